@@ -1,0 +1,1 @@
+"""The mathematics: the saddle solver, schedules, and a file for each policy."""

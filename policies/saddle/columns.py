@@ -1,0 +1,118 @@
+"""The fast path: column generation on screened samples.
+
+A column is a configuration with a threshold price: the mean reward and consumption that it admits.
+The master's duals give the next price, and a pass over the samples gives the next columns.
+"""
+
+import numpy as np
+
+from policies.arrays import Floats, Integers
+from policies.compiled import compiled
+from policies.saddle.master import Master, add_columns, earned, new_master, optimise
+from policies.saddle.passes import admitted, objective, screen, workspace
+
+MAX_RESOURCES = 8  # with more, cutting planes converge too slowly
+_SCREEN_FROM = 256  # samples in the largest configuration
+_REACH = 3.0  # around a warm start, keep this many times sqrt(d N) samples
+_ROUGH = 2e-3  # the gap at which a subsample's price is good enough to screen around
+_EXACT = 1e-13
+
+
+@compiled
+def _generate(
+    master: Master,
+    values: Floats,
+    sizes: Integers,
+    budget: Floats,
+    bonus: Floats,
+    price: Floats,
+    tolerance: float,
+) -> None:
+    """Add columns, starting at `price`, until the master is optimal; leave its price there."""
+    work, means = workspace(values, sizes), np.empty((len(sizes), values.shape[2]))
+    duals, resources = master.duals, len(budget)
+    for turn in range(100 * (resources + 1)):
+        admitted(values, sizes, price, work, means)
+        if turn > 0 and tolerance > 0.0:
+            lower = 0.0
+            for dual in duals:
+                lower += dual
+            if objective(means, price, budget, bonus) - lower <= tolerance * abs(lower):
+                return
+        add_columns(master, means, budget, bonus)
+        pivots = optimise(master)
+        for j in range(resources):
+            price[j] = max(duals[j], 0.0) / budget[j]
+        if pivots == 0 and turn > 0:
+            return
+
+
+@compiled
+def _rough_price(
+    values: Floats, sizes: Integers, stride: int, budget: Floats, bonus: Floats, price: Floats
+) -> None:
+    """Solve every `stride`-th sample roughly, for a price to screen around."""
+    few, longest = np.empty_like(sizes), 1
+    for k in range(len(sizes)):
+        few[k] = max(min(sizes[k], 32), sizes[k] // stride)
+        longest = max(longest, few[k])
+    subsample = np.empty((len(sizes), values.shape[1], values.shape[2], longest))
+    for k in range(len(sizes)):
+        step = sizes[k] // max(few[k], 1)
+        for o in range(values.shape[1]):
+            for row in range(values.shape[2]):
+                for i in range(few[k]):
+                    subsample[k, o, row, i] = values[k, o, row, i * step]
+    _generate(new_master(bonus, len(budget)), subsample, few, budget, bonus, price, _ROUGH / stride)
+
+
+@compiled
+def solve_into(
+    values: Floats, sizes: Integers, budget: Floats, bonus: Floats, near: Floats, answer: Floats
+) -> None:
+    """Fill `answer` (K + d + 2,) with the mixture, price, value and gap.
+
+    `near` is a price to start from, or NaN. The gap is infinite for a problem that this method
+    doesn't take: one with many resources, or with a budget that is spent.
+    """
+    configurations, resources = len(sizes), len(budget)
+    mixture, price = answer[:configurations], answer[configurations:-2]
+    answer[-2], answer[-1] = 0.0, np.inf
+    warm, top = True, bonus[0]
+    for j in range(resources):
+        if resources > MAX_RESOURCES or not 0.0 < budget[j] < np.inf:
+            return
+        warm &= 0.0 <= near[j] < np.inf
+    for k in range(configurations):
+        top = max(top, bonus[k])
+    lead = np.empty(configurations)  # only differences matter, and a large bonus costs digits
+    for k in range(configurations):
+        lead[k] = bonus[k] - top
+
+    work, means = workspace(values, sizes), np.empty((configurations, resources + 1))
+    longest, centre = work.shape[1], np.empty(resources)
+    for j in range(resources):
+        centre[j] = near[j] if warm else 0.0
+    reach = _REACH * np.sqrt(resources)
+    if longest >= _SCREEN_FROM and not warm:
+        stride = int(longest ** (1 / 3) / 1.5)
+        _rough_price(values, sizes, stride, budget, lead, centre)
+        reach *= np.sqrt(stride)
+
+    master = new_master(lead, resources)
+    while True:
+        whole = longest < _SCREEN_FROM or reach * reach >= longest
+        small, kept = (values, sizes) if whole else screen(values, sizes, centre, reach, work)
+        for j in range(resources):
+            price[j] = centre[j]
+        _generate(master, small, kept, budget, lead, price, 0.0)
+        admitted(values, sizes, price, work, means)
+        upper, lower = objective(means, price, budget, lead), earned(master, lead, mixture)
+        answer[-2], answer[-1] = upper + top, abs(upper - lower)
+        if whole or upper - lower <= _EXACT * upper:
+            return
+        admitted(values, sizes, centre, work, means)
+        if upper < objective(means, centre, budget, lead):
+            for j in range(resources):
+                centre[j] = price[j]
+        reach *= 3.0

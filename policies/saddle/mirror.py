@@ -1,0 +1,178 @@
+"""Solving in another process: a batch carries only the samples that the other side hasn't seen.
+
+The `Mirror` holds copies of samples and nothing else, so its answers are those of `solve`, bit for
+bit, and losing it costs one larger message.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from policies.arrays import Floats, Integers
+from policies.compiled import compiled
+from policies.saddle.columns import solve_into
+from policies.saddle.problem import CERTIFIED, Saddle, SaddleProblem
+from policies.saddle.solve import solve_generally
+from policies.samples import Samples
+
+
+class Batch(NamedTuple):
+    """B problems, padded to the same K."""
+
+    number: int  # how many batches the mirror must have seen; 0 starts it afresh
+    heads: Integers  # (B, 2 + 2 K) slot, configurations, then sizes already sent, then sizes now
+    terms: Floats  # (B, K + 2 d) bonus, budget, and the price to start near
+    fresh: Floats  # the new samples of all the problems, end to end
+
+    def to_bytes(self) -> bytes:
+        shape = np.array([self.number, *self.heads.shape, self.terms.shape[1]])
+        return b"".join([shape.data, self.heads.data, self.terms.data, self.fresh.data])
+
+    @classmethod
+    def from_bytes(cls, message: bytes) -> "Batch":
+        words = np.frombuffer(message, np.int64).copy()  # Numba compiles anew for read-only arrays
+        number, rows, head, term = words[:4].tolist()
+        heads, numbers = words[4 : 4 + rows * head], words[4 + rows * head :].view(np.float64)
+        terms, fresh = numbers[: rows * term], numbers[rows * term :]
+        return cls(number, heads.reshape(rows, head), terms.reshape(rows, term), fresh)
+
+
+@compiled
+def _pack(
+    values: Floats,
+    sizes: Integers,
+    budget: Floats,
+    bonus: Floats,
+    near: Floats,
+    heads: Integers,
+    terms: Floats,
+    row: int,
+    fresh: Floats,
+    at: int,
+) -> int:
+    """Fill one row of a batch, and return the end of its samples, copied only if they fit."""
+    width, resources = heads.shape[1] // 2 - 1, len(budget)
+    heads[row, 1], end = len(sizes), at
+    for j in range(resources):
+        terms[row, width + j], terms[row, width + resources + j] = budget[j], near[j]
+    for k in range(len(sizes)):
+        terms[row, k], heads[row, 2 + width + k] = bonus[k], sizes[k]
+        end += (sizes[k] - heads[row, 2 + k]) * (resources + 1)
+    if end <= len(fresh):
+        for k in range(len(sizes)):
+            for j in range(resources + 1):
+                for i in range(heads[row, 2 + k], sizes[k]):
+                    fresh[at] = values[k, 0, j, i]
+                    at += 1
+    return end
+
+
+class Sender:
+    """Remembers what a mirror has been sent."""
+
+    def __init__(self) -> None:
+        self.reset()
+
+    def reset(self) -> None:
+        """Forget it all, for a mirror that did."""
+        self._number = 0
+        self._slots: dict[int, int] = {}
+        self._sources: dict[int, tuple[Samples, int]] = {}
+        self._sent = np.zeros((0, 1), np.int64)
+
+    def pack(self, problems: Sequence[tuple[int, SaddleProblem]]) -> Batch:
+        """Each problem comes with the number of the run that asks, and with bonus and near set."""
+        slots = [self._slots.setdefault(run, len(self._slots)) for run, _ in problems]
+        width = max(self._sent.shape[1], *(len(problem[0].sizes) for _, problem in problems))
+        if self._sent.shape != (len(self._slots), width):
+            more = np.subtract((len(self._slots), width), self._sent.shape)
+            self._sent = np.pad(self._sent, [(0, more[0]), (0, more[1])])
+        heads = np.zeros((len(problems), 2 + 2 * width), np.int64)
+        heads[:, 0], heads[:, 2 : 2 + width] = slots, self._sent[slots]
+        terms = np.zeros((len(problems), width + 2 * len(problems[0][1].budget)))
+        fresh, at, sources = np.empty(64 * len(problems)), 0, self._sources
+        for row, (run, (samples, budget, bonus, near)) in enumerate(problems):
+            if sources.get(run) != (source := (samples, samples.rewrites)):
+                sources[run], heads[row, 2 : 2 + width] = source, 0
+            parts = samples.values, samples.sizes, budget, bonus, near, heads, terms, row
+            while (end := _pack(*parts, fresh, at)) > len(fresh):  # type: ignore[arg-type]
+                fresh, packed = np.empty(2 * end), fresh
+                fresh[:at] = packed[:at]
+            at = end
+        self._sent[slots] = heads[:, 2 + width :]
+        self._number += 1
+        return Batch(self._number - 1, heads, terms, fresh[:at])
+
+
+def unpack(batch: Batch, answers: Floats) -> list[Saddle | ArithmeticError]:
+    """The solutions in what `Mirror.solve` returned."""
+    resources = (batch.terms.shape[1] - batch.heads.shape[1] // 2 + 1) // 2
+    sizes, (values, gaps) = batch.heads[:, 1].tolist(), answers[:, -2:].T.tolist()
+    prices = answers[:, -2 - resources : -2]
+    return [
+        Saddle(answer[:size], price, value, gap)
+        if gap < np.inf
+        else ArithmeticError("The saddle problem overflows: bring its numbers closer together.")
+        for answer, size, price, value, gap in zip(
+            answers, sizes, prices, values, gaps, strict=True
+        )
+    ]
+
+
+@compiled
+def _solve_batch(
+    copies: Floats, heads: Integers, terms: Floats, fresh: Floats, answers: Floats
+) -> None:
+    width, resources, at = heads.shape[1] // 2 - 1, copies.shape[3] - 1, 0
+    for row in range(len(heads)):
+        count = heads[row, 1]
+        values, sizes = copies[heads[row, 0]][:count], heads[row][2 + width : 2 + width + count]
+        for k in range(count):
+            for j in range(resources + 1):
+                for i in range(heads[row, 2 + k], sizes[k]):
+                    values[k, 0, j, i] = fresh[at]
+                    at += 1
+        budget, near = terms[row][width : width + resources], terms[row][width + resources :]
+        answer = answers[row][width - count :]
+        solve_into(values, sizes, budget, terms[row][:count], near, answer)
+        for k in range(count):
+            answers[row, k] = answer[k]
+
+
+class Mirror:
+    """The solver's copy of one sender's samples."""
+
+    def __init__(self) -> None:
+        self.batches = 0
+        self._copies = np.empty((0, 0, 1, 0, 0))
+
+    def solve(self, batch: Batch) -> Floats:
+        """(B, K + d + 2): mixture, price, value and gap."""
+        _, heads, terms, fresh = batch
+        width = heads.shape[1] // 2 - 1
+        resources = (terms.shape[1] - width) // 2
+        self._reserve(heads[:, 0].max() + 1, width, resources, heads[:, 2 + width :].max())
+        answers = np.empty((len(heads), width + resources + 2))
+        _solve_batch(self._copies, heads, terms, fresh, answers)
+        for row in np.flatnonzero(~(answers[:, -1] <= CERTIFIED * np.abs(answers[:, -2]))):
+            slot, count = heads[row, :2]
+            samples = Samples(self._copies[slot, :count], heads[row, 2 + width :][:count])
+            answer, budget = answers[row], terms[row, width : width + resources]
+            fast = Saddle(answer[:count], answer[width:-2], answer[-2], answer[-1])
+            try:
+                saddle = solve_generally(samples, budget, terms[row, :count], fast)
+            except ArithmeticError:
+                answer[-1] = np.inf
+            else:
+                answer[:count], answer[width:-2] = saddle.mixture, saddle.price
+                answer[-2:] = saddle.value, saddle.gap
+        self.batches += 1
+        return answers
+
+    def _reserve(self, slots: int, width: int, resources: int, size: int) -> None:
+        old = self._copies
+        if slots > old.shape[0] or width > old.shape[1] or size > old.shape[4]:
+            capacity = old.shape[4] if size <= old.shape[4] else size + size // 2 + 64
+            self._copies = np.empty((max(slots, len(old)), width, 1, resources + 1, capacity))
+            self._copies[tuple(map(slice, old.shape))] = old

@@ -1,0 +1,111 @@
+"""The one way to solve a saddle problem: each method in turn, until one certifies its answer."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from policies.arrays import Floats
+from policies.errors import InputError
+from policies.saddle.columns import solve_into
+from policies.saddle.interior import interior
+from policies.saddle.problem import Saddle, SaddleProblem, is_solvable
+from policies.saddle.program import solve_with
+from policies.samples import Samples
+
+
+def solve(problem: SaddleProblem) -> Saddle:
+    """Solve a problem whose arrays are known to be sound. The same problem gives the same bits."""
+    samples, budget, bonus, near = problem
+    configurations, resources = len(samples.sizes), len(budget)
+    bonus = np.zeros(configurations) if bonus is None else bonus
+    near = np.full(resources, np.nan) if near is None else near
+    answer = np.empty(configurations + resources + 2)
+    solve_into(samples.values, samples.sizes, budget, bonus, near, answer)
+    saddle = Saddle(answer[:configurations], answer[configurations:-2], *answer[-2:].tolist())
+    return saddle if saddle.certified else solve_generally(samples, budget, bonus, saddle)
+
+
+def solve_generally(samples: Samples, budget: Floats, bonus: Floats, best: Saddle) -> Saddle:
+    """Improve on `best`, an answer that column generation could not certify."""
+    if budget.min() == 0:
+        return _price_out_spent(samples, budget, bonus)
+    with np.errstate(all="ignore"):
+        best = _tighter(best, solve_with(interior, samples, budget, bonus))
+    if best.certified:
+        return best
+    from policies.saddle.highs import highs  # SciPy's optimisers take half a second to load
+
+    with suppress(ArithmeticError):
+        best = _tighter(best, solve_with(highs, samples, budget, bonus))
+    if not np.isfinite(best.gap):
+        raise ArithmeticError("The saddle problem overflows: bring its numbers closer together.")
+    return best
+
+
+def _tighter(one: Saddle, other: Saddle) -> Saddle:
+    return other if other.gap <= one.gap or np.isnan(one.gap) else one
+
+
+def _price_out_spent(samples: Samples, budget: Floats, bonus: Floats) -> Saddle:
+    """Solve without the samples that need a spent resource, then price it above all of them."""
+    spent, price = budget == 0, np.zeros(len(budget))
+    values = np.zeros((*samples.values.shape[:3], max(samples.sizes.max(), 1)))
+    for k, size in enumerate(samples.sizes):
+        values[k, :, :, :size] = samples.values[k, :, :, :size]
+    for j in np.flatnonzero(spent):
+        rewards, uses = values[:, :, 0], values[:, :, j + 1]
+        price[j] = 2.0 * np.max(rewards[uses > 0] / uses[uses > 0], initial=0.0)
+    values *= ~(values[:, :, 1:][:, :, spent] > 0).any(axis=2, keepdims=True)
+    saddle = solve(SaddleProblem(Samples(values, samples.sizes), budget + spent, bonus))
+    return replace(saddle, price=np.where(spent, price, saddle.price))
+
+
+def solve_saddle(
+    rewards: Sequence[ArrayLike],
+    consumptions: Sequence[ArrayLike],
+    budget: ArrayLike,
+    bonus: ArrayLike | None = None,
+) -> Saddle:
+    """Minimise budget.p + max over k of (mean of (r - p.a)+ over k's samples, + bonus[k]).
+
+    Takes K arrays (N,), K arrays (N, d), a budget (d,) for one period, and a bonus (K,).
+    N may differ between configurations; one without samples has no surplus.
+
+    >>> saddle = solve_saddle([[1.0], [1.0]], [[[1.0, 0.0]], [[0.0, 1.0]]], [0.25, 0.75])
+    >>> saddle.mixture.tolist(), saddle.value
+    ([0.25, 0.75], 1.0)
+    """
+    try:
+        earns = [np.asarray(reward, np.float64) for reward in rewards]
+        uses = [np.asarray(use, np.float64) for use in consumptions]
+        limits = np.array(budget, np.float64, ndmin=1)
+        extra = np.zeros(len(earns)) if bonus is None else np.array(bonus, np.float64, ndmin=1)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"solve_saddle takes arrays of numbers: {error}") from None
+    if not earns or len(earns) != len(uses) or extra.shape != (len(earns),):
+        raise InputError(
+            f"Give rewards, consumptions and a bonus for each of K >= 1 configurations; "
+            f"got {len(earns)}, {len(uses)} and {extra.size}."
+        )
+    if limits.ndim != 1 or not limits.size:
+        raise InputError(f"The budget must have shape (d,) with d >= 1, not {limits.shape}.")
+    for k, (reward, use) in enumerate(zip(earns, uses, strict=True)):
+        if reward.ndim != 1 or use.shape != (len(reward), len(limits)):
+            raise InputError(
+                f"Configuration {k} needs rewards (N,) and consumptions (N, {len(limits)}), as the "
+                f"budget has {len(limits)} entries; got {reward.shape} and {use.shape}."
+            )
+    samples = Samples.of(earns, uses)
+    if (faulty := samples.first_unsound()) is not None:
+        raise InputError(
+            f"Configuration {faulty} has a NaN, an infinity or a negative consumption. "
+            "Rewards must be finite, and consumptions finite and >= 0."
+        )
+    if not is_solvable(limits, extra):
+        raise InputError(
+            f"The budget must be finite and >= 0, and the bonus finite; got {limits} and {extra}."
+        )
+    return solve(SaddleProblem(samples, limits, extra))

@@ -1,0 +1,95 @@
+"""Exact solves over more samples than memory holds, in two passes or a few more."""
+
+from collections.abc import Callable, Iterator, Sequence
+
+import numpy as np
+
+from policies.arrays import Floats
+from policies.saddle import passes
+from policies.saddle.problem import Saddle, SaddleProblem
+from policies.saddle.solve import solve
+from policies.samples import Samples
+
+# Reads the stream once. Each item has the next block of every problem's samples.
+Blocks = Callable[[], Iterator[Sequence[Samples]]]
+
+
+class _Search:
+    """One problem: a price to screen around, and the share of the samples to keep near it."""
+
+    def __init__(self, pieces: list[Floats], size: int, budget: Floats) -> None:
+        values = np.concatenate(pieces, axis=3)
+        self.subsample = Samples(values, np.full(len(values), values.shape[3]))
+        self.sizes, self.budget = np.full(len(values), size), budget
+        self.saddle = solve(SaddleProblem(self.subsample, budget))
+        self.centre, self.best = self.saddle.price, np.inf
+        self.share = 6.0 * np.sqrt(len(budget) / values.shape[3])
+        self.done = values.shape[3] == size
+
+    def start_screening(self) -> None:
+        values, sizes = self.subsample.values, self.subsample.sizes
+        self.widths = passes.bands(values, sizes, self.centre, self.share)
+        room = int(min(1.0, 1.5 * self.share) * self.sizes[0])
+        self.small = np.zeros((*values.shape[:3], room + 1))
+        self.near = np.zeros(len(sizes), np.int64)
+
+    def screen(self, block: Samples) -> None:
+        passes.screen_block(
+            block.values, block.sizes, self.centre, self.widths, self.small, self.near
+        )
+
+    def solve_screened(self) -> None:
+        kept = passes.rescale(self.small, self.near, self.sizes)
+        self.saddle = solve(SaddleProblem(Samples(self.small, kept), self.budget, near=self.centre))
+        self.means = np.zeros((len(kept), len(self.budget) + 1))
+        del self.small
+
+    def check(self, block: Samples) -> None:
+        means, work = np.empty_like(self.means), passes.workspace(block.values, block.sizes)
+        passes.admitted(block.values, block.sizes, self.saddle.price, work, means)
+        self.means += means * (block.sizes / self.sizes)[:, None]
+
+    def conclude(self) -> None:
+        mixture, price = self.saddle.mixture, self.saddle.price
+        upper = passes.objective(self.means, price, self.budget, np.zeros(len(mixture)))
+        gap = abs(upper - self.saddle.value) + self.saddle.gap
+        self.saddle = Saddle(mixture, price, upper, gap)
+        self.done = self.saddle.certified or self.share >= 1.0
+        if upper < self.best < np.inf:
+            self.centre = price
+        self.best, self.share = min(self.best, upper), 3.0 * self.share
+
+
+def solve_streams(blocks: Blocks, size: int, budget: Floats, subsample: int) -> list[Saddle]:
+    """Solve several problems, each with `size` samples a configuration, on shared passes.
+
+    The first pass takes up to `subsample` samples a configuration, for a price to screen around.
+    """
+    pieces: list[list[Floats]] = []
+    stride, seen = -(-size // subsample), 0
+    for parts in blocks():
+        pieces = pieces or [[] for _ in parts]
+        length = int(parts[0].sizes[0])
+        # One sample from each stride, at an offset that no period in the data can lock onto.
+        strata = np.arange(seen // stride, (seen + length) // stride + 1)
+        picks = strata * stride + (strata * 0.6180339887498949 % 1.0 * stride).astype(int) - seen
+        picks = picks[(picks >= 0) & (picks < length)]
+        for taken, part in zip(pieces, parts, strict=True):
+            taken.append(np.take(part.values, picks, axis=3))
+        seen += length
+    searches = [_Search(pieces.pop(0), size, budget) for _ in range(len(pieces))]
+
+    while open_ := {i: search for i, search in enumerate(searches) if not search.done}:
+        for search in open_.values():
+            search.start_screening()
+        for parts in blocks():
+            for i, search in open_.items():
+                search.screen(parts[i])
+        for search in open_.values():
+            search.solve_screened()
+        for parts in blocks():
+            for i, search in open_.items():
+                search.check(parts[i])
+        for search in open_.values():
+            search.conclude()
+    return [search.saddle for search in searches]

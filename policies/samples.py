@@ -1,0 +1,78 @@
+"""Requests seen so far, laid out for the solver."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from policies.arrays import Floats, Integers
+from policies.compiled import compiled
+
+
+@dataclass(slots=True, eq=False)
+class Samples:
+    """The samples of K configurations.
+
+    values: (K, options, 1 + d, capacity). Row 0 is the reward and the others are consumption.
+        A sample has one option, except for the seer of `v_hindsight`, who admits a request under
+        whichever configuration pays most.
+    sizes: (K,) how many columns of `values` are filled.
+    rewrites: grows whenever a filled column may have changed, so that copies know they are stale.
+    """
+
+    values: Floats
+    sizes: Integers
+    rewrites: int = 0
+
+    @classmethod
+    def empty(cls, configurations: int, resources: int, capacity: int) -> "Samples":
+        values = np.empty((configurations, 1, resources + 1, capacity))
+        return cls(values, np.zeros(configurations, np.int64))
+
+    @classmethod
+    def of(cls, rewards: Sequence[Floats], consumptions: Sequence[Floats]) -> "Samples":
+        """From K arrays (N,) and K arrays (N, d)."""
+        samples = cls.empty(len(rewards), consumptions[0].shape[1], max(map(len, rewards)))
+        for k, (reward, consumption) in enumerate(zip(rewards, consumptions, strict=True)):
+            size = samples.sizes[k] = len(reward)
+            samples.values[k, 0, 0, :size] = reward
+            samples.values[k, 0, 1:, :size] = consumption.T
+        return samples
+
+    def rewards(self, k: int) -> Floats:
+        """(N,) the rewards seen under configuration k."""
+        return self.values[k, 0, 0, : self.sizes[k]]
+
+    def consumptions(self, k: int) -> Floats:
+        """(N, d) the consumption seen under configuration k."""
+        return self.values[k, 0, 1:, : self.sizes[k]].T
+
+    def only(self, k: int) -> "Samples":
+        """Configuration k by itself, without a copy."""
+        return Samples(self.values[k : k + 1], self.sizes[k : k + 1])
+
+    def first_unsound(self) -> int | None:
+        """The first configuration with a value that isn't finite, or a negative use."""
+        k = _first_unsound(self.values, self.sizes)
+        return None if k < 0 else k
+
+    def grow(self, capacity: int) -> None:
+        grown = np.empty((*self.values.shape[:3], capacity))
+        for k, size in enumerate(self.sizes):
+            grown[k, :, :, :size] = self.values[k, :, :, :size]
+        self.values = grown
+
+
+@compiled
+def _first_unsound(values: Floats, sizes: Integers) -> int:
+    for k in range(len(sizes)):
+        if not 0 <= sizes[k] <= values.shape[3]:
+            return k
+        sound = 0
+        for row in range(values.shape[2]):
+            lowest = 0.0 if row else -np.finfo(np.float64).max
+            for i in range(sizes[k]):
+                sound += (values[k, 0, row, i] >= lowest) & (values[k, 0, row, i] < np.inf)
+        if sound < sizes[k] * values.shape[2]:
+            return k
+    return -1
