@@ -1,0 +1,1 @@
+"""What is run: traces, scenarios, the engine, benchmarks, experiments, results and reports."""

@@ -1,0 +1,13 @@
+"""Sizes past which input is refused at once, rather than left to fill memory or the disk."""
+
+CONFIGURATIONS = 256
+RESOURCES = 64
+RUNS = 1_000_000
+HORIZON = 10**12
+SEED = 2**63 - 1
+NAME_LENGTH = 200
+EXPERIMENT_BYTES = 2**20
+LINE_BYTES = 2**20
+COLUMNS = 10_000
+UNPACKED_BYTES = 64 * 2**30
+UNPACKED_RATIO = 500  # times the archive's size, for what unpacks to more than 256 MiB

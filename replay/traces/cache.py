@@ -1,0 +1,152 @@
+"""The sorted Parquet cache: a folder for each content and way of reading it.
+
+An entry is built under another name and renamed when it is whole, so two commands can build the
+same one at once, and neither sees the other's half.
+"""
+
+import hashlib
+import json
+import os
+import shutil
+import tempfile
+import time
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from dataclasses import asdict, dataclass
+from itertools import pairwise
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+from platformdirs import user_cache_path
+
+from replay.traces.expressions import Expression
+from replay.traces.schema import Kind
+from replay.traces.source import PLACE, TIME, TIME_REST, Source
+from replay.traces.tables import Findings
+
+_VERSION = 1  # of how files are read
+_ROWS = 2**20  # sorted in memory at a time
+_INDEX = "index.json"
+
+
+def cache_folder() -> Path:
+    return Path(os.environ.get("SPUCB_CACHE") or user_cache_path("spucb"))
+
+
+@dataclass(frozen=True)
+class SortedTrace:
+    """Rows in time order, ties in file order. Rows without a time come last."""
+
+    parts: list[Path]
+    names: list[str]
+    findings: Findings
+
+    def batches(self, wanted: Iterable[str]) -> Iterator[tuple[pl.DataFrame, dict[str, pl.Series]]]:
+        """Each part's PLACE and TIME, and its `wanted` columns by name."""
+        stored = {name: str(self.names.index(name)) for name in wanted}
+        for part in self.parts:
+            frame = pl.read_parquet(part, columns=[PLACE, TIME, *stored.values()], glob=False)
+            yield frame, {name: frame[column] for name, column in stored.items()}
+
+
+def sorted_trace(
+    source: Source, digest: str, kinds: dict[str, Kind], order: Expression | None, root: Path
+) -> SortedTrace:
+    """The columns in `kinds`, from the cache in `root` if this content was read so before."""
+    spelling = source.settings.model_dump(include={"member", "encoding", "decimal", "dates"})
+    positions = [source.schema.positions[name] for name in kinds]
+    recipe = [_VERSION, digest, spelling, source.settings.format, kinds, positions]
+    recipe += [order and order.text, source.member]
+    entry = root / hashlib.sha256(json.dumps(recipe).encode()).hexdigest()[:32]
+    if cached := _open(entry, source):
+        return cached
+
+    for leftover in root.glob("building-*"):  # of a command that was killed
+        with suppress(OSError):
+            if leftover.stat().st_mtime < time.time() - 86400:
+                shutil.rmtree(leftover)
+    with tempfile.TemporaryDirectory(prefix="building-", dir=root) as scratch:
+        built, findings = Path(scratch, "entry"), Findings()
+        built.mkdir()
+        parts = _sort(source.blocks(kinds, order, findings), Path(scratch), built, bool(order))
+        index = {
+            "parts": {part.name: part.stat().st_size for part in parts},
+            "names": list(kinds),
+            "source": source.name,
+            "findings": asdict(findings),
+        }
+        (built / _INDEX).write_text(json.dumps(index))
+        if entry.exists() and not _open(entry, source):  # damaged from outside
+            with suppress(OSError):
+                entry.rename(Path(scratch, "damaged"))
+        try:
+            built.rename(entry)
+        except OSError:
+            if not entry.exists():  # else another command was quicker
+                raise
+    cached = _open(entry, source)
+    assert cached is not None
+    return cached
+
+
+def _open(entry: Path, source: Source) -> SortedTrace | None:
+    try:
+        index = json.loads((entry / _INDEX).read_text())
+        if any((entry / name).stat().st_size != size for name, size in index["parts"].items()):
+            return None
+        for name in index["parts"]:
+            pl.scan_parquet(entry / name, glob=False).collect_schema()
+    except (OSError, ValueError, pl.exceptions.PolarsError):
+        return None
+
+    def here(text: str) -> str:  # the same content may have been read under another name
+        return text.replace(index["source"], source.name)
+
+    found = index["findings"]
+    oddities = {what: (count, here(place)) for what, (count, place) in found["oddities"].items()}
+    findings = Findings([*map(here, found["notes"])], oddities)
+    return SortedTrace([entry / name for name in index["parts"]], index["names"], findings)
+
+
+def _batches(blocks: Iterable[pl.DataFrame]) -> Iterator[pl.DataFrame]:
+    held: list[pl.DataFrame] = []
+    for block in blocks:
+        held.append(block)
+        if sum(each.height for each in held) >= _ROWS:
+            batch, held = pl.concat(held, how="vertical_relaxed"), []
+            yield batch
+    if held:
+        yield pl.concat(held, how="vertical_relaxed")
+
+
+def _in_order(frame: pl.DataFrame) -> pl.DataFrame:
+    by = [TIME, TIME_REST] if (frame[TIME_REST] != 0).any() else [TIME]
+    return frame.rechunk().sort(by, nulls_last=True, maintain_order=True)
+
+
+def _write(frame: pl.DataFrame, folder: Path, written: list[Path]) -> None:
+    written.append(folder / f"{len(written):06}.parquet")
+    with written[-1].open("wb") as file:
+        frame.write_parquet(file, compression="lz4", row_group_size=2**15)
+
+
+def _sort(blocks: Iterable[pl.DataFrame], scratch: Path, out: Path, timed: bool) -> list[Path]:
+    """A stable sort in bounded memory: sort batches, then gather each span of time from all."""
+    runs: list[Path] = []
+    probes = []
+    for batch in _batches(blocks):
+        batch = _in_order(batch) if timed else batch
+        probes.append(batch[TIME].drop_nulls().gather_every(_ROWS // 256).to_numpy())
+        _write(batch, scratch, runs)
+    if len(runs) < 2 or not timed:
+        return [run.rename(out / run.name) for run in runs]
+
+    edges = [-np.inf, *np.unique(np.sort(np.concatenate(probes))[256::256]), np.inf]
+    spans = [pl.col(TIME).is_between(*ends, closed="left") for ends in pairwise(edges)]
+    parts: list[Path] = []
+    for span in [*spans, pl.col(TIME).is_null()]:
+        scans = [pl.scan_parquet(run, glob=False).filter(span) for run in runs]
+        if (frame := pl.concat(scans, how="vertical_relaxed").collect()).height:
+            _write(_in_order(frame), out, parts)
+    return parts

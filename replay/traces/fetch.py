@@ -1,0 +1,104 @@
+"""Downloading a published trace: with progress, resumed where it broke off, and checked."""
+
+import hashlib
+import http.client
+import re
+import time
+import urllib.error
+import urllib.request
+from collections.abc import Callable
+from pathlib import Path
+from typing import BinaryIO
+
+from filelock import FileLock, Timeout
+
+from policies.errors import InputError, suggest
+from replay import limits
+from replay.redact import redact
+from replay.traces.cache import cache_folder
+from replay.traces.formats import FORMATS, Download
+
+_TRIES = 4  # in a row that bring nothing new
+Progress = Callable[[int, int | None], None]  # the bytes so far, and in all
+
+
+def download_of(name: str) -> Download:
+    if name not in FORMATS or not (download := FORMATS[name].download):
+        offered = [each.name for each in FORMATS.values() if each.download]
+        raise InputError(f"There is no download named '{name}'. {suggest(name, offered)}")
+    return download
+
+
+def fetched_path(name: str) -> Path:
+    return cache_folder() / "downloads" / name / download_of(name).url.rpartition("/")[2]
+
+
+def _digest(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def fetch(url: str, sha256: str, target: Path, progress: Progress) -> None:
+    """`target` appears only when it is whole and has the checksum."""
+    if not re.match(r"https?://", url, re.I):
+        raise InputError(f"--url must start with http:// or https://; got {redact(url)}.")
+    target.parent.mkdir(parents=True, exist_ok=True)
+    partial = target.with_name(f"{target.name}.part")
+    try:
+        lock = FileLock(target.with_name(".lock")).acquire(timeout=0)
+    except Timeout:
+        raise InputError(f"Another command is downloading {target}. Wait for it.") from None
+    with lock:
+        if target.exists() and _digest(target) == sha256:
+            return
+        resumed = partial.exists() and partial.stat().st_size > 0
+        _complete(url, partial, progress)
+        if resumed and _digest(partial) != sha256:  # the old part may be of another file
+            partial.unlink()
+            _complete(url, partial, progress)
+        if (found := _digest(partial)) != sha256:
+            partial.unlink()
+            raise InputError(
+                f"The file from {redact(url)} has the sha256 checksum {found}, not the "
+                f"publisher's {sha256}, and was discarded. Try again, or give a mirror with --url."
+            )
+        partial.replace(target)
+
+
+def _complete(url: str, partial: Path, progress: Progress) -> None:
+    failures, furthest = 0, 0
+    with partial.open("ab") as file:
+        while True:
+            try:
+                return _request(url, file, progress)
+            except (OSError, ValueError, http.client.HTTPException) as error:
+                status = error.code if isinstance(error, urllib.error.HTTPError) else 500
+                if status == 416:  # nothing lies past what we have
+                    return
+                failures, furthest = (
+                    (0, file.tell()) if file.tell() > furthest else (failures + 1, furthest)
+                )
+                if failures == _TRIES or status < 500:
+                    raise InputError(
+                        redact(f"Can't download {url}: {error}. Run the command again to go on ")
+                        + f"from byte {file.tell():,}, or give a mirror with --url."
+                    ) from None
+                time.sleep(0.5 * failures)
+
+
+def _request(url: str, file: BinaryIO, progress: Progress) -> None:
+    headers = {"Range": f"bytes={file.tell()}-"} if file.tell() else {}
+    with urllib.request.urlopen(urllib.request.Request(url, headers=headers), timeout=20) as reply:
+        length, data = reply.headers.get("Content-Length"), reply.read(512)
+        if reply.status != 206:
+            if data.lstrip().startswith(b"<"):
+                raise OSError(f"the server sent an XML or HTML error page, {data[:120]!r}")
+            file.seek(0)
+            file.truncate()
+        total = file.tell() + int(length) if length else None
+        while data and file.tell() <= limits.UNPACKED_BYTES:
+            file.write(data)
+            progress(file.tell(), total)
+            data = reply.read1(2**20)
+        if total is not None and file.tell() < total:
+            raise OSError("the connection broke off")

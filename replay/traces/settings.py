@@ -1,0 +1,76 @@
+"""The `[trace]` table of an experiment file."""
+
+import codecs
+import unicodedata
+from typing import Annotated, Any, Literal
+
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, field_validator
+
+from policies.errors import InputError, suggest
+from replay import limits
+from replay.traces.formats import FORMATS
+
+
+def _printable(name: str) -> str:
+    if not name.strip() or len(name) > limits.NAME_LENGTH:
+        raise ValueError(f"give a name of 1 to {limits.NAME_LENGTH} characters")
+    if any(unicodedata.category(character) == "Cc" for character in name):
+        raise ValueError("remove the line break or control character from this name")
+    return name.strip()
+
+
+def _number_is_text(value: Any) -> Any:
+    return repr(value) if type(value) in (int, float) else value
+
+
+Name = Annotated[str, AfterValidator(_printable)]
+Sql = Annotated[str, BeforeValidator(_number_is_text)]
+
+
+class TraceSettings(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True)
+
+    path: str | None = None
+    synthetic_rows: Annotated[int, Field(ge=1, le=10**9)] | None = None
+    format: str | None = None
+    time: Sql | None = None
+    where: dict[Name, Sql] | None = None  # the reason for a drop, and the condition to be kept
+    resources: dict[Name, Sql] | None = None
+    start: Annotated[int, Field(ge=0, le=limits.HORIZON)] = 0
+    # For files that leave these open.
+    member: str | None = None
+    encoding: str | None = None
+    decimal: Literal[".", ","] | None = None
+    dates: Literal["day-first", "month-first"] | None = None
+
+    def named_resources(self) -> dict[str, str]:
+        """The file's own, else those of the format that it declares."""
+        resources = self.resources or (FORMATS[self.format].resources if self.format else {})
+        if not 1 <= len(resources) <= limits.RESOURCES:
+            raise InputError(
+                f"trace.resources needs 1 to {limits.RESOURCES} resources, such as "
+                f'{{ cpu = "cores", mem = "bytes / 1e9" }}; it has {len(resources)}.'
+            )
+        return resources
+
+    @field_validator("where", mode="before")
+    @classmethod
+    def _one_condition(cls, value: Any) -> Any:
+        if not isinstance(value, str):
+            return value
+        return {f"not ({' '.join(value.split())[:120]})": value} if value.strip() else {}
+
+    @field_validator("format")
+    @classmethod
+    def _known_format(cls, name: str | None) -> str | None:
+        if name is not None and (name := name.strip().lower()) not in FORMATS:
+            raise ValueError(f"there is no format '{name}'. {suggest(name, FORMATS)}")
+        return name
+
+    @field_validator("encoding")
+    @classmethod
+    def _known_encoding(cls, name: str | None) -> str | None:
+        try:
+            return name and "".encode(name).decode(name) + codecs.lookup(name).name
+        except LookupError:
+            raise ValueError(f"there is no encoding '{name}'; try cp1252, cp1251 or gbk") from None

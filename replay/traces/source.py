@@ -1,0 +1,134 @@
+"""A trace's files as one table: typed blocks of rows, each with its time and its place."""
+
+import hashlib
+from collections.abc import Collection, Iterator
+from pathlib import Path
+
+import polars as pl
+
+from policies.errors import InputError
+from replay.traces import dates, numbers
+from replay.traces.cells import CellReader
+from replay.traces.expressions import Expression, find
+from replay.traces.files import TableFile, locate
+from replay.traces.formats import FORMATS
+from replay.traces.schema import Kind, Schema, describe
+from replay.traces.settings import TraceSettings
+from replay.traces.tables import Block, Findings, Table
+
+# The columns that every block has. PLACE is the file's number times 2^40, plus the line.
+PLACE, TIME, TIME_REST = "place", "time", "time_rest"
+_LINE_BITS = 40
+
+
+class Source:
+    def __init__(self, settings: TraceSettings, label: str | None = None) -> None:
+        """`label` stands for the path in messages, where the file is only a temporary copy."""
+        assert settings.path is not None
+        self.settings, self.notes = settings, list[str]()
+        self._declared = FORMATS[settings.format] if settings.format else None
+        preferred = self._declared.file if self._declared else None
+        self.name, self.is_temporary = label or settings.path, label is not None
+        self._files = [
+            TableFile(path, label or str(path), settings.member, preferred)
+            for path in locate(settings.path, preferred, self.notes)
+        ]
+        self._stamps = self._stamp()
+        self._first = Table(self._files[0], settings.encoding, self.notes)
+        self.schema = describe(self._first, self._declared, self.notes)
+        self.names = list(self.schema.positions)
+        # An archive's own name can decide which of its members is read.
+        self.member = self._files[0].chosen
+
+    def _stamp(self) -> list[tuple[int, int]]:
+        stats = (file.path.stat() for file in self._files)
+        return [(stat.st_size, stat.st_mtime_ns) for stat in stats]
+
+    def digest(self) -> str:
+        """Of the content of every file, in order."""
+        digests = [_file_digest(file.path) for file in self._files]
+        return (
+            digests[0]
+            if len(digests) == 1
+            else hashlib.sha256("".join(digests).encode()).hexdigest()
+        )
+
+    def place(self, place: int) -> str:
+        file, line = divmod(place, 1 << _LINE_BITS)
+        return f"{self._files[file].name}, {self._first.unit} {line}"
+
+    def blocks(
+        self, kinds: dict[str, Kind], time: Expression | None, findings: Findings
+    ) -> Iterator[pl.DataFrame]:
+        """PLACE, TIME, TIME_REST, and the columns in `kinds`, each named by its index there."""
+        for index, file in enumerate(self._files):
+            table, schema = self._first, self.schema
+            if index:
+                table = Table(file, self.settings.encoding, findings.notes)
+                schema = self._like_the_first(table, kinds, findings)
+            reader = CellReader(table, schema, self.settings, findings)
+            for block in table.blocks(findings):
+                columns = {name: reader.typed(block, name, kind) for name, kind in kinds.items()}
+                seconds, rest = _times(time, columns, block, schema, reader)
+                fixed = {PLACE: block.lines + (index << _LINE_BITS), TIME: seconds, TIME_REST: rest}
+                yield pl.DataFrame(fixed | {str(n): c for n, c in enumerate(columns.values())})
+        if self._stamp() != self._stamps:
+            raise InputError(f"{self.name} changed while it was read. Run again when it is whole.")
+
+    def _like_the_first(self, table: Table, wanted: Collection[str], findings: Findings) -> Schema:
+        """A later file's schema under the first file's names. Its columns may be in any order."""
+        if not any(True for _ in table.blocks(Findings())):
+            findings.notes.append(f"{table.name} has no rows.")
+            return self.schema
+        own = describe(table, self._declared, [])
+        positions = {name: own.positions.get(find(name, own.positions) or "") for name in wanted}
+        if table.header is None and len(own.kinds) == len(self.schema.kinds) and not own.format:
+            positions = dict(self.schema.positions)  # a file that was split has one header
+        if missing := [name for name, at in positions.items() if at is None]:
+            raise InputError(
+                f"{table.name} lacks the column {missing[0]} of {self._first.name}. "
+                "Name only the files of one table, with a glob such as 'part-*.csv'."
+            )
+        found = {name: at for name, at in positions.items() if at is not None}
+        return Schema(found, own.kinds, own.sample, own.format)
+
+
+def _file_digest(path: Path) -> str:
+    try:
+        with path.open("rb") as file:
+            return hashlib.file_digest(file, "sha256").hexdigest()
+    except OSError as error:
+        raise InputError(f"{path} can't be read: {error.strerror}.") from None
+
+
+def _times(
+    time: Expression | None,
+    columns: dict[str, pl.Series],
+    block: Block,
+    schema: Schema,
+    reader: CellReader,
+) -> tuple[pl.Series, pl.Series]:
+    """Each row's time as a float, and the rest that a float has no room for."""
+    zeros = pl.zeros(len(block.lines), eager=True)
+    if time is None:
+        return zeros, zeros
+    values = time.evaluate(columns, len(zeros))
+    if values.dtype == pl.String:
+        sample = numbers.tidy(values).drop_nulls().head(100)
+        kind: Kind = "date" if dates.look_like_dates(sample).any() else "number"
+        values = reader.parsed(block.lines, values, time.text, kind)
+    if values.dtype in (pl.Datetime, pl.Date):
+        nanos = values.dt.epoch("ns")
+        return (nanos // 10**9).cast(pl.Float64), (nanos % 10**9) / 1e9
+    if values.dtype == pl.Duration:
+        values = values.dt.total_microseconds() / 1e6
+    seconds = values.cast(pl.Float64)
+    seconds = seconds.set(~seconds.is_finite().fill_null(True), None)
+    if time.expr.meta.is_column() and (seconds.abs() > 2.0**53).any():  # epoch nanoseconds
+        raw = block.columns[schema.positions[next(iter(time.inputs.values()))]]
+        whole = (raw.str.strip_chars() if raw.dtype == pl.String else raw).cast(
+            pl.Int64, strict=False
+        )
+        rest = whole - seconds.cast(pl.Int64, strict=False)
+        return seconds, rest.fill_null(0).cast(pl.Float64)
+    return seconds, zeros
