@@ -1,0 +1,44 @@
+"""A stretch of requests, as they would look under every configuration."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from policies.arrays import Floats, Integers
+from policies.compiled import compiled
+from policies.samples import Samples
+
+
+class Arrivals(NamedTuple):
+    """Under configuration k, request i earns rewards[i, k] and uses table[i, columns[k]].
+
+    Configurations that use the same amounts share their columns of the table.
+    """
+
+    start: int  # the period of the first request
+    rewards: Floats  # (n, K)
+    table: Floats  # (n, any)
+    columns: Integers  # (K, d)
+
+    @property
+    def stop(self) -> int:
+        return self.start + len(self.rewards)
+
+    def samples(self) -> Samples:
+        """Every request under every configuration."""
+        values = _transpose(self.rewards, self.table, self.columns)
+        return Samples(values, np.full(len(values), len(self.rewards)))
+
+
+@compiled
+def _transpose(rewards: Floats, table: Floats, columns: Integers) -> Floats:
+    configurations, resources = columns.shape
+    values = np.empty((configurations, 1, resources + 1, len(rewards)))
+    for k in range(configurations):
+        for i in range(len(rewards)):
+            values[k, 0, 0, i] = rewards[i, k]
+        for j in range(resources):
+            column = columns[k, j]
+            for i in range(len(rewards)):
+                values[k, 0, j + 1, i] = table[i, column]
+    return values

@@ -1,0 +1,132 @@
+"""Many runs side by side: one chunk serves them all, and their solves go out in batches."""
+
+import time
+import traceback
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from policies.saddle.problem import Saddle, SaddleProblem
+from policies.saddle.solve import solve
+from replay import loop
+from replay.benchmarks import Benchmarks, Setting
+from replay.engine import Asking, Run
+from replay.scenario import Chunks, Scenario
+from replay.specs import PolicySpec
+
+# Takes problems, each with the number of the run that asks.
+Solver = Callable[[Sequence[tuple[int, SaddleProblem]]], Sequence[Saddle | ArithmeticError]]
+
+
+@dataclass(frozen=True)
+class Job:
+    """A run to be played."""
+
+    run_id: str
+    policy: PolicySpec
+    setting: Setting
+
+
+@dataclass(frozen=True)
+class Failure:
+    run_id: str
+    reason: str
+
+
+class Outcome(NamedTuple):
+    records: list[dict[str, Any]]  # finished runs, as the columns of a results part
+    failures: list[Failure]
+    seconds: float  # that the runs took, apart from their solves
+
+
+def solve_here(problems: Sequence[tuple[int, SaddleProblem]]) -> list[Saddle | ArithmeticError]:
+    answers: list[Saddle | ArithmeticError] = []
+    for _, problem in problems:
+        try:
+            answers.append(solve(problem))
+        except ArithmeticError as error:
+            answers.append(error)
+    return answers
+
+
+class Cohort:
+    """Jobs of one horizon. What a policy raises fails its own run alone."""
+
+    def __init__(
+        self, scenario: Scenario, jobs: Sequence[Job], benchmarks: dict[Setting, Benchmarks]
+    ) -> None:
+        self._scenario, self._jobs, self._benchmarks = scenario, jobs, benchmarks
+        self._runs: dict[int, Run] = {}
+        self._failures: list[Failure] = []
+        for number, job in enumerate(jobs):
+            (seed, rho, horizon), known = job.setting, benchmarks[job.setting]
+            shape = len(scenario.configurations), scenario.budget(rho, horizon), horizon
+            try:
+                run = Run(job.policy.build(), *shape, seed, known.bounds, known.optimum)
+            except (Exception, SystemExit) as error:
+                self._fail(number, error)
+            else:
+                self._runs[number] = run
+
+    def arrivals_played(self) -> int:
+        """Safe to call from another thread."""
+        return sum(int(run.clock[loop.PERIOD]) for run in list(self._runs.values()))
+
+    def play(
+        self, chunks: Chunks, solver: Solver, chunk_size: int, tick: Callable[[], None]
+    ) -> Outcome:
+        """Play to the horizon, calling `tick` after every round."""
+        started, solving = time.perf_counter(), 0.0
+        for by_seed in self._scenario.stream(chunks, self._jobs[0].setting.horizon, chunk_size):
+            seeds = {number: self._jobs[number].setting.seed for number in self._runs}
+            arrivals = {seed: by_seed(seed) for seed in set(seeds.values())}
+            playing = {n: self._runs[n].advance(arrivals[seed]) for n, seed in seeds.items()}
+            asked = self._resume(playing, [(number, None) for number in playing])
+            while asked:
+                tick()
+                sent = time.perf_counter()
+                answers = zip([number for number, _ in asked], solver(asked), strict=True)
+                solving += time.perf_counter() - sent
+                asked = self._resume(playing, answers)
+            tick()
+            if not self._runs:
+                break
+        records = [self._record(self._jobs[number], run) for number, run in self._runs.items()]
+        return Outcome(records, self._failures, time.perf_counter() - started - solving)
+
+    def _resume(
+        self, playing: dict[int, Asking], answers: Iterable[tuple[int, Any]]
+    ) -> list[tuple[int, SaddleProblem]]:
+        asked = []
+        for number, answer in answers:
+            try:
+                if isinstance(answer, ArithmeticError):
+                    raise answer
+                asked.append((number, playing[number].send(answer)))
+            except StopIteration:
+                pass
+            except (Exception, SystemExit) as error:
+                self._fail(number, error)
+        return asked
+
+    def _fail(self, number: int, error: BaseException) -> None:
+        self._runs.pop(number, None)
+        reason = "".join(traceback.format_exception(error))
+        self._failures.append(Failure(self._jobs[number].run_id, reason))
+
+    def _record(self, job: Job, run: Run) -> dict[str, Any]:
+        known = self._benchmarks[job.setting]
+        return {
+            "run_id": job.run_id,
+            "v_mix": known.v_mix,
+            "v_fixed": known.v_fixed,
+            "v_hindsight": known.v_hindsight,
+            "accepted": int(run.clock[loop.ACCEPTED]),
+            "solves": run.solves,
+            "budget": run.accounts[loop.BUDGET],
+            "oracle_price": known.optimum.price,
+            "oracle_mixture": known.optimum.mixture,
+            **{name: np.ravel(curve) for name, curve in run.curves().items()},
+        }

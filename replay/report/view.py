@@ -1,0 +1,66 @@
+"""What the figures draw from: a sweep's tables, and which settings get a panel."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from replay import statistics
+
+MAX_PANELS = 6
+MAX_POLICIES = 16
+
+
+def spread_over(items: list[Any], most: int) -> list[Any]:
+    """At most `most` of `items`, evenly from the first to the last."""
+    return [
+        items[i] for i in np.linspace(0, len(items) - 1, min(most, len(items))).round().astype(int)
+    ]
+
+
+@dataclass(frozen=True)
+class SweepView:
+    manifest: dict[str, Any]
+    runs: pl.DataFrame
+    series: pl.LazyFrame
+
+    @cached_property
+    def summary(self) -> pl.DataFrame:
+        return statistics.summarise(self.runs)
+
+    @cached_property
+    def curves(self) -> pl.DataFrame:
+        return statistics.mean_curves(self.series)
+
+    @cached_property
+    def labels(self) -> list[str]:
+        """The policies that are drawn."""
+        return self.summary["label"].unique(maintain_order=True).to_list()[:MAX_POLICIES]
+
+    @cached_property
+    def settings(self) -> list[tuple[float, int]]:
+        return self.summary.select(statistics.SETTING).unique().sort("horizon", "rho").rows()
+
+    @property
+    def focus(self) -> tuple[float, int]:
+        """For figures that show one setting: the middle rho at the longest horizon."""
+        longest = [each for each in self.settings if each[1] == self.settings[-1][1]]
+        return longest[len(longest) // 2]
+
+    @cached_property
+    def leader(self) -> str:
+        """The policy with the least mean regret, other than the oracle if there is another."""
+        means = self.summary.group_by("policy", "label").agg(pl.col("regret").mean())
+        drawn = means.filter(pl.col("label").is_in(self.labels))
+        return str(drawn.sort(pl.col("policy") == "oracle", "regret", "label")["label"][0])
+
+    @cached_property
+    def paired(self) -> pl.DataFrame:
+        return statistics.paired(self.runs, self.labels)
+
+    def by_policy(self, table: pl.DataFrame, **equal: Any) -> list[tuple[int, pl.DataFrame]]:
+        """The rows of `table` with these values, for each drawn policy that has any, by number."""
+        parts = (table.filter(label=label, **equal) for label in self.labels)
+        return [(number, part) for number, part in enumerate(parts) if part.height]

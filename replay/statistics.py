@@ -1,0 +1,70 @@
+"""Means over seeds with 95% Student intervals, and paired differences between policies."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import polars as pl
+from scipy.special import stdtrit
+
+SETTING = ("rho", "horizon")
+GROUP = ("policy", "label", *SETTING)
+
+
+def with_intervals(
+    rows: pl.LazyFrame, by: Sequence[str], means: Sequence[str], bounded: Sequence[str]
+) -> pl.DataFrame:
+    """`seeds` and the `means` of each group, with `_sd`, `_low` and `_high` for `bounded`."""
+    groups = (
+        rows.group_by(by, maintain_order=True)
+        .agg(
+            pl.len().cast(pl.Int64).alias("seeds"),
+            *(pl.col(name).mean() for name in means),
+            *(pl.col(name).std().alias(f"{name}_sd") for name in bounded),
+        )
+        .collect()
+    )
+    seeds = groups["seeds"].to_numpy()
+    reach = pl.Series(stdtrit(seeds - 1, 0.975) / np.sqrt(seeds), nan_to_null=True)
+    return groups.with_columns(
+        (pl.col(name) + sign * reach * pl.col(f"{name}_sd")).alias(f"{name}_{end}")
+        for name in bounded
+        for end, sign in (("low", -1), ("high", 1))
+    )
+
+
+def summarise(runs: pl.DataFrame) -> pl.DataFrame:
+    """A row for each policy and setting. With one seed there is no interval, and it is null."""
+    means = ["cr", "regret", "cr_fixed", "cr_hindsight", "reward", "accepted", "solves"]
+    worst = runs.group_by(GROUP).agg(cr_worst=pl.col("cr").min())
+    summary = with_intervals(runs.lazy(), GROUP, means, ["cr", "regret"])
+    spread = [f"{name}{end}" for name in means[:2] for end in ("", "_low", "_high", "_sd")]
+    return summary.join(worst, on=GROUP, maintain_order="left").select(
+        *GROUP, "seeds", *spread, "cr_worst", *means[2:]
+    )
+
+
+def mean_curves(series: pl.LazyFrame) -> pl.DataFrame:
+    """A row for each policy, setting and step."""
+    means = ["regret", "cr", *(name for name in series.collect_schema() if "/" in name)]
+    return with_intervals(series, (*GROUP, "step"), means, ["regret", "cr"])
+
+
+def paired(runs: pl.DataFrame, against: Sequence[str]) -> pl.DataFrame:
+    """Each policy's CR and regret less those of each label in `against`, over shared seeds."""
+    ours = runs.lazy().select("label", *SETTING, "seed", "cr", "regret")
+    theirs = ours.filter(pl.col("label").is_in(list(against))).rename({"label": "against"})
+    differences = (
+        ours.join(theirs, on=[*SETTING, "seed"], suffix="_theirs", maintain_order="left_right")
+        .filter(pl.col("label") != pl.col("against"))
+        .with_columns(pl.col(name) - pl.col(f"{name}_theirs") for name in ("cr", "regret"))
+    )
+    return with_intervals(
+        differences, ("label", "against", *SETTING), ["cr", "regret"], ["cr", "regret"]
+    )
+
+
+def regret_exponent(horizons: Sequence[int], regrets: Sequence[float]) -> float | None:
+    """The slope of log regret against log T, where every regret is positive."""
+    if len(horizons) < 2 or min(regrets) <= 0:
+        return None
+    return float(np.polyfit(np.log(horizons), np.log(regrets), 1)[0])
