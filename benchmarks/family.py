@@ -1,0 +1,123 @@
+"""A wide family of synthetic scenarios. Every seed draws its own arrivals."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from policies.arrays import Floats
+from replay.arrivals import Arrivals
+from replay.scenario import Chunks, Scenario
+
+
+@dataclass(frozen=True)
+class Recipe:
+    configurations: int = 5
+    resources: int = 2
+    rho: float = 0.7  # the budget is rho times half the mean use
+    horizon: int = 5000
+    rewards: str = "normal"  # or lognormal, pareto, jackpot, linear
+    spread: float = 0.3  # of a reward, against its mean
+    use_spread: float = 0.4
+    complementary: bool = False  # each configuration leans on one resource
+    drift: str = ""  # rising, falling, waves, bursts, heavier or swap
+
+    def draw(
+        self, shape: np.random.Generator, random: np.random.Generator
+    ) -> tuple[Floats, Floats]:
+        """Rewards (T, K) and uses (T, K, d). `shape` picks the means, and `random` the arrivals."""
+        size = (self.horizon, self.configurations)
+        mean_use = shape.uniform(0.2, 1.0, (self.configurations, self.resources))
+        if self.complementary:
+            own = np.arange(self.configurations) % self.resources
+            mean_use *= np.where(own[:, None] == np.arange(self.resources), 1.5, 0.05)
+        mean_reward = mean_use.sum(axis=1) * shape.uniform(0.6, 1.4, self.configurations)
+        uses = mean_use * random.lognormal(0, self.use_spread, (*size, self.resources))
+        prizes = shape.uniform(0.02, 1.0, self.configurations) ** 2 * 0.5 + 0.02
+        factors = {
+            "normal": lambda: np.maximum(random.normal(1, self.spread, size), 0),
+            "lognormal": lambda: random.lognormal(0, self.spread, size),
+            "pareto": lambda: random.pareto(2.5, size) * 1.5,
+            "jackpot": lambda: (random.random(size) < prizes) / prizes,
+            "linear": lambda: uses.sum(axis=2) / mean_use.sum(axis=1),
+        }
+        rewards = mean_reward * factors[self.rewards]()
+
+        time = np.linspace(0, 1, self.horizon)[:, None]
+        levels = {"rising": 0.6 + 0.8 * time, "falling": 1.4 - 0.8 * time}
+        levels["waves"] = 1 + 0.3 * np.sin(8 * np.pi * time)
+        rewards *= levels.get(self.drift, 1.0)
+        if self.drift == "swap":  # halfway, the configurations trade places
+            late = slice(self.horizon // 2, None)
+            rewards[late], uses[late] = np.roll(rewards[late], 1, 1), np.roll(uses[late], 1, 1)
+        elif self.drift in ("bursts", "heavier"):
+            bursts = random.lognormal(0, 0.5, self.horizon // 50 + 1).repeat(50)[: self.horizon]
+            scale = bursts[:, None] if self.drift == "bursts" else 0.4 + 1.2 * time
+            rewards, uses = rewards * scale, uses * scale[:, :, None]
+        return rewards, uses
+
+
+FAMILY = {
+    "plain": Recipe(),
+    "short": Recipe(horizon=300),
+    "long": Recipe(horizon=50_000),
+    "one configuration": Recipe(configurations=1, resources=3),
+    "K = 20": Recipe(configurations=20),
+    "K = 20, d = 5": Recipe(configurations=20, resources=5),
+    "d = 1": Recipe(resources=1),
+    "d = 5": Recipe(resources=5),
+    "low noise": Recipe(spread=0.02, use_spread=0.02),
+    "heavy noise": Recipe(spread=1.5),
+    "heavy noise, K = 20": Recipe(configurations=20, spread=1.5),
+    "lognormal rewards": Recipe(rewards="lognormal", spread=1.0),
+    "Pareto rewards": Recipe(rewards="pareto"),
+    "rare jackpots": Recipe(rewards="jackpot", configurations=8),
+    "skewed use": Recipe(use_spread=1.2),
+    "all ties": Recipe(rewards="linear"),
+    "very tight": Recipe(rho=0.05),
+    "tight": Recipe(rho=0.2),
+    "slack": Recipe(rho=1.8),
+    "no limit": Recipe(rho=6.0),
+    "complementary": Recipe(complementary=True, configurations=4),
+    "complementary, d = 5": Recipe(complementary=True, configurations=10, resources=5),
+    "drift: rising rewards": Recipe(drift="rising"),
+    "drift: falling rewards": Recipe(drift="falling"),
+    "drift: waves": Recipe(drift="waves"),
+    "drift: bursts": Recipe(drift="bursts"),
+    "drift: heavier requests": Recipe(drift="heavier"),
+    "drift: configurations swap": Recipe(drift="swap"),
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Drawn(Scenario):
+    """Like a trace, it is measured against each run's own arrivals."""
+
+    recipe: Recipe
+    variant: int
+
+    def stream(self, chunks: Chunks, stop: int, size: int) -> Iterator[Callable[[int], Arrivals]]:
+        def arrivals(seed: int) -> Arrivals:
+            generators = (
+                np.random.default_rng(self.variant),
+                np.random.default_rng([self.variant, seed]),
+            )
+            rewards, uses = self.recipe.draw(*generators)
+            return Arrivals(0, rewards, uses.reshape(len(uses), -1), self.columns)
+
+        yield arrivals
+
+
+def scenario(recipe: Recipe, variant: int) -> Drawn:
+    """`variant` picks the configurations' means."""
+    _, uses = recipe.draw(np.random.default_rng(variant), np.random.default_rng(0))
+    return Drawn(
+        resources=tuple(map(str, range(recipe.resources))),
+        configurations=tuple(map(str, range(recipe.configurations))),
+        columns=np.arange(uses[0].size).reshape(uses[0].shape),
+        budgets={recipe.horizon: 0.5 * recipe.horizon * uses.mean(axis=(0, 1))},
+        r_max=None,
+        a_max=None,
+        recipe=recipe,
+        variant=variant,
+    )

@@ -1,0 +1,1 @@
+"""Where things run: the sweep driver, Ray and its three actors, and MLflow."""

@@ -1,0 +1,1 @@
+"""The three Ray actors, and how they find each other."""

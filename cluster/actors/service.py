@@ -1,0 +1,45 @@
+"""Calling an actor by name, through its deaths: the driver starts another under the same name."""
+
+import time
+from contextlib import suppress
+from typing import Any
+
+import ray
+from ray.exceptions import RayError, RayTaskError
+
+_PATIENCE = 120.0  # seconds
+
+
+class Service:
+    def __init__(self, name: str) -> None:
+        self._name = name
+        self._actor: Any = None
+
+    def send(self, method: str, *args: Any) -> Any:
+        """Start a call, and return its reference, or None while there is no such actor."""
+        if self._actor is None:
+            with suppress(ValueError):
+                self._actor = ray.get_actor(self._name)
+        return self._actor and getattr(self._actor, method).remote(*args)
+
+    def receive(self, reference: Any) -> Any:
+        """What the call returned, or None if the actor or its answer was lost."""
+        try:
+            return reference and ray.get(reference)
+        except RayTaskError:
+            raise
+        except RayError:
+            self._actor = None
+            return None
+
+
+class Patience:
+    """Counts the time since a service first failed to answer."""
+
+    def __init__(self, what: str) -> None:
+        self._what, self._deadline = what, time.monotonic() + _PATIENCE
+
+    def wait(self) -> None:
+        if time.monotonic() > self._deadline:
+            raise TimeoutError(f"The {self._what} did not come back in {_PATIENCE:.0f} s.")
+        time.sleep(0.05)

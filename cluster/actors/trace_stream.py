@@ -1,0 +1,58 @@
+"""The actor that owns the sorted trace and serves it in chunks, and its client."""
+
+from collections import deque
+from collections.abc import Iterator
+
+import numpy as np
+import ray
+
+from cluster.actors.service import Patience, Service
+from policies.arrays import Floats
+from replay.traces.spool import Spool
+
+_AHEAD = 2  # chunks that a worker asks for before it needs them
+
+
+@ray.remote(num_cpus=0)
+class TraceStream:
+    """Keeps the rows that the driver sends on its own node's disk, so no other node needs them."""
+
+    def __init__(self, width: int) -> None:
+        self._spool = Spool(width)
+
+    def rows(self) -> int:
+        return self._spool.rows
+
+    def append(self, table: Floats) -> int:
+        self._spool.append(table)
+        return self._spool.rows
+
+    def chunk(self, index: int, size: int, stop: int) -> Floats | None:
+        """The `index`-th `size` of the first `stop` rows, or None until they have been sent."""
+        end = min((index + 1) * size, stop)
+        return self._spool.read(index * size, end) if end <= self._spool.rows else None
+
+
+class StreamClient:
+    def __init__(self, name: str) -> None:
+        self._stream = Service(name)
+        self._whole: Floats | None = None  # a window of one chunk is fetched once
+
+    def chunks(self, stop: int, size: int) -> Iterator[Floats]:
+        if stop > size:
+            return self._pull(stop, size)
+        if self._whole is None or len(self._whole) != stop:
+            (self._whole,) = self._pull(stop, size)
+        return iter([self._whole])
+
+    def _pull(self, stop: int, size: int) -> Iterator[Floats]:
+        count, asked = -(-stop // size), deque[object]()
+        for index in range(count):
+            while len(asked) <= _AHEAD and index + len(asked) < count:
+                asked.append(self._stream.send("chunk", index + len(asked), size, stop))
+            table, patience = self._stream.receive(asked.popleft()), Patience("TraceStream")
+            while table is None:
+                patience.wait()
+                asked.clear()
+                table = self._stream.receive(self._stream.send("chunk", index, size, stop))
+            yield np.array(table)  # a copy of our own frees the object store

@@ -1,0 +1,49 @@
+"""Compiling the hot loops once, in the driver, so that workers don't all do it at the same time."""
+
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+
+import numba
+import numpy as np
+
+from policies.arrays import Floats
+from policies.compiled import cache_folder
+from policies.saddle.mirror import Mirror, Sender
+from policies.saddle.problem import SaddleProblem
+from policies.samples import Samples
+from replay.benchmarks import Setting, measure
+from replay.cohort import Cohort, Job, solve_here
+from replay.scenario import TraceScenario
+from replay.specs import parse_spec
+
+
+def _marker() -> Path | None:
+    folder = cache_folder()
+    return folder and folder / f"ready-{sys.implementation.cache_tag}-{numba.__version__}"
+
+
+def is_needed() -> bool:
+    marker = _marker()
+    return marker is not None and not marker.exists()
+
+
+def compile_now() -> None:
+    """Play one tiny run."""
+    table, one, setting = np.ones((8, 1)), np.ones(1), Setting(seed=0, rho=1.0, horizon=8)
+    columns = np.zeros((1, 1), np.int64)
+    scenario = TraceScenario(
+        ("use",), ("only",), columns, {8: one}, None, None, columns[0], one, one
+    )
+
+    def chunks(stop: int, size: int) -> Iterator[Floats]:
+        return iter([table])
+
+    known = {setting: measure(scenario, chunks, setting)}
+    cohort = Cohort(scenario, [Job("", parse_spec("adaptive"), setting)], known)
+    cohort.play(chunks, solve_here, len(table), lambda: None)
+    Mirror().solve(
+        Sender().pack([(0, SaddleProblem(Samples.of([one], [table[:1]]), one, one, one))])
+    )
+    if marker := _marker():
+        marker.touch()

@@ -1,0 +1,200 @@
+"""A sweep from start to end. The driver alone writes results, and MLflow follows them."""
+
+import errno
+import os
+import re
+import signal
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import polars as pl
+
+from cluster import compiling
+from cluster.backlog import Backlog
+from cluster.errors import SweepError
+from cluster.local import work_locally
+from cluster.tracking.follower import Follower, Tracked
+from policies.errors import InputError
+from replay import wording
+from replay.atomic import write_bytes
+from replay.cohort import Outcome
+from replay.results import ResultsFolder
+from replay.sweep import Sweep
+
+_MOST_WORKERS = 10_000
+
+
+@dataclass(frozen=True)
+class Where:
+    """Where a sweep runs and logs. None of it changes a result."""
+
+    out: str | os.PathLike[str] | None = None
+    local: bool = False
+    address: str | None = None
+    workers: int | None = None
+    tracking_uri: str | None = None  # None: no MLflow
+    chunk_size: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.local and self.address:
+            raise InputError("--local and --address exclude each other. Give one.")
+        if self.workers is not None and not 1 <= self.workers <= _MOST_WORKERS:
+            raise InputError(f"--workers must be from 1 to {_MOST_WORKERS:,}; got {self.workers}.")
+
+
+class Watcher:
+    """Is told how a sweep goes. This one says nothing."""
+
+    def planned(self, runs: int, reused: int) -> None: ...
+
+    def stage(self, name: str) -> None: ...
+
+    def progress(self, runs: int, share: float) -> None:
+        """`runs` are over, and `share` of the arrivals are played."""
+
+
+@dataclass
+class Finished:
+    folder: Path
+    runs: pl.DataFrame
+    failed: int
+    failures: dict[str, list[str]]  # by reason, the runs that it ended
+    tracked: Tracked | None
+
+
+@dataclass
+class _Ledger:
+    """Stores outcomes, and counts them."""
+
+    folder: ResultsFolder
+    todo: pl.DataFrame
+    watcher: Watcher
+    failures: dict[str, list[str]] = field(default_factory=dict)
+    runs: int = 0
+    arrivals: float = 0.0
+    shown: float = 0.0
+
+    def __post_init__(self) -> None:
+        self._total = float(self.todo["horizon"].sum())
+
+    def deliver(self, outcome: Outcome) -> None:
+        self.folder.add(outcome.records)
+        reasons = {failure.run_id: failure.reason for failure in outcome.failures}
+        over = self.todo.filter(
+            pl.col("run_id").is_in([*reasons, *(r["run_id"] for r in outcome.records)])
+        )
+        for row in over.filter(pl.col("run_id").is_in([*reasons])).to_dicts():
+            self.failures.setdefault(reasons[row["run_id"]], []).append(wording.run_name(row))
+        self.runs += over.height
+        self.arrivals += float(over["horizon"].sum())
+        self.shown = 0.0
+        self.tick(lambda: 0)
+
+    def tick(self, under_way: Callable[[], int]) -> None:
+        if time.monotonic() > self.shown + 0.1:
+            self.watcher.progress(self.runs, (self.arrivals + under_way()) / self._total)
+            self.shown = time.monotonic()
+
+
+def _interrupt(*_: Any) -> None:
+    raise KeyboardInterrupt
+
+
+@contextmanager
+def _sigterm_interrupts() -> Iterator[Callable[[], None]]:
+    """Treat SIGTERM as Ctrl-C. Gives a function that does so again, as Ray sets its own handler."""
+    if threading.current_thread() is not threading.main_thread():
+        yield lambda: None
+        return
+    theirs = signal.signal(signal.SIGTERM, _interrupt)
+    try:
+        yield lambda: signal.signal(signal.SIGTERM, _interrupt) and None  # type: ignore[misc]
+    finally:
+        signal.signal(signal.SIGTERM, theirs or signal.SIG_DFL)
+
+
+def _work(sweep: Sweep, where: Where, ledger: _Ledger) -> None:
+    backlog = Backlog(sweep, ledger.todo, ledger.deliver)
+    chunk_size = where.chunk_size or sweep.scenario.chunk_size
+    with _sigterm_interrupts() as claim_sigterm:
+        if compiling.is_needed():
+            ledger.watcher.stage("Compiling, this once")
+            compiling.compile_now()
+        if where.local:
+            ledger.watcher.stage("Running")
+            work_locally(sweep, backlog, chunk_size, ledger.tick)
+            return
+        ledger.watcher.stage("Starting Ray")
+        from cluster.pool import Pool  # loads Ray, which --local does without
+        from cluster.session import ray_session
+
+        address = where.address or os.environ.get("RAY_ADDRESS") or None
+        workers = where.workers and min(where.workers, backlog.open)
+        with ray_session(address, workers) as embedded:
+            claim_sigterm()
+            ledger.watcher.stage("Running")
+            home = os.environ.get("HOME") if embedded else None
+            Pool(sweep, backlog, chunk_size, workers, home).work(ledger.tick)
+
+
+def default_folder(sweep: Sweep) -> Path:
+    return Path(
+        "results", re.sub(r"[^\w.-]+", "-", sweep.experiment.name).strip("-.")[:60] or "sweep"
+    )
+
+
+def run_sweep(sweep: Sweep, where: Where, watcher: Watcher) -> Finished:
+    """Play the runs that the folder lacks, write its tables and report, and log them."""
+    folder = ResultsFolder(where.out or default_folder(sweep))
+    try:
+        with folder.locked(), _sigterm_interrupts(), ExitStack() as stack:
+            return _run_locked(sweep, where, watcher, folder, stack)
+    except OSError as error:
+        if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EROFS):
+            raise
+        raise SweepError(
+            f"Can't write: {error.strerror}. The runs that are in {folder.path} are safe. "
+            "Make room on the disk, and the same command does the rest."
+        ) from None
+
+
+def _run_locked(
+    sweep: Sweep, where: Where, watcher: Watcher, folder: ResultsFolder, stack: ExitStack
+) -> Finished:
+    plan = sweep.plan()
+    folder.begin(sweep, plan)
+    missing = plan.join(folder.finished(), on="run_id", how="anti", maintain_order="left")
+    ledger = _Ledger(folder, missing.unique("run_id", keep="first", maintain_order=True), watcher)
+    watcher.planned(ledger.todo.height, plan.height - missing.height)
+    follower = (
+        stack.enter_context(Follower(folder.path, where.tracking_uri))
+        if where.tracking_uri
+        else None
+    )
+    try:
+        if ledger.todo.height:
+            _work(sweep, where, ledger)
+    except BaseException:
+        with suppress(OSError):
+            folder.publish()
+        if follower:
+            follower.abandon()
+        raise
+
+    watcher.stage("Writing the report")
+    runs = folder.publish()
+    if ledger.failures:
+        entries = ("\n".join([*names, reason]) for reason, names in ledger.failures.items())
+        write_bytes(folder.path / "failures.txt", "\n".join(entries).encode(errors="replace"))
+    if runs.height:
+        from replay.report.page import report  # Matplotlib is slow to load
+
+        report(folder.path)
+    watcher.stage("Logging to MLflow")
+    tracked = follower.finish(patient=False) if follower else None
+    return Finished(folder.path, runs, plan.height - runs.height, ledger.failures, tracked)

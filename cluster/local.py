@@ -1,0 +1,25 @@
+"""Working off a backlog in this process, on one thread."""
+
+from collections.abc import Callable
+from functools import partial
+
+from cluster.backlog import Backlog
+from replay.benchmarks import measure
+from replay.cohort import Cohort, solve_here
+from replay.sweep import Sweep
+
+# Called often, with the arrivals played by runs that are under way.
+Tick = Callable[[Callable[[], int]], None]
+
+
+def work_locally(sweep: Sweep, backlog: Backlog, chunk_size: int, tick: Tick) -> None:
+    scenario, chunks = sweep.scenario, sweep.rows.chunks
+    while task := backlog.take(workers=1):
+        if task.benchmarks is None:
+            backlog.done(task, {each: measure(scenario, chunks, each) for each in task.settings}, 1)
+        else:
+            cohort = Cohort(scenario, task.jobs, task.benchmarks)
+            outcome = cohort.play(
+                chunks, solve_here, chunk_size, partial(tick, cohort.arrivals_played)
+            )
+            backlog.done(task, outcome, 1)

@@ -1,0 +1,163 @@
+"""Connecting to Ray: an embedded one that stays on loopback, or the user's cluster as it is."""
+
+import json
+import logging
+import os
+import secrets
+import socket
+import tempfile
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any
+
+from policies.compiled import cache_folder
+from policies.errors import InputError
+from replay.redact import redact
+from replay.user_policy import OUR_PACKAGES
+
+_ROOT = Path(__file__).resolve().parents[1]
+# Without these and a private home, Ray listens on the LAN and probes cloud metadata addresses.
+_LOOPBACK_ONLY = {
+    "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
+    "RAY_USAGE_STATS_ENABLED": "0",
+    "RAY_USAGE_STATS_REPORT_URL": "http://127.0.0.1:9",
+    "RAY_ENABLE_UV_RUN_RUNTIME_ENV": "0",
+}
+_QUIET: dict[str, Any] = {"logging_level": logging.CRITICAL, "log_to_driver": False}
+
+
+@contextmanager
+def _environment(values: Mapping[str, str]) -> Iterator[None]:
+    theirs = {name: os.environ.get(name) for name in values}
+    os.environ.update(values)
+    try:
+        yield
+    finally:
+        for name, value in theirs.items():
+            if value is None:
+                os.environ.pop(name, None)
+            else:
+                os.environ[name] = value
+
+
+@contextmanager
+def loopback_only() -> Iterator[str]:
+    """Ray processes started in here keep to loopback. Gives a private folder for their files."""
+    # Ray puts sockets there, and the path of a socket may have about 100 characters.
+    short = tempfile.gettempdir() if len(tempfile.gettempdir()) < 20 else "/tmp"
+    with ExitStack() as stack:
+        private = stack.enter_context(
+            tempfile.TemporaryDirectory(prefix="spucb", dir=short, ignore_cleanup_errors=True)
+        )
+        Path(private, "ray_bootstrap_config.yaml").write_text("{}")
+        Path(private, ".ray").mkdir()  # Ray would make a token itself, and log that it did
+        Path(private, ".ray", "auth_token").write_text(secrets.token_hex(32))
+        from ray._private import ray_constants
+        from ray._raylet import AuthenticationTokenLoader  # type: ignore[attr-defined]
+
+        stack.enter_context(_environment(_LOOPBACK_ONLY))
+        # Ray reads these two at import, and a token once; all must be as before when we are done.
+        for name in ("ENABLE_RAY_CLUSTER", "RAY_ENABLE_UV_RUN_RUNTIME_ENV"):
+            stack.callback(setattr, ray_constants, name, getattr(ray_constants, name))
+            setattr(ray_constants, name, False)
+        AuthenticationTokenLoader.instance().reset_cache()
+        stack.callback(AuthenticationTokenLoader.instance().reset_cache)
+        yield private
+
+
+def _init(address: str, paths: list[str], **options: Any) -> None:
+    import ray
+
+    # Otherwise the working folder leads workers' sys.path, and a user's policies.py hides ours.
+    job = ray.job_config.JobConfig(_client_job=True, _py_driver_sys_path=paths)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        ray.init(address, job_config=job, **_QUIET, **options)
+
+
+def _start_embedded(private: str, workers: int | None) -> None:
+    compiled = {"NUMBA_CACHE_DIR": str(folder.parent)} if (folder := cache_folder()) else {}
+    with _environment({"HOME": private, **compiled}):
+        _init(
+            "local",
+            [str(_ROOT)],
+            num_cpus=workers or _usable_cpus(),
+            num_gpus=0,
+            include_dashboard=False,
+            object_store_memory=2**27 * max(2, workers or _usable_cpus()),
+            _temp_dir=private,
+        )
+
+
+def _usable_cpus() -> int:
+    from ray._private.utils import get_num_cpus  # knows a container's quota, but not taskset
+
+    allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return max(1, min(allowed or 1, int(get_num_cpus(override_docker_cpu_warning=True))))
+
+
+def _check_reachable(address: str) -> None:
+    """Ray itself retries for minutes. A gRPC server answers the HTTP/2 greeting with SETTINGS."""
+    host, _, port = address.rpartition(":")
+    if "://" in address or not host or not port.isdigit() or int(port) > 65535:
+        raise InputError(
+            f"The Ray address '{redact(address)}' should be auto or HOST:PORT of the head, usually "
+            "port 6379, given on one of its nodes. From elsewhere, use `ray job submit`."
+        )
+    try:
+        with socket.create_connection((host.strip("[]"), int(port)), timeout=4) as link:
+            link.sendall(b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n")
+            if (
+                os.environ.get("RAY_USE_TLS", "0").lower() in ("0", "false")
+                and link.recv(9)[3:4] != b"\4"
+            ):
+                raise OSError("what listens there is not Ray")
+    except OSError as error:
+        raise InputError(
+            f"No Ray cluster answers at {address}: {error.strerror or error}. Check --address or "
+            "RAY_ADDRESS and that the head is up, or leave both out for an embedded Ray."
+        ) from None
+
+
+def _join(address: str) -> None:
+    from ray._private.services import canonicalize_bootstrap_address
+
+    try:
+        found = str(canonicalize_bootstrap_address(address)) if address == "auto" else address
+    except ConnectionError:
+        raise InputError(
+            "--address auto found no Ray on this machine. Start one, or leave it out."
+        ) from None
+    _check_reachable(found)
+    # A submitted job's py_modules and ours may not both be set, unless ours replace theirs.
+    job = json.loads(os.environ.get("RAY_JOB_CONFIG_JSON_ENV_VAR", "{}")).get("runtime_env") or {}
+    modules = [*(str(_ROOT / name) for name in OUR_PACKAGES), *job.get("py_modules", [])]
+    try:
+        with _environment({"RAY_OVERRIDE_JOB_RUNTIME_ENV": "1"}):
+            _init(found, [], runtime_env={"py_modules": modules})
+    except (ConnectionError, RuntimeError, ValueError) as error:
+        raise InputError(
+            f"Can't join the Ray cluster at {found}: {str(error).strip()}\nRun this on one of its "
+            "nodes, with its token and with the same versions of Python and Ray."
+        ) from None
+
+
+@contextmanager
+def ray_session(address: str | None, workers: int | None) -> Iterator[bool]:
+    """Be connected to Ray, and tell whether it is embedded. A caller's own is used as it is."""
+    import ray
+
+    if ray.is_initialized():
+        yield False
+        return
+    with ExitStack() as stack:
+        embedded = address in (None, "local")
+        private = stack.enter_context(loopback_only()) if embedded else ""
+        stack.callback(ray.shutdown, wait_for_processes=True)
+        if address and not embedded:
+            _join(address)
+        else:
+            _start_embedded(private, workers)
+        yield embedded

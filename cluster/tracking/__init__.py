@@ -1,0 +1,1 @@
+"""Copying a results folder into MLflow, from a process of its own."""

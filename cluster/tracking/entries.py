@@ -1,0 +1,133 @@
+"""What MLflow is told about a run, a summary and a sweep."""
+
+import hashlib
+import json
+import re
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import polars as pl
+
+from replay import statistics, wording
+
+_FINALS = (
+    "reward",
+    "v_mix",
+    "v_fixed",
+    "v_hindsight",
+    "cr_fixed",
+    "cr_hindsight",
+    "accepted",
+    "solves",
+)
+_BANDS = ("regret_low", "regret_high", "cr_low", "cr_high")
+
+
+@dataclass(frozen=True)
+class Entry:
+    """One MLflow run. Its `key` is the same whenever it is logged, which makes that happen once."""
+
+    key: str
+    kind: str
+    name: str
+    params: dict[str, Any]
+    points: list[tuple[str, float, int]] = field(default_factory=list)  # key, value, step
+    tags: dict[str, str] = field(default_factory=dict)
+
+
+def _digest(*facts: Any) -> str:
+    return hashlib.sha256(json.dumps(facts).encode()).hexdigest()[:24]
+
+
+def safe_keys(names: Iterable[str]) -> dict[str, str]:
+    """MLflow keys for users' names: other characters become _, and no two names get one key."""
+    keys = {name: re.sub(r"[^\w .-]|^\.+", "_", name) for name in names}
+    taken = {name for name, key in keys.items() if name == key}
+    for name, key in keys.items():
+        while key != name and key in taken:
+            key += "_"
+        keys[name] = key
+        taken.add(key)
+    return keys
+
+
+def run_key(row: Mapping[str, Any]) -> str:
+    return _digest(row["run_id"], row["label"])
+
+
+class Entries:
+    def __init__(self, manifest: dict[str, Any]) -> None:
+        self._manifest = manifest
+        named = {"price": manifest["resources"], "mixture": manifest["configurations"]}
+        self._series = {"regret": "regret", "cr": "cr"} | {
+            f"{kind}/{name}": f"{kind}/{key}"
+            for kind, names in named.items()
+            for name, key in safe_keys(names).items()
+        }
+
+    def sweep(self) -> Entry:
+        """Its params are those that more seeds or policies leave as they are."""
+        manifest = self._manifest
+        params = {name: ", ".join(manifest[name]) for name in ("resources", "configurations")}
+        tags = {f"spucb.version.{name}": version for name, version in manifest["versions"].items()}
+        tags["mlflow.note.content"] = "The report, its figures and the summary are under Artifacts."
+        return Entry(
+            _digest(manifest["digest"]), "sweep", wording.title(manifest), params, tags=tags
+        )
+
+    def dataset(self) -> dict[str, str]:
+        trace = self._manifest["trace"] or {}
+        name = re.split(r"[/\\]", trace.get("name", "").rstrip("/"))[-1][:200] or "scenario"
+        synthetic = self._manifest["synthetic"] and "synthetic" not in name
+        return {
+            "name": f"{name} (synthetic)" if synthetic else name,
+            "digest": trace.get("digest", self._manifest["digest"])[:32],
+            "source_type": "local",
+            "source": json.dumps({"uri": trace.get("name", "synthetic")}),
+            "profile": json.dumps({"num_rows": trace["kept"]} if trace else {}),
+        }
+
+    def _params(self, row: Mapping[str, Any]) -> dict[str, Any]:
+        ours = {
+            name: row[name] for name in ("policy", "label", "seed", "rho", "horizon") if name in row
+        }
+        own = self._manifest["parameters"][row["label"]]
+        return ours | {
+            f"policy.{key}" if key in (*ours, "seed", "seeds") else key: "default"
+            if own[name] is None
+            else own[name]
+            for name, key in safe_keys(own).items()
+        }
+
+    def _points(
+        self, curves: pl.DataFrame, extra: Iterable[str] = ()
+    ) -> list[tuple[str, float, int]]:
+        steps = curves["step"].to_list()
+        return [
+            (key, value, step)
+            for column, key in (self._series | {name: name for name in extra}).items()
+            for value, step in zip(curves[column].to_list(), steps, strict=True)
+            if value is not None
+        ]
+
+    def runs(self, runs: pl.DataFrame, series: pl.DataFrame) -> Iterator[Entry]:
+        curves = series.partition_by("run_id", "label", as_dict=True)
+        for row in runs.iter_rows(named=True):
+            points = self._points(curves[row["run_id"], row["label"]])
+            points += [
+                (name, row[name], row["horizon"]) for name in _FINALS if row[name] is not None
+            ]
+            tags = {"spucb.run_id": row["run_id"]}
+            yield Entry(run_key(row), "run", wording.run_name(row), self._params(row), points, tags)
+
+    def summaries(self, runs: pl.DataFrame, series: pl.LazyFrame) -> Iterator[Entry]:
+        """Mean and interval curves for each policy and setting, which the UI can't compute."""
+        members = runs.partition_by(statistics.GROUP, as_dict=True)
+        for group, curves in statistics.mean_curves(series).group_by(
+            statistics.GROUP, maintain_order=True
+        ):
+            row = curves.row(0, named=True)
+            key = _digest(row["label"], "mean", *sorted(members[group]["run_id"]))
+            params = self._params(row) | {"seeds": row["seeds"]}
+            yield Entry(key, "summary", wording.run_name(row), params, self._points(curves, _BANDS))

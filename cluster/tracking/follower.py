@@ -1,0 +1,93 @@
+"""The driver's end of MLflow logging. Whatever the store does, the driver can end the process."""
+
+import json
+import os
+import subprocess
+import sys
+import threading
+import time
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Self
+
+from cluster.tracking.uri import QUIET, sqlite_file
+
+_WINDOW = 8.0  # seconds over which a server's pace is judged
+_SLOW = 3.0  # entries a second, under which a sweep doesn't wait for the rest
+_STALLED = 90.0  # seconds without news, after which nobody waits
+
+
+@dataclass
+class Tracked:
+    """How far logging has got."""
+
+    uri: str
+    started: bool = False
+    experiment: str | None = None
+    logged: int = 0
+    complete: bool = False
+    error: str | None = None
+
+
+class Follower:
+    def __init__(self, folder: Path, uri: str) -> None:
+        self._state, self._news = Tracked(uri), 0
+        # Retrying is ours to do: a blind retry could create a run twice.
+        requests = {"MLFLOW_HTTP_REQUEST_MAX_RETRIES": "0", "MLFLOW_TRACKING_URI": uri}
+        paths = [str(Path(__file__).resolve().parents[2]), os.environ.get("PYTHONPATH", "")]
+        self._process = subprocess.Popen(
+            [sys.executable, "-P", "-m", "cluster.tracking.process", str(folder)],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.DEVNULL,
+            env={"MLFLOW_HTTP_REQUEST_TIMEOUT": "30", **os.environ, **QUIET, **requests}
+            | {"PYTHONPATH": os.pathsep.join(filter(None, paths)), "POLARS_MAX_THREADS": "1"},
+            start_new_session=True,  # Ctrl-C is for the driver, which then says what to do
+        )
+        self._listener = threading.Thread(target=self._listen, daemon=True)
+        self._listener.start()
+
+    def _listen(self) -> None:
+        assert self._process.stdout is not None
+        with self._process.stdout as lines:
+            for line in lines:
+                with suppress(ValueError, TypeError):  # a plug-in of MLflow may print too
+                    vars(self._state).update(news := json.loads(line))
+                    self._news += not news.get("error")
+
+    def _order(self, word: str) -> None:
+        assert self._process.stdin is not None
+        with suppress(BrokenPipeError):
+            os.write(self._process.stdin.fileno(), f"{word}\n".encode())
+
+    def finish(self, patient: bool) -> Tracked:
+        """Wait for the rest; unless `patient`, for a server only while it keeps a fair pace."""
+        self._order("finish")
+        state, heard = self._state, time.monotonic()
+        while self._listener.is_alive():
+            news, judged = self._news, state.started and not (patient or sqlite_file(state.uri))
+            self._listener.join(_WINDOW)
+            heard = time.monotonic() if self._news > news else heard
+            slow = judged and self._news - news < _SLOW * _WINDOW
+            if self._listener.is_alive() and (slow or time.monotonic() > heard + _STALLED):
+                state.error = state.error or "it is too slow, or doesn't answer"
+                break
+        if not state.complete:
+            state.error = state.error or "the process that logs ended early"
+        return state
+
+    def abandon(self) -> None:
+        """Give the store a moment to mark the sweep as killed."""
+        if self._state.experiment and not self._state.error:
+            self._order("abandon")
+            self._listener.join(2.0)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        assert self._process.stdin is not None
+        self._process.kill()
+        self._process.wait()
+        self._process.stdin.close()

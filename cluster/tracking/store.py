@@ -1,0 +1,51 @@
+"""Opening an MLflow store, and an experiment in it, when others may be doing the same."""
+
+import fcntl
+import itertools
+import os
+import tempfile
+from contextlib import suppress
+from pathlib import Path
+
+from mlflow import MlflowClient
+from mlflow.exceptions import MlflowException
+
+from cluster.tracking.uri import sqlite_file
+from replay.atomic import write_bytes
+
+
+def _create(database: Path) -> None:
+    """MLflow can't create one file twice at once, nor go on with one that it left half made."""
+    database.parent.mkdir(parents=True, exist_ok=True)
+    folder = os.open(database.parent, os.O_RDONLY)
+    try:
+        fcntl.flock(folder, fcntl.LOCK_EX)
+        if database.exists() and database.stat().st_size:
+            return
+        with tempfile.TemporaryDirectory() as scratch:
+            MlflowClient(f"sqlite:///{scratch}/new.db").search_experiments(max_results=1)
+            write_bytes(database, Path(scratch, "new.db").read_bytes())
+    finally:
+        os.close(folder)
+
+
+def open_store(uri: str) -> MlflowClient:
+    if database := sqlite_file(uri):
+        _create(database)
+    return MlflowClient(uri)
+
+
+def experiment_id(client: MlflowClient, name: str) -> str:
+    """A deleted experiment keeps its name and stays deleted, so the next free number is added."""
+    database = sqlite_file(client.tracking_uri)
+    artifacts = (database.parent / "mlruns").as_uri() if database else None
+    for candidate in itertools.chain([name], (f"{name} ({n})" for n in itertools.count(2))):
+        if client.get_experiment_by_name(candidate) is None:
+            with suppress(MlflowException):  # another sweep was quicker, or the next call will say
+                return client.create_experiment(candidate, artifacts)
+        experiment = client.get_experiment_by_name(candidate)
+        if experiment is None:
+            return client.create_experiment(candidate, artifacts)
+        if experiment.lifecycle_stage == "active":
+            return str(experiment.experiment_id)
+    raise AssertionError("the names never end")

@@ -1,0 +1,54 @@
+"""The MLflow UI on a store, served on loopback."""
+
+import os
+import socket
+import sys
+from pathlib import Path
+
+from cluster.tracking.uri import QUIET, sqlite_file
+from policies.errors import InputError
+
+HOST = "127.0.0.1"
+
+
+def check_servable(uri: str, port: int) -> None:
+    if (database := sqlite_file(uri)) and not database.is_file():
+        raise InputError(
+            f"There is no MLflow store at {database}. Run `spucb run` in this folder first, "
+            "or name the store with --tracking-uri."
+        )
+    with socket.socket() as probe:
+        probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        try:
+            probe.bind((HOST, port))
+        except OSError as error:
+            raise InputError(
+                f"Port {port}: {error.strerror}. Choose another with --port."
+            ) from None
+
+
+def serve(uri: str, port: int) -> None:
+    """Become the server, so that whatever ends this command ends that too."""
+    database = sqlite_file(uri)
+    settings = {
+        "MLFLOW_BACKEND_STORE_URI": uri,  # not an argument, which other users could read
+        "MLFLOW_DEFAULT_ARTIFACT_ROOT": (database.parent if database else Path.cwd())
+        .joinpath("mlruns")
+        .as_uri(),
+        "MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false",
+    }
+    environment = {**os.environ, **QUIET, **settings}
+    environment.pop("MLFLOW_TRACKING_URI", None)
+    options = [
+        "--host",
+        HOST,
+        "--port",
+        str(port),
+        "--workers",
+        "1",
+        "--uvicorn-opts",
+        "--log-level warning",
+    ]
+    os.execve(
+        sys.executable, [sys.executable, "-P", "-m", "mlflow", "server", *options], environment
+    )

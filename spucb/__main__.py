@@ -1,0 +1,3 @@
+from spucb.cli import main
+
+main()

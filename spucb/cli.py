@@ -1,0 +1,243 @@
+"""The `spucb` command. Each subcommand imports what it needs, so that --help is quick."""
+
+import errno
+import shlex
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from policies.errors import InputError
+from spucb.terminal import say, table, warn
+
+app = typer.Typer(
+    help="Evaluate online admission policies on cluster traces.",
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+
+Experiment = Annotated[
+    str, typer.Argument(help="A built-in name (see `spucb list`) or a TOML file.")
+]
+Folder = Annotated[Path, typer.Argument(metavar="DIR", help="A results folder.")]
+Trace = Annotated[str | None, typer.Option(metavar="PATH", help="A file, a folder or a glob.")]
+Seeds = Annotated[str | None, typer.Option(metavar="1-50", help="Seeds and ranges, with commas.")]
+Rho = Annotated[
+    list[float] | None, typer.Option(metavar="X", help="Scales the budget. Repeatable.")
+]
+Horizon = Annotated[
+    list[str] | None, typer.Option(metavar="N|all", help="Arrivals in a run. Repeatable.")
+]
+Store = Annotated[
+    str | None,
+    typer.Option(metavar="URI", help="Else MLFLOW_TRACKING_URI, else sqlite:///mlflow.db."),
+]
+
+
+@app.command()
+def run(
+    experiment: Experiment = "demo",
+    trace: Trace = None,
+    policy: Annotated[
+        list[str] | None,
+        typer.Option(metavar="SPEC", help="name, name:key=value,... or file.py:Class. Repeatable."),
+    ] = None,
+    seeds: Seeds = None,
+    rho: Rho = None,
+    horizon: Horizon = None,
+    out: Annotated[Path | None, typer.Option(metavar="DIR", help="Else results/NAME.")] = None,
+    local: Annotated[
+        bool, typer.Option("--local", help="Run in this process, without Ray.")
+    ] = False,
+    address: Annotated[str | None, typer.Option(help="Of a Ray cluster; also RAY_ADDRESS.")] = None,
+    workers: Annotated[int | None, typer.Option(metavar="N", help="Else one for each CPU.")] = None,
+    tracking_uri: Store = None,
+    no_mlflow: Annotated[bool, typer.Option("--no-mlflow", help="Write only the folder.")] = False,
+) -> None:
+    """Run a sweep, or what its folder lacks of it. Flags replace the experiment's values."""
+    from cluster.driver import Where, run_sweep
+    from cluster.errors import SweepError
+    from replay.sweep import prepare
+    from spucb import display, messages
+    from spucb.sweeps import where_to_log
+
+    where = Where(out, local, address, workers, where_to_log(tracking_uri, no_mlflow))
+    sweep = prepare(experiment, trace, policies=policy, seeds=seeds, rho=rho, horizon=horizon)
+    display.show_sweep(sweep)
+    try:
+        with display.ProgressBar() as bar:
+            finished = run_sweep(sweep, where, bar)
+        display.show_results(finished)
+        if finished.failed:
+            raise SweepError(messages.failures(finished))
+    except SweepError as error:
+        say(error, "red", stderr=True)
+        raise typer.Exit(1) from None
+    except KeyboardInterrupt:
+        warn("Interrupted. Finished runs are saved, and the same command does the rest.")
+        raise typer.Exit(130) from None
+
+
+@app.command()
+def report(folder: Folder) -> None:
+    """Write the HTML report, figures and CSV summary of a results folder."""
+    from replay.report.page import report
+
+    say(report(folder))
+
+
+@app.command()
+def ui(
+    tracking_uri: Store = None,
+    port: Annotated[int, typer.Option(min=1, max=65535, metavar="N")] = 5000,
+) -> None:
+    """Serve the MLflow UI on loopback."""
+    from cluster.tracking import ui, uri
+    from replay.redact import redact
+
+    store = uri.tracking_uri(tracking_uri)
+    if store.startswith("http"):
+        say(f"That store is a server, which has its own UI: {redact(store, store)}")
+        return
+    ui.check_servable(store, port)
+    say(f"The MLflow UI starts at http://{ui.HOST}:{port} in a few seconds. Ctrl-C stops it.")
+    ui.serve(store, port)
+
+
+@app.command()
+def sync(folder: Folder, tracking_uri: Store = None) -> None:
+    """Log to MLflow whatever it lacks of a results folder."""
+    from cluster.tracking import uri
+    from cluster.tracking.follower import Follower
+    from replay.results import ResultsFolder
+    from spucb import messages
+
+    results, store = ResultsFolder(folder), uri.tracking_uri(tracking_uri)
+    runs = results.runs().height
+    with results.locked(), Follower(results.path, store) as follower:
+        tracked = follower.finish(patient=True)
+    if not tracked.complete:
+        warn(messages.unlogged(tracked, runs, folder))
+        raise typer.Exit(1)
+    say(f"MLflow has all {tracked.logged:,} finished runs of {folder}.")
+
+
+@app.command()
+def oracle(
+    experiment: Experiment,
+    trace: Trace = None,
+    seeds: Seeds = None,
+    rho: Rho = None,
+    horizon: Horizon = None,
+) -> None:
+    """Show the benchmarks, the optimal mixture and prices, and the optimality residuals."""
+    from replay.sweep import prepare
+    from spucb.display import show_sweep
+    from spucb.oracle import show_oracle
+
+    sweep = prepare(experiment, trace, policies="oracle", seeds=seeds, rho=rho, horizon=horizon)
+    show_sweep(sweep)
+    show_oracle(sweep)
+
+
+@app.command()
+def inspect(
+    trace: Annotated[str, typer.Argument(help="A trace, or an experiment file that names one.")],
+) -> None:
+    """Show a trace's format, rows kept and dropped, time span and resources."""
+    from replay.sweep import prepare
+    from replay.traces.template import survey
+    from spucb.display import show_trace
+
+    if not trace.lower().endswith(".toml"):
+        show_trace(survey(trace)[1])
+    elif summary := prepare(Path(trace), policies="oracle", horizon="all").trace:
+        show_trace(summary)
+
+
+@app.command()
+def init(
+    trace: Annotated[str | None, typer.Argument(help="Without it, a synthetic scenario.")] = None,
+    out: Annotated[Path, typer.Option(metavar="FILE")] = Path("experiment.toml"),
+) -> None:
+    """Write a commented experiment file that runs as it is."""
+    from replay.experiment import BUILT_IN
+    from replay.traces.template import draft
+    from spucb.display import show_trace
+
+    if out.exists():
+        raise InputError(f"{out} exists, and is left as it is. Name another file with --out.")
+    if trace is None:
+        text = BUILT_IN["example-1"].read_text()
+    else:
+        text, summary = draft(trace, out.parent)
+        show_trace(summary)
+    out.parent.mkdir(parents=True, exist_ok=True)
+    out.write_text(text, encoding="utf-8")
+    say(f"\nWrote {out}. Its rewards are invented: put in your own.")
+    say(f"Next: spucb run {shlex.quote(str(out))}")
+
+
+@app.command()
+def fetch(
+    name: Annotated[str, typer.Argument(help="alibaba-2018 or alibaba-gpu-2020.")],
+    url: Annotated[str | None, typer.Option(help="A mirror of the publisher's file.")] = None,
+) -> None:
+    """Download a published trace, which `spucb run` then finds."""
+    from rich.progress import DownloadColumn, Progress
+
+    from replay.traces import fetch
+
+    download, target = fetch.download_of(name), fetch.fetched_path(name)
+    say(download.terms)
+    with Progress(*Progress.get_default_columns(), DownloadColumn(), transient=True) as bar:
+        task = bar.add_task(name, total=None)
+        fetch.fetch(
+            url or download.url,
+            download.sha256,
+            target,
+            lambda done, total: bar.update(task, completed=done, total=total),
+        )
+    say(f"The checksum is right. Saved as {target}")
+
+
+@app.command("list")
+def list_built_ins() -> None:
+    """List the built-in experiments, policies and trace formats."""
+    import dataclasses
+    import tomllib
+
+    from policies.catalogue import POLICIES
+    from replay.experiment import BUILT_IN
+    from replay.traces.formats import FORMATS
+
+    about = [
+        (name, tomllib.loads(path.read_text())["description"]) for name, path in BUILT_IN.items()
+    ]
+    table(["Experiments", ""], about, text_columns=2)
+    rows = []
+    for name, policy in POLICIES.items():
+        rows.append([name, (policy.__doc__ or "").partition("\n")[0]])
+        fields = dataclasses.fields(policy)  # type: ignore[arg-type]
+        if defaults := [f.name if f.default is None else f"{f.name}={f.default}" for f in fields]:
+            rows.append(["", f"  {', '.join(defaults)}"])
+    say()
+    table(["Policies", ""], rows, text_columns=2)
+    say()
+    table(["Formats", ""], [(name, each.file) for name, each in FORMATS.items()], text_columns=2)
+
+
+def main() -> None:
+    try:
+        app(prog_name="spucb")
+    except InputError as error:
+        say(f"Error: {error}", "red", stderr=True)
+        sys.exit(2)
+    except OSError as error:
+        full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+        cure = "Make room on the disk" if full else "Check the path and its permissions"
+        say(f"Error: {error}. {cure}, and run the command again.", "red", stderr=True)
+        sys.exit(1 if full else 2)

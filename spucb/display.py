@@ -1,0 +1,128 @@
+"""What the commands show: a trace, a sweep under way, and its results."""
+
+import time
+from datetime import UTC, datetime
+from typing import Self
+
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
+
+from cluster.driver import Finished, Watcher
+from replay import statistics, wording
+from replay.redact import redact
+from replay.sweep import Sweep
+from replay.traces.window import TraceSummary
+from spucb import messages
+from spucb.terminal import say, table, warn
+
+_LOG_EVERY = 5.0  # seconds between lines of progress where there is no terminal
+
+
+def show_rows(trace: TraceSummary) -> None:
+    kind = (trace.format or "a table of no known format") + (
+        ", synthetic" if trace.synthetic else ""
+    )
+    dropped = trace.dropped.total()
+    say(f"Trace: {trace.name} ({kind})")
+    say(f"Rows: {trace.kept + dropped:,} read, {trace.kept:,} kept, {dropped:,} dropped")
+    for reason, count in trace.dropped.most_common():
+        say(f"  {count:>10,}  {reason}")
+    for note in trace.notes:
+        warn(f"Note: {note}")
+
+
+def show_trace(trace: TraceSummary) -> None:
+    show_rows(trace)
+    if trace.time is None or trace.span is None:
+        say("Time: none, so file order holds")
+    elif trace.dated:
+        first, last = (datetime.fromtimestamp(end, UTC).replace(tzinfo=None) for end in trace.span)
+        say(f"Time: {trace.time}, from {first} to {last} (a span of {last - first})")
+    else:
+        start, end = trace.span
+        say(
+            f"Time: {trace.time}, from {start:,.15g} to {end:,.15g} (a span of {end - start:,.12g})"
+        )
+    say()
+    rows = [
+        [name, *(f"{value:.6g}" for value in each.values())]
+        for name, each in trace.resources.items()
+    ]
+    table(["resource", "min", "mean", "sd", "max"], rows)
+
+
+def show_sweep(sweep: Sweep) -> None:
+    synthetic = sweep.trace is None or sweep.trace.synthetic
+    say(f"Experiment: {sweep.experiment.name}{' (synthetic data)' if synthetic else ''}", "bold")
+    for note in sweep.notes:
+        warn(f"Note: {note}")
+    if sweep.trace:
+        show_rows(sweep.trace)
+
+
+class ProgressBar(Watcher):
+    """A bar on a terminal, and a line now and then in a log."""
+
+    def __init__(self) -> None:
+        columns = (
+            BarColumn(),
+            TaskProgressColumn(),
+            TextColumn("{task.fields[runs]}"),
+            TimeElapsedColumn(),
+        )
+        console = Console(stderr=True)
+        self._bar = Progress(
+            TextColumn("{task.description}"),
+            *columns,
+            console=console,
+            transient=True,
+            disable=not console.is_terminal,
+        )
+        self._task = self._bar.add_task("", total=1.0, runs="")
+        self._runs, self._logged = 0, time.monotonic()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if not self._bar.disable:
+            self._bar.stop()
+
+    def planned(self, runs: int, reused: int) -> None:
+        self._runs = runs
+        say(f"Runs: {runs:,} to do" + (f", {reused:,} reused from earlier" if reused else ""))
+        self._bar.start()
+
+    def stage(self, name: str) -> None:
+        self._bar.update(self._task, description=name)
+        if self._bar.disable and name.startswith("Compiling"):
+            say(name, stderr=True)
+
+    def progress(self, runs: int, share: float) -> None:
+        done = f"{runs:,}/{self._runs:,} runs"
+        self._bar.update(self._task, completed=min(share, 0.999), runs=done)
+        if self._bar.disable and time.monotonic() > self._logged + _LOG_EVERY:
+            self._logged = time.monotonic()
+            say(f"{share:.0%} of the arrivals played, {done}", stderr=True)
+
+
+def show_results(finished: Finished) -> None:
+    if finished.runs.height:
+        summary = statistics.summarise(finished.runs).sort("horizon", "rho", maintain_order=True)
+        rows = [
+            [row["label"], f"{row['rho']:g}", f"{row['horizon']:,}", row["seeds"]]
+            + [wording.interval(row, name) for name in ("cr", "regret")]
+            for row in summary.to_dicts()
+        ]
+        say()
+        table(["policy", "rho", "T", "seeds", "CR ± 95%", "regret ± 95%"], rows)
+        say()
+        say(f"Results  {finished.folder / 'runs.parquet'}")
+        say(f"Report   {finished.folder / 'report.html'}")
+    if (tracked := finished.tracked) and not tracked.complete:
+        warn(messages.unlogged(tracked, finished.runs.height, finished.folder))
+    elif tracked and tracked.uri.startswith("http"):
+        server = redact(tracked.uri, tracked.uri).rstrip("/")
+        say(f"MLflow   {server}/#/experiments/{tracked.experiment}/runs")
+    elif tracked:
+        say(f"MLflow   spucb ui{messages.store_flag(tracked.uri)}")
