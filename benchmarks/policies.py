@@ -11,7 +11,7 @@ from benchmarks.family import FAMILY, scenario
 from policies.arrays import Floats
 from policies.catalogue import POLICIES
 from replay.benchmarks import Setting, measure
-from replay.cohort import Cohort, Job, solve_here
+from replay.cohort import Cohort, Job
 from replay.specs import parse_spec
 from replay.traces.spool import Spool
 
@@ -30,7 +30,7 @@ def ratios(
             setting = Setting(seed, recipe.rho, recipe.horizon)
             known = {setting: measure(drawn, chunks, setting)}
             cohort = Cohort(drawn, [Job("", spec, setting) for spec in specs], known)
-            records, failures, _ = cohort.play(chunks, solve_here, recipe.horizon, lambda: None)
+            records, failures, _ = cohort.play(chunks, recipe.horizon)
             if failures:
                 raise RuntimeError(failures[0].reason)
             rows.append([each["reward"][-1] / recipe.horizon / each["v_mix"] for each in records])

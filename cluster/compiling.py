@@ -13,7 +13,7 @@ from policies.saddle.mirror import Mirror, Sender
 from policies.saddle.problem import SaddleProblem
 from policies.samples import Samples
 from replay.benchmarks import Setting, measure
-from replay.cohort import Cohort, Job, solve_here
+from replay.cohort import Cohort, Job
 from replay.scenario import TraceScenario
 from replay.specs import parse_spec
 
@@ -41,7 +41,7 @@ def compile_now() -> None:
 
     known = {setting: measure(scenario, chunks, setting)}
     cohort = Cohort(scenario, [Job("", parse_spec("adaptive"), setting)], known)
-    cohort.play(chunks, solve_here, len(table), lambda: None)
+    cohort.play(chunks, len(table))
     Mirror().solve(
         Sender().pack([(0, SaddleProblem(Samples.of([one], [table[:1]]), one, one, one))])
     )

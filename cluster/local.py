@@ -5,7 +5,7 @@ from functools import partial
 
 from cluster.backlog import Backlog
 from replay.benchmarks import measure
-from replay.cohort import Cohort, solve_here
+from replay.cohort import Cohort
 from replay.sweep import Sweep
 
 # Called often, with the arrivals played by runs that are under way.
@@ -19,7 +19,5 @@ def work_locally(sweep: Sweep, backlog: Backlog, chunk_size: int, tick: Tick) ->
             backlog.done(task, {each: measure(scenario, chunks, each) for each in task.settings}, 1)
         else:
             cohort = Cohort(scenario, task.jobs, task.benchmarks)
-            outcome = cohort.play(
-                chunks, solve_here, chunk_size, partial(tick, cohort.arrivals_played)
-            )
+            outcome = cohort.play(chunks, chunk_size, tick=partial(tick, cohort.arrivals_played))
             backlog.done(task, outcome, 1)

@@ -134,7 +134,7 @@ class Pool:
         solver: Any = SaddleSolver
         placed = solver.options(
             name=solver_name(self._id, node),
-            max_concurrency=int(cpus) + 1,
+            max_concurrency=2 * int(cpus) + 1,
             scheduling_strategy=NodeAffinitySchedulingStrategy(node, soft=False),
         )
         return _Service(placed.remote, lambda actor: actor.mirrors.remote())

@@ -52,8 +52,10 @@ def loopback_only() -> Iterator[str]:
             tempfile.TemporaryDirectory(prefix="spucb", dir=short, ignore_cleanup_errors=True)
         )
         Path(private, "ray_bootstrap_config.yaml").write_text("{}")
-        Path(private, ".ray").mkdir()  # Ray would make a token itself, and log that it did
-        Path(private, ".ray", "auth_token").write_text(secrets.token_hex(32))
+        token = Path(private, ".ray", "auth_token")  # Ray would make one itself, and log that
+        token.parent.mkdir(mode=0o700)
+        token.touch(mode=0o600)
+        token.write_text(secrets.token_hex(32))
         from ray._private import ray_constants
         from ray._raylet import AuthenticationTokenLoader  # type: ignore[attr-defined]
 

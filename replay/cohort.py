@@ -1,14 +1,16 @@
 """Many runs side by side: one chunk serves them all, and their solves go out in batches."""
 
+import itertools
 import time
 import traceback
+from collections import deque
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from policies.saddle.problem import Saddle, SaddleProblem
+from policies.saddle.problem import Answers, Problems, Saddle, SaddleProblem
 from policies.saddle.solve import solve
 from replay import loop
 from replay.benchmarks import Benchmarks, Setting
@@ -16,8 +18,8 @@ from replay.engine import Asking, Run
 from replay.scenario import Chunks, Scenario
 from replay.specs import PolicySpec
 
-# Takes problems, each with the number of the run that asks.
-Solver = Callable[[Sequence[tuple[int, SaddleProblem]]], Sequence[Saddle | ArithmeticError]]
+# Starts on the problems, and returns a function that waits for their answers.
+Solver = Callable[[Problems], Callable[[], Answers]]
 
 
 @dataclass(frozen=True)
@@ -41,14 +43,14 @@ class Outcome(NamedTuple):
     seconds: float  # that the runs took, apart from their solves
 
 
-def solve_here(problems: Sequence[tuple[int, SaddleProblem]]) -> list[Saddle | ArithmeticError]:
-    answers: list[Saddle | ArithmeticError] = []
-    for _, problem in problems:
+def solve_here(problems: Problems) -> Callable[[], Answers]:
+    def attempt(problem: SaddleProblem) -> Saddle | ArithmeticError:
         try:
-            answers.append(solve(problem))
+            return solve(problem)
         except ArithmeticError as error:
-            answers.append(error)
-    return answers
+            return error
+
+    return lambda: [attempt(problem) for _, problem in problems]
 
 
 class Cohort:
@@ -75,22 +77,32 @@ class Cohort:
         return sum(int(run.clock[loop.PERIOD]) for run in list(self._runs.values()))
 
     def play(
-        self, chunks: Chunks, solver: Solver, chunk_size: int, tick: Callable[[], None]
+        self,
+        chunks: Chunks,
+        chunk_size: int,
+        solvers: Sequence[Solver] = (solve_here,),
+        tick: Callable[[], None] = lambda: None,
     ) -> Outcome:
-        """Play to the horizon, calling `tick` after every round."""
+        """Play to the horizon, calling `tick` after every round.
+
+        The runs are dealt among the `solvers`, so that some play while the others' are solved.
+        """
         started, solving = time.perf_counter(), 0.0
         for by_seed in self._scenario.stream(chunks, self._jobs[0].setting.horizon, chunk_size):
             seeds = {number: self._jobs[number].setting.seed for number in self._runs}
             arrivals = {seed: by_seed(seed) for seed in set(seeds.values())}
             playing = {n: self._runs[n].advance(arrivals[seed]) for n, seed in seeds.items()}
-            asked = self._resume(playing, [(number, None) for number in playing])
-            while asked:
+            hands = [[n for n in playing if n % len(solvers) == at] for at in range(len(solvers))]
+            rounds: deque[tuple[Solver, list[int], Callable[[], Answers] | None]]
+            rounds = deque(zip(solvers, hands, itertools.repeat(None)))
+            while rounds:
+                solver, numbers, wait = rounds.popleft()
+                solving -= time.perf_counter()
+                answers = wait() if wait else itertools.repeat(None)
+                solving += time.perf_counter()
+                if asked := self._resume(playing, zip(numbers, answers, strict=False)):
+                    rounds.append((solver, [number for number, _ in asked], solver(asked)))
                 tick()
-                sent = time.perf_counter()
-                answers = zip([number for number, _ in asked], solver(asked), strict=True)
-                solving += time.perf_counter() - sent
-                asked = self._resume(playing, answers)
-            tick()
             if not self._runs:
                 break
         records = [self._record(self._jobs[number], run) for number, run in self._runs.items()]

@@ -5,10 +5,13 @@ import os
 import ray
 
 from cluster.actors.saddle_solver import SolverClient
+from cluster.actors.service import Service
 from cluster.actors.trace_stream import StreamClient
 from replay.benchmarks import Benchmarks, Setting, measure
 from replay.cohort import Cohort, Job, Outcome
 from replay.scenario import Scenario
+
+_OVERLAP_FROM = 64  # runs; with fewer, a second batch in flight costs more than the wait it fills
 
 
 def stream_name(sweep: str) -> str:
@@ -27,7 +30,7 @@ class PolicyWorker:
         if home:  # an embedded Ray has a private one, which users' policies shouldn't meet
             os.environ["HOME"] = home
         self._scenario, self._stream = scenario, StreamClient(stream_name(sweep))
-        self._solver = SolverClient(solver_name(sweep, self.node()), number)
+        self._number, self._solver = number, Service(solver_name(sweep, self.node()))
         self._cohort: Cohort | None = None
 
     def node(self) -> str:
@@ -44,10 +47,10 @@ class PolicyWorker:
         self, jobs: list[Job], benchmarks: dict[Setting, Benchmarks], chunk_size: int
     ) -> Outcome:
         self._cohort = Cohort(self._scenario, jobs, benchmarks)
+        batches = range(1 if len(jobs) < _OVERLAP_FROM else 2)
+        solvers = [SolverClient(self._solver, (self._number, each)) for each in batches]
         try:
-            return self._cohort.play(
-                self._stream.chunks, self._solver.solve, chunk_size, lambda: None
-            )
+            return self._cohort.play(self._stream.chunks, chunk_size, solvers)
         finally:
             self._cohort = None
-            self._solver.forget()
+            self._solver.receive(self._solver.send("forget", self._number))

@@ -4,7 +4,6 @@ The `Mirror` holds copies of samples and nothing else, so its answers are those 
 bit, and losing it costs one larger message.
 """
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +11,7 @@ import numpy as np
 from policies.arrays import Floats, Integers
 from policies.compiled import compiled
 from policies.saddle.columns import solve_into
-from policies.saddle.problem import CERTIFIED, Saddle, SaddleProblem
+from policies.saddle.problem import CERTIFIED, Answers, Problems, Saddle
 from policies.saddle.solve import solve_generally
 from policies.samples import Samples
 
@@ -81,8 +80,8 @@ class Sender:
         self._sources: dict[int, tuple[Samples, int]] = {}
         self._sent = np.zeros((0, 1), np.int64)
 
-    def pack(self, problems: Sequence[tuple[int, SaddleProblem]]) -> Batch:
-        """Each problem comes with the number of the run that asks, and with bonus and near set."""
+    def pack(self, problems: Problems) -> Batch:
+        """Each problem must have its bonus and `near` set."""
         slots = [self._slots.setdefault(run, len(self._slots)) for run, _ in problems]
         width = max(self._sent.shape[1], *(len(problem[0].sizes) for _, problem in problems))
         if self._sent.shape != (len(self._slots), width):
@@ -105,7 +104,7 @@ class Sender:
         return Batch(self._number - 1, heads, terms, fresh[:at])
 
 
-def unpack(batch: Batch, answers: Floats) -> list[Saddle | ArithmeticError]:
+def unpack(batch: Batch, answers: Floats) -> Answers:
     """The solutions in what `Mirror.solve` returned."""
     resources = (batch.terms.shape[1] - batch.heads.shape[1] // 2 + 1) // 2
     sizes, (values, gaps) = batch.heads[:, 1].tolist(), answers[:, -2:].T.tolist()

@@ -1,5 +1,6 @@
 """What the solver is asked, and what it answers."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -33,6 +34,10 @@ class Saddle:
     @property
     def certified(self) -> bool:
         return self.gap <= CERTIFIED * abs(self.value)
+
+
+Problems = Sequence[tuple[int, SaddleProblem]]  # each with the number of the run that asks
+Answers = Sequence[Saddle | ArithmeticError]
 
 
 @compiled

@@ -131,8 +131,8 @@ class TableFile:
         with self.path.open("rb") as file:
             magic = file.read(8)
         if magic.startswith(b"PK\x03\x04"):
-            with zipfile.ZipFile(self.path) as archive, self._open_zipped(archive) as stream:
-                yield stream
+            with zipfile.ZipFile(self.path) as archive, self._open_zipped(archive) as zipped:
+                yield zipped
             return
         opener = next((each for mark, each in _COMPRESSED.items() if magic.startswith(mark)), None)
         with (opener or open)(self.path, "rb") as file:
