@@ -1,0 +1,251 @@
+"""Each speed target beside its baseline, as Markdown: python -m benchmarks.speed [PART...]
+
+`--sample` names real rows of Alibaba 2018. Without them, the synthetic trace stands in.
+"""
+
+import argparse
+import os
+import platform
+import re
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+
+import spucb
+from benchmarks.paper_lp import paper_lp
+from benchmarks.timing import Cost, Line, command, duration, seconds
+from cluster import compiling
+from cluster.driver import Watcher, Where, run_sweep
+from policies.arrays import Floats
+from policies.saddle.problem import Answers, Problems
+from replay.benchmarks import Setting, measure
+from replay.cohort import Cohort, Job, Solver, solve_here
+from replay.sweep import Sweep, prepare
+from replay.traces.formats import FORMATS
+
+PAPERS = "sp-ucb-olp:alpha=0.01,resolve=10"
+FULL_SIZE = 14_295_731
+
+
+def _s0(samples: int, seed: int) -> tuple[list[Floats], list[Floats], Floats]:
+    scenario, size = prepare("s0").scenario, samples // 5
+    drawn = next(scenario.stream(lambda *_: iter(()), size, size))(seed).samples()
+    uses = [drawn.consumptions(k).copy() for k in range(5)]
+    return [drawn.rewards(k).copy() for k in range(5)], uses, scenario.budget(0.7, 100) / 100
+
+
+def solver(sample: Path) -> Iterator[Line]:
+    def mean_time(solve: object, problems: list, repeats: int) -> float:
+        return np.mean([seconds(lambda each=each: solve(*each), repeats) for each in problems])
+
+    small, large = ([_s0(size, seed) for seed in range(8)] for size in (10_000, 1_000_000))
+    ours, highs = mean_time(spucb.solve_saddle, small, 51), mean_time(paper_lp, small, 1)
+    yield _faster("Cold solve, S0, 10,000 samples, against HiGHS", ours, highs, 1000)
+    million = mean_time(spucb.solve_saddle, large, 5)
+    yield _at_most("Cold solve, 1,000,000 samples, against 10,000", million, ours, 120)
+
+    random, pairs = np.random.default_rng(0), []
+    for count, size in ((1, 10), (1, 100), (5, 20), (5, 400), (2, 2500)):
+        wide = [random.random((count, size)), random.random((count, size, 30)), np.full(30, 0.15)]
+        pairs.append([mean_time(solve, [wide], 3) for solve in (spucb.solve_saddle, paper_lp)])
+    closest = max(pairs, key=lambda pair: pair[0] / pair[1])
+    yield _faster("Solve at d = 30, against HiGHS: the closest of five sizes", *closest, 1)
+
+
+def _faster(work: str, ours: float, baseline: float, target: float) -> Line:
+    ratio = baseline / ours
+    shown = f"{ratio:,.0f}" if ratio > 20 else f"{ratio:.2f}"
+    return Line(
+        work,
+        duration(ours),
+        duration(baseline),
+        f"{shown}x faster",
+        f"≥ {target:,}x",
+        ratio >= target,
+    )
+
+
+def _at_most(work: str, ours: float, baseline: float, target: float) -> Line:
+    ratio = ours / baseline
+    return Line(
+        work,
+        duration(ours),
+        duration(baseline),
+        f"{ratio:.3g}x the time",
+        f"≤ {target}x",
+        ratio <= target,
+    )
+
+
+def _on_highs(problems: Problems) -> Callable[[], Answers]:
+    answers = []
+    for _, (samples, budget, bonus, _) in problems:
+        every = range(len(samples.sizes))
+        answers.append(
+            paper_lp(
+                [*map(samples.rewards, every)], [*map(samples.consumptions, every)], budget, bonus
+            )
+        )
+    return lambda: answers
+
+
+def _one_run(sweep: Sweep, solve: Solver, repeats: int) -> float:
+    scenario, (policy,) = sweep.scenario, sweep.policies.values()
+    setting = Setting(1, 0.7, *scenario.budgets)
+    known = {setting: measure(scenario, sweep.rows.chunks, setting)}
+
+    def play() -> None:
+        cohort = Cohort(scenario, [Job("", policy, setting)], known)
+        (_,) = cohort.play(sweep.rows.chunks, scenario.chunk_size, [solve]).records
+
+    return seconds(play, repeats)
+
+
+class _Stopwatch(Watcher):
+    def __init__(self) -> None:
+        self.times: dict[str, float] = {}
+
+    def stage(self, name: str) -> None:
+        self.times[name] = time.perf_counter()
+
+
+def _running(sample: Path, local: bool, **flags: object) -> float:
+    """Seconds from the start of the actors until the last run is stored."""
+    watch = _Stopwatch()
+    with tempfile.TemporaryDirectory() as out:
+        sweep = prepare("alibaba", sample, policies=PAPERS, **flags)
+        run_sweep(sweep, Where(out, local=local, workers=2), watch)
+    return watch.times["Writing the report"] - watch.times["Running"]
+
+
+def runs(sample: Path) -> Iterator[Line]:
+    """Start-up is taken out by subtracting a sweep that has next to nothing to do."""
+
+    def net(local: bool) -> float:
+        idle = min(_running(sample, local, seeds="1-4", horizon=20) for _ in range(2))
+        return float(np.median([_running(sample, local, seeds="1-600") for _ in range(3)])) - idle
+
+    here, on_ray = net(local=True), net(local=False)
+    highs = _one_run(prepare("alibaba", sample, policies=PAPERS), _on_highs, 1)
+    yield _faster(
+        "One more Alibaba run, resolve=10, `--local`, against HiGHS", here / 600, highs, 1000
+    )
+    yield _faster("600 such runs on Ray, against `--local`", on_ray, here, 1.5)
+
+
+def engine(sample: Path) -> Iterator[Line]:
+    size, random = 2_000_000, np.random.default_rng(0)
+    with tempfile.TemporaryDirectory() as folder:
+        spucb.write_synthetic_trace(trace := Path(folder, "trace.csv"), 2_200_000)
+        sweeps = [
+            prepare("alibaba", trace, policies=each, horizon=size) for each in ("oracle", "random")
+        ]
+    ours = max(_one_run(sweep, solve_here, 9) for sweep in sweeps)
+    numpy = seconds(lambda: (random.standard_normal(size), random.random(size)), 9)
+    yield _at_most(
+        "An arrival under a fixed plan, against NumPy's two draws", ours / size, numpy / size, 2.5
+    )
+
+
+def _polars(trace: Path) -> None:
+    column = pl.col
+    rows = pl.read_csv(
+        trace,
+        has_header=False,
+        new_columns=FORMATS["alibaba-2018"].names,
+        schema_overrides={"plan_cpu": pl.Float64, "instance_num": pl.Float64},
+    )
+    kept = column("end_time") > column("start_time"), column("plan_cpu") > 0, column("plan_mem") > 0
+    rows.filter(*kept).sort("start_time", maintain_order=True)
+
+
+def _whole(trace: Path, seeds: int) -> Cost:
+    policies = [
+        f"--policy={each}" for each in ("sp-ucb-olp:alpha=0.01", "adaptive", "oracle", "random")
+    ]
+    return command(
+        "run", "alibaba", "--trace", trace, "--horizon", "all", "--seeds", f"1-{seeds}", *policies
+    )
+
+
+def _memory(work: str, cost: Cost) -> Line:
+    return Line(f"{work}: memory", f"{cost.gib:.2f} GiB", "", "", "≤ 4 GiB", cost.gib <= 4)
+
+
+def scale(sample: Path) -> Iterator[Line]:
+    with tempfile.TemporaryDirectory() as folder:
+        generated, repeated, tenth = (Path(folder, f"{name}.csv") for name in ("a", "b", "c"))
+        spucb.write_synthetic_trace(generated, FULL_SIZE)
+        spucb.write_synthetic_trace(tenth, FULL_SIZE // 10)
+        with repeated.open("wb") as file:
+            file.writelines([sample.read_bytes()] * 256)
+        for name, trace in (
+            ("the sample 256 times", repeated),
+            ("14.3 million synthetic rows", generated),
+        ):
+            baseline, cost = seconds(lambda trace=trace: _polars(trace), 3), _whole(trace, 2)
+            yield _at_most(f"A whole sweep on {name}, against Polars", cost.seconds, baseline, 10)
+            yield _memory("That sweep", cost)
+        yield _at_most(
+            "That sweep, against a tenth of the rows", cost.seconds, _whole(tenth, 2).seconds, 10
+        )
+        more = _whole(generated, 20)
+        yield _at_most("That sweep with 20 seeds, against 2", more.seconds, cost.seconds, 10)
+        yield _memory("With 20 seeds", more)
+
+
+def tracking(sample: Path) -> Iterator[Line]:
+    sweep = ("run", "alibaba", "--trace", sample)
+    pairs = [(command(*sweep).seconds, command(*sweep, "--no-mlflow").seconds) for _ in range(3)]
+    yield _at_most(
+        "The `alibaba` sweep with MLflow, against `--no-mlflow`", *np.median(pairs, axis=0), 2
+    )
+
+    started = [sys.executable, "-X", "importtime", "-m", "spucb", "--help"]
+    imports = subprocess.run(started, capture_output=True, text=True, check=True).stderr
+    heavy = set(re.findall(r"\| +(ray|mlflow|numba)$", imports, re.M))
+    took = duration(seconds(lambda: subprocess.run(started, capture_output=True), 5))
+    yield Line(
+        "`spucb --help`",
+        took,
+        "",
+        f"loads {', '.join(heavy) or 'none'}",
+        "no Ray, MLflow or Numba",
+        not heavy,
+    )
+
+
+PARTS = {part.__name__: part for part in (solver, runs, engine, scale, tracking)}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(PARTS))
+    parser.add_argument(
+        "--sample", type=Path, default="../shared/traces/alibaba-2018-batch_task.csv"
+    )
+    arguments = parser.parse_args()
+    compiling.compile_now()
+    with tempfile.TemporaryDirectory() as folder:
+        os.environ["SPUCB_CACHE"], sample = folder, arguments.sample.resolve()
+        if not (real := sample.exists()):
+            spucb.write_synthetic_trace(sample := Path(folder, "sample.csv"), 55_874)
+        print(
+            f"{os.cpu_count()} cores, Python {platform.python_version()}, a {'real' if real else 'synthetic'} sample.\n"
+        )
+        print("| Work | Ours | Baseline | Ratio | Target | Met |\n|---|---|---|---|---|---|")
+        for name in arguments.parts or PARTS:
+            for line in PARTS[name](sample):
+                print(
+                    f"| {' | '.join(line[:-1])} | {'yes' if line.met else '**no**'} |", flush=True
+                )
+
+
+if __name__ == "__main__":
+    main()

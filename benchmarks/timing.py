@@ -1,0 +1,67 @@
+"""Timing a function, and timing a command while watching the memory of all its processes."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from typing import NamedTuple
+
+import psutil
+
+
+class Line(NamedTuple):
+    """A row of the table."""
+
+    work: str
+    ours: str
+    baseline: str
+    ratio: str
+    target: str
+    met: bool
+
+
+class Cost(NamedTuple):
+    seconds: float
+    gib: float  # the peak of the resident memory of all processes, shared pages counted in each
+
+
+def seconds(function: Callable[[], object], repeats: int) -> float:
+    """The median."""
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        function()
+        times.append(time.perf_counter() - start)
+    return sorted(times)[repeats // 2]
+
+
+def duration(value: float) -> str:
+    for unit, size in (("s", 1.0), ("ms", 1e-3), ("µs", 1e-6)):
+        if value >= size:
+            return f"{value / size:.3g} {unit}"
+    return f"{value * 1e9:.3g} ns"
+
+
+def command(*arguments: object) -> Cost:
+    """Run `spucb` in an empty folder with an empty trace cache."""
+    with tempfile.TemporaryDirectory() as folder, tempfile.TemporaryFile() as output:
+        start, peak = time.perf_counter(), 0
+        process = psutil.Popen(
+            [sys.executable, "-m", "spucb", *map(str, arguments)],
+            cwd=folder,
+            env={**os.environ, "SPUCB_CACHE": folder},
+            stdout=output,
+            stderr=subprocess.STDOUT,
+        )
+        while process.poll() is None:
+            with suppress(psutil.Error):
+                family = [process, *process.children(recursive=True)]
+                peak = max(peak, sum(each.memory_info().rss for each in family))
+            time.sleep(0.1)
+        output.seek(0)
+        if process.returncode or b"incomplete" in (text := output.read()):
+            raise RuntimeError((output.read() if process.returncode else text).decode())
+        return Cost(time.perf_counter() - start, peak / 2**30)
