@@ -12,6 +12,7 @@ JITTER = 1e-6
 
 # Peter Acklam's rational approximation of the normal quantile: relative error 1.15e-9.
 _TAIL_MASS = 0.02425
+_MARK = 1024.0
 _CENTRE_TOP = (
     -39.69683028665376, 220.9460984245205, -275.9285104469687,
     138.3577518672690, -30.66479806614716, 2.506628277459239,
@@ -47,16 +48,11 @@ def uniform(stream: int, position: int) -> float:
 
 
 @compiled
-def tie_breaker(stream: int, position: int) -> float:
-    """A factor within JITTER of 1. Policies see rewards times this; the accounts never do."""
-    return 1.0 + JITTER * (2.0 * uniform(stream, position) - 1.0)
-
-
-@compiled
 def tie_breakers(stream: int, start: int, count: int) -> Floats:
+    """Factors within JITTER of 1. Policies see rewards times these; the accounts never do."""
     factors = np.empty(count)
     for i in range(count):
-        factors[i] = tie_breaker(stream, start + i)
+        factors[i] = 1.0 + JITTER * (2.0 * uniform(stream, start + i) - 1.0)
     return factors
 
 
@@ -79,12 +75,15 @@ def _polynomial(c: tuple[float, ...], x: float) -> float:
 def normals(stream: int, start: int, count: int) -> Floats:
     """(count,) standard normal draws from position `start` on."""
     draws = np.empty(count)
-    for i in range(count):  # no branch, so that it is vectorised
+    for i in range(count):  # vectorised; the few draws in the tails are marked, and done after
         q = uniform(stream, start + i) - 0.5
-        draws[i] = q * _polynomial(_CENTRE_TOP, q * q) / _polynomial(_CENTRE_BOTTOM, q * q)
-    for i in range(count):
-        q = uniform(stream, start + i) - 0.5
-        if abs(q) > 0.5 - _TAIL_MASS:
-            x = math.sqrt(-2.0 * math.log(0.5 - abs(q)))
-            draws[i] = math.copysign(_polynomial(_TAIL_TOP, x) / _polynomial(_TAIL_BOTTOM, x), q)
+        centre = q * _polynomial(_CENTRE_TOP, q * q) / _polynomial(_CENTRE_BOTTOM, q * q)
+        draws[i] = q * _MARK if abs(q) > 0.5 - _TAIL_MASS else centre
+    tails, found = np.empty(count + 1, np.int64), 0
+    for i in range(count):  # listed first, or the compiler takes a logarithm of every draw
+        tails[found] = i
+        found += abs(draws[i]) > _MARK / 4
+    for i in tails[:found]:
+        x = math.sqrt(-2.0 * math.log(0.5 - abs(draws[i]) / _MARK))
+        draws[i] = math.copysign(_polynomial(_TAIL_TOP, x) / _polynomial(_TAIL_BOTTOM, x), draws[i])
     return draws

@@ -136,7 +136,7 @@ class Run:
         period = self.view.period
         if self.clock[loop.RULE] == loop.DESCENT:
             return dual_descent.select(self.descent, self.tallies[loop.COUNTS], self.price, period)
-        return loop.draw(self.mixture, self.clock[loop.CHOICE_KEY], period)
+        return loop.draw(self.mixture, self.clock[loop.CHOICE_KEY], period, 1)[0]
 
     def _ask_about(self, arrivals: Arrivals, period: int) -> None:
         assert isinstance(self.policy, Policy)

@@ -5,7 +5,7 @@ import numpy as np
 from policies import dual_descent
 from policies.arrays import Floats, Integers
 from policies.compiled import compiled
-from policies.keyed import tie_breaker, uniform
+from policies.keyed import tie_breakers, uniform
 
 # The entries of `clock`: a run's whole numbers.
 PERIOD, HORIZON, ACCEPTED, UNTIL, RULE, MAX_SAMPLES, POINT, CHOICE_KEY, TIE_KEY, KEEP_KEY = range(
@@ -20,6 +20,8 @@ BY_PRICE, ALL_THAT_FIT, NONE, DESCENT = range(4)
 # Why the loop stopped.
 OUT_OF_ARRIVALS, PLAN_OVER, SAMPLES_FULL = range(3)
 
+_DRAWN_AHEAD = 512  # periods whose random numbers are drawn in one vectorised loop
+
 
 @compiled
 def is_playable(mixture: Floats, price: Floats) -> bool:
@@ -33,20 +35,36 @@ def is_playable(mixture: Floats, price: Floats) -> bool:
 
 
 @compiled
-def draw(mixture: Floats, stream: int, period: int) -> int:
-    """The configuration for this period. One with weight 0 is never drawn."""
-    point, below, choice, last = uniform(stream, period), 0.0, 0, 0
-    for k in range(len(mixture)):
+def draw(mixture: Floats, stream: int, start: int, count: int) -> Integers:
+    """The configurations of `count` periods from `start` on. One of weight 0 is never drawn."""
+    points, choices = np.empty(count), np.zeros(count, np.int64)
+    for i in range(count):
+        points[i] = uniform(stream, start + i)
+    last, below = len(mixture) - 1, 0.0
+    while last > 0 and mixture[last] == 0.0:
+        last -= 1
+    for k in range(last):
         below += mixture[k]
-        choice += below <= point
-        last = k if mixture[k] > 0.0 else last
-    return min(choice, last)
+        for i in range(count):
+            choices[i] += below <= points[i]
+    return choices
 
 
 @compiled
 def point_period(point: int, points: int, horizon: int) -> int:
     """The period after which a curve's point is recorded. They are even, and end at the horizon."""
     return ((point + 1) * horizon + points - 1) // points
+
+
+@compiled
+def _record(
+    point: Floats, earned: float, used: Floats, price: Floats, mixture: Floats, counts: Integers
+) -> None:
+    point[0] = earned
+    for j in range(len(price)):
+        point[1 + j], point[1 + len(price) + j] = used[j], price[j]
+    for k in range(len(mixture)):
+        point[k - 2 * len(mixture)], point[k - len(mixture)] = mixture[k], counts[k]
 
 
 @compiled
@@ -73,56 +91,58 @@ def play(
     period, horizon, rule, limit = clock[PERIOD], clock[HORIZON], clock[RULE], clock[MAX_SAMPLES]
     choice_key, tie_key, keep_key = clock[CHOICE_KEY], clock[TIE_KEY], clock[KEEP_KEY]
     accepted, earned, until = clock[ACCEPTED], accounts[REWARD, 0], clock[UNTIL]
-    configurations, resources = columns.shape
-    stop, use, reason = min(start + len(rewards), horizon), accounts[REQUEST], OUT_OF_ARRIVALS
+    counts, until_counts = tallies[COUNTS], tallies[UNTIL_COUNTS]
+    budget, used, use = accounts[BUDGET], accounts[USED], accounts[REQUEST]
+    stop, reason = min(start + len(rewards), horizon), OUT_OF_ARRIVALS
     next_point = point_period(clock[POINT], len(curve), horizon)
     while period < stop and reason == OUT_OF_ARRIVALS:
-        if rule == DESCENT:
-            k = dual_descent.select(descent, tallies[COUNTS], price, period)
-        else:
-            k = draw(mixture, choice_key, period)
-        slot = seen = tallies[COUNTS, k]
-        if seen >= limit:  # a uniform reservoir
-            slot = int(uniform(keep_key, period) * (seen + 1)) if limit else 0
-        elif seen == values.shape[3]:
-            reason = SAMPLES_FULL
-            break
+        count = max(1, min(stop - period, until - period, _DRAWN_AHEAD))
+        choices = draw(mixture, choice_key, period, count)
+        jitter = tie_breakers(tie_key, period, count)
+        for i in range(count):
+            # Unsigned, so that Numba doesn't check each index for counting from the end.
+            row = np.uint64(period - start)
+            if rule == DESCENT:
+                k = np.uint64(dual_descent.select(descent, counts, price, period))
+            else:
+                k = np.uint64(choices[i])
+            slot = seen = counts[k]
+            if seen >= limit:  # a uniform reservoir
+                slot = int(uniform(keep_key, period) * (seen + 1)) if limit else 0
+            elif seen == values.shape[3]:
+                reason = SAMPLES_FULL
+                break
 
-        reward, cost, fits = rewards[period - start, k], 0.0, True
-        shown = reward * tie_breaker(tie_key, period)
-        for j in range(resources):
-            amount = use[j] = table[period - start, columns[k, j]]
-            cost += price[j] * amount
-            fits &= accounts[USED, j] + amount <= accounts[BUDGET, j]
-        wanted = (rule == ALL_THAT_FIT) | ((rule != NONE) & (shown > cost))
-        taken = wanted & fits  # as a factor: a branch here can't be predicted
-        for j in range(resources):
-            accounts[USED, j] += use[j] * taken
-        earned += reward * taken
-        accepted += taken
+            reward, cost, fits = rewards[row, k], 0.0, True
+            shown = reward * jitter[i]
+            for j in range(len(price)):
+                amount = use[j] = table[row, np.uint64(columns[k, j])]
+                cost += price[j] * amount
+                fits &= used[j] + amount <= budget[j]
+            wanted = (rule == ALL_THAT_FIT) | ((rule != NONE) & (shown > cost))
+            if fits:  # `wanted` is a factor, because a branch on it can't be predicted
+                for j in range(len(price)):
+                    used[j] += use[j] * wanted
+                earned += reward * wanted
+                accepted += wanted
 
-        if slot < limit:
-            values[k, 0, 0, slot] = shown
-            for j in range(resources):
-                values[k, 0, j + 1, slot] = use[j]
-            sizes[k] = min(seen + 1, limit)
-        tallies[COUNTS, k] = seen + 1
-        period += 1
-        if period == next_point:
-            point = clock[POINT]
-            curve[point, 0] = earned
-            for j in range(resources):
-                curve[point, 1 + j] = accounts[USED, j]
-                curve[point, 1 + resources + j] = price[j]
-            for c in range(configurations):
-                curve[point, 1 + 2 * resources + c] = mixture[c]
-                curve[point, 1 + 2 * resources + configurations + c] = tallies[COUNTS, c]
-            clock[POINT] = point + 1
-            next_point = point_period(point + 1, len(curve), horizon)
-        if rule == DESCENT and period < horizon:
-            budget = accounts[BUDGET]
-            dual_descent.learn(descent, price, budget, horizon, period, k, shown, use, wanted)
-        if period >= until or seen + 1 >= tallies[UNTIL_COUNTS, k]:
-            reason = PLAN_OVER
+            if slot < limit:
+                values[k, 0, 0, slot] = shown
+                for j in range(len(price)):
+                    values[k, 0, j + 1, slot] = use[j]
+                sizes[k] = min(seen + 1, limit)
+            counts[k] = seen + 1
+            period += 1
+            if period == next_point:
+                _record(curve[clock[POINT]], earned, used, price, mixture, counts)
+                clock[POINT] += 1
+                next_point = point_period(clock[POINT], len(curve), horizon)
+            if rule == DESCENT and period < horizon:
+                dual_descent.learn(
+                    descent, price, budget, horizon, period, int(k), shown, use, wanted
+                )
+            if period >= until or seen + 1 >= until_counts[k]:
+                reason = PLAN_OVER
+                break
     clock[PERIOD], clock[ACCEPTED], accounts[REWARD, 0] = period, accepted, earned
     return period, reason

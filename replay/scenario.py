@@ -60,7 +60,7 @@ class TraceScenario(Scenario):
 def _noisy(table: Floats, columns: Integers, noise: Floats, floor: Floats, draws: Floats) -> Floats:
     rewards = np.empty((len(table), len(columns)))
     for k in range(len(columns)):
-        column, spread, least = columns[k], noise[k], floor[k]
+        column, spread, least = np.uint64(columns[k]), noise[k], floor[k]
         for i in range(len(table)):
             rewards[i, k] = max(table[i, column] + spread * draws[i], least)
     return rewards

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import math
 import re
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
@@ -21,6 +22,8 @@ _FINALS = (
     "accepted",
     "solves",
 )
+_PARAMS = ("policy", "label", "seed", "seeds", "rho", "horizon")
+_LONGEST = 6000  # characters in a param
 _BANDS = ("regret_low", "regret_high", "cr_low", "cr_high")
 
 
@@ -31,7 +34,7 @@ class Entry:
     key: str
     kind: str
     name: str
-    params: dict[str, Any]
+    params: dict[str, str]
     points: list[tuple[str, float, int]] = field(default_factory=list)  # key, value, step
     tags: dict[str, str] = field(default_factory=dict)
 
@@ -69,7 +72,9 @@ class Entries:
     def sweep(self) -> Entry:
         """Its params are those that more seeds or policies leave as they are."""
         manifest = self._manifest
-        params = {name: ", ".join(manifest[name]) for name in ("resources", "configurations")}
+        params = {
+            name: ", ".join(manifest[name])[:_LONGEST] for name in ("resources", "configurations")
+        }
         tags = {f"spucb.version.{name}": version for name, version in manifest["versions"].items()}
         tags["mlflow.note.content"] = "The report, its figures and the summary are under Artifacts."
         return Entry(
@@ -88,17 +93,12 @@ class Entries:
             "profile": json.dumps({"num_rows": trace["kept"]} if trace else {}),
         }
 
-    def _params(self, row: Mapping[str, Any]) -> dict[str, Any]:
-        ours = {
-            name: row[name] for name in ("policy", "label", "seed", "rho", "horizon") if name in row
-        }
+    def _params(self, row: Mapping[str, Any]) -> dict[str, str]:
+        params = {name: row[name] for name in _PARAMS if name in row}
         own = self._manifest["parameters"][row["label"]]
-        return ours | {
-            f"policy.{key}" if key in (*ours, "seed", "seeds") else key: "default"
-            if own[name] is None
-            else own[name]
-            for name, key in safe_keys(own).items()
-        }
+        for name, key in safe_keys(own).items():
+            params[f"policy.{key}" if key in _PARAMS else key] = own[name]
+        return {key: "default" if v is None else str(v)[:_LONGEST] for key, v in params.items()}
 
     def _points(
         self, curves: pl.DataFrame, extra: Iterable[str] = ()
@@ -108,7 +108,7 @@ class Entries:
             (key, value, step)
             for column, key in (self._series | {name: name for name in extra}).items()
             for value, step in zip(curves[column].to_list(), steps, strict=True)
-            if value is not None
+            if value is not None and math.isfinite(value)
         ]
 
     def runs(self, runs: pl.DataFrame, series: pl.DataFrame) -> Iterator[Entry]:
@@ -129,5 +129,5 @@ class Entries:
         ):
             row = curves.row(0, named=True)
             key = _digest(row["label"], "mean", *sorted(members[group]["run_id"]))
-            params = self._params(row) | {"seeds": row["seeds"]}
+            params = self._params(row)
             yield Entry(key, "summary", wording.run_name(row), params, self._points(curves, _BANDS))

@@ -4,6 +4,7 @@ The store itself is the only record of what is logged. A run counts once it is F
 was cut off is logged again with the same timestamps, and MLflow drops the points that it has.
 """
 
+import itertools
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import NamedTuple
@@ -11,11 +12,13 @@ from typing import NamedTuple
 import polars as pl
 from mlflow.entities import Dataset, DatasetInput, InputTag, Metric, Param, Run
 
+from cluster.tracking.direct import DirectWriter
 from cluster.tracking.entries import Entries, Entry, run_key
 from cluster.tracking.store import experiment_id, open_store
 from replay.results import ResultsFolder
 
 _ATTACHED = ("report.html", "summary.csv", "paired.csv", "failures.txt", "sweep.json")
+_TRANSACTION = 32  # runs
 
 
 class _Known(NamedTuple):
@@ -55,6 +58,7 @@ class Logbook:
         for known in map(_known, self._survey()):
             if not self._is_logged(known.key):
                 self._known[known.key] = known
+        self._direct = DirectWriter.open(uri)
         self._parts: set[Path] = set()
         self._parent: str | None = None
         self.sweep = self._parent = self._log(self._entries.sweep())
@@ -72,29 +76,41 @@ class Logbook:
     def _is_logged(self, key: str) -> bool:
         return key in self._known and self._known[key].status == "FINISHED"
 
+    def _tags(self, entry: Entry) -> dict[str, str]:
+        return {
+            "spucb.folder": self._manifest["id"],
+            "spucb.key": entry.key,
+            "spucb.kind": entry.kind,
+            "spucb.data": "synthetic" if self._manifest["synthetic"] else "trace",
+            **entry.tags,
+            **({"mlflow.parentRunId": self._parent} if self._parent else {}),
+        }
+
     def _log(self, entry: Entry) -> str:
         client = self._client
         if entry.key not in self._known:
-            tags = {
-                "spucb.folder": self._manifest["id"],
-                "spucb.key": entry.key,
-                "spucb.kind": entry.kind,
-            }
-            tags |= {"spucb.data": "synthetic" if self._manifest["synthetic"] else "trace"}
-            tags |= entry.tags | ({"mlflow.parentRunId": self._parent} if self._parent else {})
-            self._known[entry.key] = _known(
-                client.create_run(self.experiment, tags=tags, run_name=entry.name)
-            )
+            run = client.create_run(self.experiment, tags=self._tags(entry), run_name=entry.name)
+            self._known[entry.key] = _known(run)
         known = self._known[entry.key]
         if known.status != "FINISHED":
             metrics = [Metric(key, value, known.started, step) for key, value, step in entry.points]
-            params = [Param(key, str(value)[:6000]) for key, value in entry.params.items()]
+            params = [Param(*pair) for pair in entry.params.items()]
             client.log_batch(known.run_id, metrics, params)
             client.log_inputs(known.run_id, self._inputs)
             if entry.kind != "sweep":
                 client.set_terminated(known.run_id)
                 self._known[entry.key] = known._replace(status="FINISHED")
         return known.run_id
+
+    def _log_children(self, entries: list[Entry]) -> None:
+        if self._direct:
+            new = [(entry, self._tags(entry)) for entry in entries if entry.key not in self._known]
+            for (entry, _), run_id in zip(new, self._direct.insert(self.sweep, new), strict=True):
+                self._known[entry.key] = _Known(
+                    run_id, 0, "FINISHED", entry.key, entry.kind, self.sweep
+                )
+        for entry in entries:
+            self._log(entry)
 
     def catch_up(self, go_on: Callable[[], bool]) -> None:
         """Log the runs of the parts that are new, asking `go_on` after each."""
@@ -103,9 +119,10 @@ class Logbook:
         stored = self._plan.join(self._folder.finished(parts), on="run_id", maintain_order="left")
         new = [not self._is_logged(run_key(row)) for row in stored.iter_rows(named=True)]
         for runs, series in self._folder.batches(stored.filter(pl.Series(new, dtype=pl.Boolean))):
-            for entry in self._entries.runs(runs, series):
-                self._log(entry)
-                self.logged += 1
+            entries = self._entries.runs(runs, series)
+            while group := list(itertools.islice(entries, _TRANSACTION if self._direct else 1)):
+                self._log_children(group)
+                self.logged += len(group)
                 if not go_on():
                     return
         self._parts.update(parts)
@@ -115,7 +132,8 @@ class Logbook:
         folder, current = self._folder, set()
         runs = folder.runs()
         for entry in self._entries.summaries(runs, folder.series()):
-            current.add(self._log(entry))
+            self._log_children([entry])
+            current.add(self._known[entry.key].run_id)
             tick()
         for known in self._known.values():
             if (
