@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from policies.arrays import Floats
+from policies.arrays import Floats, read_only
 from replay.arrivals import Arrivals
 from replay.scenario import Chunks, Scenario
 
@@ -103,7 +103,7 @@ class Drawn(Scenario):
                 np.random.default_rng([self.variant, seed]),
             )
             rewards, uses = self.recipe.draw(*generators)
-            return Arrivals(0, rewards, uses.reshape(len(uses), -1), self.columns)
+            return Arrivals(0, rewards, read_only(uses.reshape(len(uses), -1)), self.columns)
 
         yield arrivals
 

@@ -25,6 +25,8 @@ _LOOPBACK_ONLY = {
     "RAY_USAGE_STATS_REPORT_URL": "http://127.0.0.1:9",
     "RAY_ENABLE_UV_RUN_RUNTIME_ENV": "0",
 }
+# Or glibc gives each chunk's arrays back to the system, and has them cleared again for the next.
+_REUSE_MEMORY = {"MALLOC_MMAP_THRESHOLD_": str(2**24), "MALLOC_TRIM_THRESHOLD_": str(2**26)}
 _QUIET: dict[str, Any] = {"logging_level": logging.CRITICAL, "log_to_driver": False}
 
 
@@ -81,14 +83,14 @@ def _init(address: str, paths: list[str], **options: Any) -> None:
 
 def _start_embedded(private: str, workers: int | None) -> None:
     compiled = {"NUMBA_CACHE_DIR": str(folder.parent)} if (folder := cache_folder()) else {}
-    with _environment({"HOME": private, **compiled}):
+    with _environment({"HOME": private, **compiled, **_REUSE_MEMORY}):
         _init(
             "local",
             [str(_ROOT)],
             num_cpus=workers or _usable_cpus(),
             num_gpus=0,
             include_dashboard=False,
-            object_store_memory=2**27 * max(2, workers or _usable_cpus()),
+            object_store_memory=2**26 * (2 + (workers or _usable_cpus())),
             _temp_dir=private,
         )
 

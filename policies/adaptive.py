@@ -28,10 +28,10 @@ class Adaptive(Planner):
     """The policy we recommend. It needs no tuning and no bounds, and works in any units.
 
     >>> Adaptive().max_samples
-    65536
+    32768
     """
 
-    max_samples: SampleLimit = 2**16
+    max_samples: SampleLimit = 2**15
 
     def plan(self, run: RunView) -> Planning:
         warm_up, left = 2 * run.configurations, run.horizon - run.period

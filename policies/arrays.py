@@ -1,7 +1,16 @@
-"""Names for the two kinds of array that the project passes around."""
+"""The kinds of array that the project passes around."""
+
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 Floats = NDArray[np.float64]
 Integers = NDArray[np.int64]
+
+
+def read_only(array: NDArray[Any]) -> NDArray[Any]:
+    """A view that follows `array`, but can't change it."""
+    view = array.view()
+    view.flags.writeable = False
+    return view

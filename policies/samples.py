@@ -17,12 +17,13 @@ class Samples:
         A sample has one option, except for the seer of `v_hindsight`, who admits a request under
         whichever configuration pays most.
     sizes: (K,) how many columns of `values` are filled.
-    rewrites: grows whenever a filled column may have changed, so that copies know they are stale.
+    rewrites: (K,) or empty. An entry grows when a filled column of its configuration may have
+        changed, so that copies know they are stale.
     """
 
     values: Floats
     sizes: Integers
-    rewrites: int = 0
+    rewrites: tuple[int, ...] = ()
 
     @classmethod
     def empty(cls, configurations: int, resources: int, capacity: int) -> "Samples":

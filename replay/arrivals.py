@@ -17,7 +17,7 @@ class Arrivals(NamedTuple):
 
     start: int  # the period of the first request
     rewards: Floats  # (n, K)
-    table: Floats  # (n, any)
+    table: Floats  # (n, any), read-only as in the object store: Numba compiles for one kind
     columns: Integers  # (K, d)
 
     @property

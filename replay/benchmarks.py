@@ -97,7 +97,7 @@ def measure(scenario: Scenario, chunks: Chunks, setting: Setting) -> Benchmarks:
                 *([] if synthetic else _truth_problems(samples, setting.seed, arrivals.start)),
             ]
 
-    hindsight, *truth = solve_streams(blocks, setting.horizon, budget, 2 * scenario.chunk_size)
+    hindsight, *truth = solve_streams(blocks, setting.horizon, budget, 8 * scenario.chunk_size)
     bounds = Bounds(*largest.tolist())
     if isinstance(scenario, SyntheticScenario):
         truth, bounds = _population_truth(scenario.laws, tuple(budget)), Bounds()

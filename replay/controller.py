@@ -11,7 +11,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from policies.arrays import Floats
+from policies.arrays import Floats, read_only
 from policies.base import Bounds
 from policies.catalogue import POLICIES
 from policies.errors import InputError
@@ -136,7 +136,7 @@ class Controller:
             wanted = f"{len(run.price)} finite numbers >= 0"
             raise InputError(f"consumption must be {wanted}; got {consumption!r:.80}.")
         before, rewards = run.clock[loop.ACCEPTED], earned.repeat(len(run.mixture))[None]
-        _drive(run.advance(Arrivals(self.period, rewards, use[None], self._columns)))
+        _drive(run.advance(Arrivals(self.period, rewards, read_only(use[None]), self._columns)))
         self._selected = False
         return bool(run.clock[loop.ACCEPTED] > before)
 

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from policies import dual_descent, keyed
-from policies.arrays import Floats
+from policies.arrays import Floats, read_only
 from policies.base import BasePolicy, Bounds, Plan, Planner, Policy, RunView
 from policies.saddle.problem import Saddle, SaddleProblem, is_solvable
 from policies.samples import Samples
@@ -25,12 +25,6 @@ _NEVER = 2**62
 _FIRST_CAPACITY = 1000
 
 Asking = Generator[SaddleProblem, Saddle, None]
-
-
-def _read_only(array: NDArray[Any]) -> NDArray[Any]:
-    view = array.view()
-    view.flags.writeable = False
-    return view
 
 
 class Run:
@@ -81,7 +75,7 @@ class Run:
             "mixture": self.mixture,
             "price": self.price,
         }
-        return {name: _read_only(array) for name, array in arrays.items()}
+        return {name: read_only(array) for name, array in arrays.items()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Pickling turns views into copies; tie them to the accounts again."""
@@ -106,8 +100,8 @@ class Run:
                     break
                 samples.grow(min(4 * samples.values.shape[3], self._limit, view.horizon))
             view.period, self.due = period, reason == loop.PLAN_OVER
-            if period > self._limit:
-                samples.rewrites = int(np.maximum(view.counts - self._limit, 0).sum())
+            if period > self._limit > 0:
+                samples.rewrites = tuple(np.maximum(view.counts - self._limit, 0).tolist())
 
     def prepare(self) -> Asking:
         """Have the policy decide how the next period's configuration is chosen."""

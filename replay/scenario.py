@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from policies import keyed
-from policies.arrays import Floats, Integers
+from policies.arrays import Floats, Integers, read_only
 from policies.compiled import compiled
 from replay.arrivals import Arrivals
 
@@ -26,8 +26,8 @@ class Scenario(ABC):
 
     @property
     def chunk_size(self) -> int:
-        """How many arrivals take about 4 MB under all configurations."""
-        return max(256, 2**19 // (len(self.configurations) * (len(self.resources) + 1)))
+        """How many arrivals take about 1 MB under all configurations."""
+        return max(256, 2**17 // (len(self.configurations) * (len(self.resources) + 1)))
 
     def budget(self, rho: float, horizon: int) -> Floats:
         return rho * self.budgets[horizon]
@@ -46,7 +46,7 @@ class TraceScenario(Scenario):
     floor: Floats  # (K,) the least reward, or -inf
 
     def stream(self, chunks: Chunks, stop: int, size: int) -> Iterator[Callable[[int], Arrivals]]:
-        for index, table in enumerate(chunks(stop, size)):
+        for index, table in enumerate(map(read_only, chunks(stop, size))):
 
             def arrivals(seed: int, start: int = index * size, table: Floats = table) -> Arrivals:
                 draws = keyed.normals(keyed.key(seed, "noise"), start, len(table))

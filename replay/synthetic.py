@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from policies import keyed
-from policies.arrays import Floats
+from policies.arrays import Floats, read_only
 from replay.arrivals import Arrivals
 from replay.distributions import Distribution
 from replay.scenario import Chunks, Scenario
@@ -36,4 +36,6 @@ class SyntheticScenario(Scenario):
         table = keyed.uniforms(np.array([keyed.key(seed, name) for name in laws]), start, count)
         for column, law in enumerate(laws.values()):
             table[:, column] = law.quantile(table[:, column])
-        return Arrivals(start, table[:, :: len(self.resources) + 1].copy(), table, self.columns)
+        return Arrivals(
+            start, table[:, :: len(self.resources) + 1].copy(), read_only(table), self.columns
+        )

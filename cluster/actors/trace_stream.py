@@ -3,14 +3,14 @@
 from collections import deque
 from collections.abc import Iterator
 
-import numpy as np
 import ray
 
 from cluster.actors.service import Patience, Service
 from policies.arrays import Floats
 from replay.traces.spool import Spool
 
-_AHEAD = 2  # chunks that a worker asks for before it needs them
+_AHEAD = 1  # messages that a worker asks for before it needs them
+_CHUNKS = 16  # in a message: a call costs as much as a few megabytes do
 
 
 @ray.remote(num_cpus=0)
@@ -36,14 +36,17 @@ class TraceStream:
 class StreamClient:
     def __init__(self, name: str) -> None:
         self._stream = Service(name)
-        self._whole: Floats | None = None  # a window of one chunk is fetched once
+        self._whole: Floats | None = None  # a window of one message is fetched once
 
     def chunks(self, stop: int, size: int) -> Iterator[Floats]:
-        if stop > size:
-            return self._pull(stop, size)
-        if self._whole is None or len(self._whole) != stop:
-            (self._whole,) = self._pull(stop, size)
-        return iter([self._whole])
+        """They are read where they lie, in the object store."""
+        if stop > _CHUNKS * size:
+            tables = self._pull(stop, _CHUNKS * size)
+        else:
+            if self._whole is None or len(self._whole) != stop:
+                (self._whole,) = self._pull(stop, stop)
+            tables = iter([self._whole])
+        return (table[at : at + size] for table in tables for at in range(0, len(table), size))
 
     def _pull(self, stop: int, size: int) -> Iterator[Floats]:
         count, asked = -(-stop // size), deque[object]()
@@ -55,4 +58,4 @@ class StreamClient:
                 patience.wait()
                 asked.clear()
                 table = self._stream.receive(self._stream.send("chunk", index, size, stop))
-            yield np.array(table)  # a copy of our own frees the object store
+            yield table

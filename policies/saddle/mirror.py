@@ -77,7 +77,7 @@ class Sender:
         """Forget it all, for a mirror that did."""
         self._number = 0
         self._slots: dict[int, int] = {}
-        self._sources: dict[int, tuple[Samples, int]] = {}
+        self._sources: dict[int, tuple[Samples, tuple[int, ...]]] = {}
         self._sent = np.zeros((0, 1), np.int64)
 
     def pack(self, problems: Problems) -> Batch:
@@ -92,11 +92,15 @@ class Sender:
         terms = np.zeros((len(problems), width + 2 * len(problems[0][1].budget)))
         fresh, at, sources = np.empty(64 * len(problems)), 0, self._sources
         for row, (run, (samples, budget, bonus, near)) in enumerate(problems):
-            if sources.get(run) != (source := (samples, samples.rewrites)):
-                sources[run], heads[row, 2 : 2 + width] = source, 0
+            if (known := sources.get(run)) != (samples, samples.rewrites):
+                sources[run], sent = (samples, samples.rewrites), heads[row, 2 : 2 + width]
+                if known and known[0] is samples:
+                    sent[: len(samples.sizes)] *= np.equal(known[1] or 0, samples.rewrites)
+                else:
+                    sent[:] = 0
             parts = samples.values, samples.sizes, budget, bonus, near, heads, terms, row
             while (end := _pack(*parts, fresh, at)) > len(fresh):  # type: ignore[arg-type]
-                fresh, packed = np.empty(2 * end), fresh
+                fresh, packed = np.empty(end + end // 2), fresh
                 fresh[:at] = packed[:at]
             at = end
         self._sent[slots] = heads[:, 2 + width :]
@@ -144,7 +148,7 @@ class Mirror:
 
     def __init__(self) -> None:
         self.batches = 0
-        self._copies = np.empty((0, 0, 1, 0, 0))
+        self._copies, self._sizes = np.empty((0, 0, 1, 0, 0)), np.zeros((0, 0), np.int64)
 
     def solve(self, batch: Batch) -> Floats:
         """(B, K + d + 2): mixture, price, value and gap."""
@@ -152,6 +156,7 @@ class Mirror:
         width = heads.shape[1] // 2 - 1
         resources = (terms.shape[1] - width) // 2
         self._reserve(heads[:, 0].max() + 1, width, resources, heads[:, 2 + width :].max())
+        self._sizes[heads[:, 0]] = heads[:, 2 + width :]
         answers = np.empty((len(heads), width + resources + 2))
         _solve_batch(self._copies, heads, terms, fresh, answers)
         for row in np.flatnonzero(~(answers[:, -1] <= CERTIFIED * np.abs(answers[:, -2]))):
@@ -172,6 +177,9 @@ class Mirror:
     def _reserve(self, slots: int, width: int, resources: int, size: int) -> None:
         old = self._copies
         if slots > old.shape[0] or width > old.shape[1] or size > old.shape[4]:
-            capacity = old.shape[4] if size <= old.shape[4] else size + size // 2 + 64
+            capacity = old.shape[4] if size <= old.shape[4] else size + size // 2 + 500
             self._copies = np.empty((max(slots, len(old)), width, 1, resources + 1, capacity))
-            self._copies[tuple(map(slice, old.shape))] = old
+            sizes, self._sizes = self._sizes, np.zeros(self._copies.shape[:2], np.int64)
+            for (slot, k), filled in np.ndenumerate(sizes):  # what isn't written takes no memory
+                self._copies[slot, k, :, :, :filled] = old[slot, k, :, :, :filled]
+                self._sizes[slot, k] = filled

@@ -11,10 +11,12 @@ import shutil
 import tempfile
 import time
 from collections.abc import Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import asdict, dataclass
 from itertools import pairwise
 from pathlib import Path
+from typing import TypeVar
 
 import numpy as np
 import polars as pl
@@ -28,6 +30,8 @@ from replay.traces.tables import Findings
 _VERSION = 1  # of how files are read
 _ROWS = 2**20  # sorted in memory at a time
 _INDEX = "index.json"
+
+Item = TypeVar("Item")
 
 
 def cache_folder() -> Path:
@@ -45,8 +49,10 @@ class SortedTrace:
     def batches(self, wanted: Iterable[str]) -> Iterator[tuple[pl.DataFrame, dict[str, pl.Series]]]:
         """Each part's PLACE and TIME, and its `wanted` columns by name."""
         stored = {name: str(self.names.index(name)) for name in wanted}
-        for part in self.parts:
-            frame = pl.read_parquet(part, columns=[PLACE, TIME, *stored.values()], glob=False)
+        columns = [PLACE, TIME, *stored.values()]
+        for frame in _ahead(
+            pl.read_parquet(each, columns=columns, glob=False) for each in self.parts
+        ):
             yield frame, {name: frame[column] for name, column in stored.items()}
 
 
@@ -109,6 +115,15 @@ def _open(entry: Path, source: Source) -> SortedTrace | None:
     return SortedTrace([entry / name for name in index["parts"]], index["names"], findings)
 
 
+def _ahead(items: Iterator[Item]) -> Iterator[Item]:
+    """Make the next item on a thread while this one is used. Polars releases the GIL."""
+    with ThreadPoolExecutor(1) as thread:
+        coming = thread.submit(next, items, None)
+        while (item := coming.result()) is not None:
+            coming = thread.submit(next, items, None)
+            yield item
+
+
 def _batches(blocks: Iterable[pl.DataFrame]) -> Iterator[pl.DataFrame]:
     held: list[pl.DataFrame] = []
     for block in blocks:
@@ -125,28 +140,30 @@ def _in_order(frame: pl.DataFrame) -> pl.DataFrame:
     return frame.rechunk().sort(by, nulls_last=True, maintain_order=True)
 
 
-def _write(frame: pl.DataFrame, folder: Path, written: list[Path]) -> None:
+def _write(frame: pl.DataFrame, folder: Path, written: list[Path], brief: bool = False) -> None:
     written.append(folder / f"{len(written):06}.parquet")
     with written[-1].open("wb") as file:
-        frame.write_parquet(file, compression="lz4", row_group_size=2**15)
+        frame.write_parquet(
+            file, compression="uncompressed" if brief else "lz4", row_group_size=2**15
+        )
 
 
 def _sort(blocks: Iterable[pl.DataFrame], scratch: Path, out: Path, timed: bool) -> list[Path]:
     """A stable sort in bounded memory: sort batches, then gather each span of time from all."""
     runs: list[Path] = []
     probes = []
-    for batch in _batches(blocks):
+    for batch in _ahead(_batches(blocks)):
         batch = _in_order(batch) if timed else batch
         probes.append(batch[TIME].drop_nulls().gather_every(_ROWS // 256).to_numpy())
-        _write(batch, scratch, runs)
+        _write(batch, scratch, runs, brief=timed and batch.height >= _ROWS)
     if len(runs) < 2 or not timed:
         return [run.rename(out / run.name) for run in runs]
 
     edges = [-np.inf, *np.unique(np.sort(np.concatenate(probes))[256::256]), np.inf]
     spans = [pl.col(TIME).is_between(*ends, closed="left") for ends in pairwise(edges)]
+    scans = pl.concat([pl.scan_parquet(run, glob=False) for run in runs], how="vertical_relaxed")
     parts: list[Path] = []
-    for span in [*spans, pl.col(TIME).is_null()]:
-        scans = [pl.scan_parquet(run, glob=False).filter(span) for run in runs]
-        if (frame := pl.concat(scans, how="vertical_relaxed").collect()).height:
+    for frame in _ahead(scans.filter(span).collect() for span in [*spans, pl.col(TIME).is_null()]):
+        if frame.height:
             _write(_in_order(frame), out, parts)
     return parts

@@ -89,7 +89,7 @@ class Table:
     def _regular(self, line: int, count: int, data: bytes) -> Block | None:
         """The quick way, for a block in which every line is one row of the right width."""
         delimiter, width = self._layout.delimiter, self._layout.width
-        if data.count(delimiter.encode()) != count * (width - 1):
+        if text.occurrences(data, delimiter) != count * (width - 1):
             return None
         if b'"' in data and (b' "' in data or b'" ' in data):
             return None

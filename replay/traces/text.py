@@ -3,6 +3,8 @@
 import codecs
 from collections.abc import Iterable, Iterator
 
+import numpy as np
+
 from policies.errors import InputError
 from replay import limits
 
@@ -12,6 +14,11 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+
+
+def occurrences(data: bytes, character: str) -> int:
+    """Several times quicker than bytes.count."""
+    return int(np.count_nonzero(np.frombuffer(data, np.uint8) == ord(character)))
 
 
 def _wide_encoding(head: bytes) -> str | None:
@@ -100,6 +107,6 @@ def blocks(
                         'wrong, save it as UTF-8, or for a trace set encoding = "..." in [trace].'
                     )
                 legacy = True
-        if count := block.count(b"\n"):
+        if count := occurrences(block, "\n"):
             yield line, count, block
         line += count
