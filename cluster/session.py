@@ -15,7 +15,7 @@ from typing import Any
 from policies.compiled import cache_folder
 from policies.errors import InputError
 from replay.redact import redact
-from replay.user_policy import OUR_PACKAGES
+from replay.user_code import OUR_PACKAGES
 
 _ROOT = Path(__file__).resolve().parents[1]
 # Without these and a private home, Ray listens on the LAN and probes cloud metadata addresses.

@@ -43,7 +43,8 @@ class Adaptive(Planner):
         if bonus.any():
             hopeful = yield SaddleProblem(run.samples, budget, bonus)
         pause = max(1, min(left // 20, run.horizon // 100))
-        return Plan(hopeful.mixture, plain.price, Until(run.period + pause, grown_by_a_tenth(run)))
+        until = Until(run.period + pause, grown_by_a_tenth(run))
+        return Plan(hopeful.mixture, plain.price, until, evenly=True)
 
 
 @compiled

@@ -24,13 +24,15 @@ class Until(NamedTuple):
 class Plan(NamedTuple):
     """Draw configurations from `mixture` (K,), and admit what fits and beats `price` (d,).
 
-    Without a price, whatever fits is admitted. With `observe_only`, nothing is.
+    Without a price, whatever fits is admitted. With `observe_only`, nothing is. Draws are
+    independent, or with `evenly` spread out so that every stretch of periods follows the mixture.
     """
 
     mixture: ArrayLike
     price: ArrayLike | None = None
     until: Until = Until()
     observe_only: bool = False
+    evenly: bool = False
 
 
 # `plan` yields the problems that it wants solved, is sent their solutions, and returns a plan.

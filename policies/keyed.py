@@ -9,6 +9,7 @@ from policies.arrays import Floats, Integers
 from policies.compiled import compiled
 
 JITTER = 1e-6
+_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 
 # Peter Acklam's rational approximation of the normal quantile: relative error 1.15e-9.
 _TAIL_MASS = 0.02425
@@ -40,10 +41,17 @@ def key(seed: int, purpose: str) -> int:
 @compiled
 def uniform(stream: int, position: int) -> float:
     """A draw in (0, 1): the output of SplitMix64 at `position`."""
-    bits = np.uint64(stream) + np.uint64(position) * np.uint64(0x9E3779B97F4A7C15)
+    bits = np.uint64(stream) + np.uint64(position) * _GOLDEN
     bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
     bits = bits ^ (bits >> np.uint64(31))
+    return float(np.int64(bits >> np.uint64(12)) + 0.5) * 2.0**-52
+
+
+@compiled
+def even(stream: int, position: int) -> float:
+    """A draw that is uniform too, but whose neighbours avoid it: steps of the golden ratio."""
+    bits = np.uint64(stream) + np.uint64(position) * _GOLDEN
     return float(np.int64(bits >> np.uint64(12)) + 0.5) * 2.0**-52
 
 

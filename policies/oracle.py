@@ -6,11 +6,15 @@ from policies.parameters import parameters
 
 @parameters
 class Oracle(Planner):
-    """The true mixture and price from the first period, with no slack."""
+    """The true mixture and price from the first period, with no slack.
+
+    It never corrects itself, so it draws evenly: independent draws would leave about 1% of a
+    budget unspent after 5,000 periods by chance alone.
+    """
 
     max_samples = 0
     clairvoyant = True
 
     def plan(self, run: RunView) -> Plan:
         assert run.optimum is not None
-        return Plan(run.optimum.mixture, run.optimum.price)
+        return Plan(run.optimum.mixture, run.optimum.price, evenly=True)

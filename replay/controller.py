@@ -86,7 +86,8 @@ class Controller:
             _whole("horizon", horizon, 1, limits.HORIZON),
             _whole("seed", seed, 0, limits.SEED),
         )
-        if (built := spec.build()).clairvoyant:
+        built = policy() if isinstance(policy, type) else spec.build()
+        if built.clairvoyant:
             raise InputError(f"{spec.name} needs to know the future. Live, use adaptive.")
         self._run = Run(built, configurations, total, horizon, seed, Bounds())
         self._columns = np.tile(np.arange(len(total)), (configurations, 1))
@@ -143,7 +144,9 @@ class Controller:
     def save(self, path: str | PathLike[str]) -> None:
         """Write the whole state, at any moment, to a file that holds numbers and no code."""
         if self._label is None:
-            raise InputError("save() is for built-in policies. Use pickle for your own.")
+            raise InputError(
+                "save() is for built-in policies. Pass your own as a class, and pickle."
+            )
         run = self._run
         facts = {"format": _FORMAT, "policy": self._label, "seed": run.view.seed}
         facts |= {"selected": self._selected, "due": run.due, "solves": run.solves}

@@ -130,7 +130,7 @@ class Run:
         period = self.view.period
         if self.clock[loop.RULE] == loop.DESCENT:
             return dual_descent.select(self.descent, self.tallies[loop.COUNTS], self.price, period)
-        return loop.draw(self.mixture, self.clock[loop.CHOICE_KEY], period, 1)[0]
+        return loop.draw(self.mixture, self.clock, period, 1)[0]
 
     def _ask_about(self, arrivals: Arrivals, period: int) -> None:
         assert isinstance(self.policy, Policy)
@@ -170,7 +170,7 @@ class Run:
     def _adopt(self, plan: object) -> None:
         if not isinstance(plan, Plan):
             raise TypeError(f"plan() returned {plan!r}. It must return a Plan.")
-        mixture, price, (period, counts), observe_only = plan
+        mixture, price, (period, counts), observe_only, evenly = plan
         self.mixture[:], self.price[:] = mixture, 0.0 if price is None else price
         if not loop.is_playable(self.mixture, self.price):
             raise ValueError(
@@ -179,6 +179,7 @@ class Run:
             )
         rule = loop.ALL_THAT_FIT if price is None else loop.BY_PRICE
         self.clock[loop.RULE] = loop.NONE if observe_only else rule
+        self.clock[loop.EVENLY] = evenly
         self.clock[loop.UNTIL] = _NEVER if period is None else min(period, _NEVER)
         if counts is not None or self._counting:
             self.tallies[loop.UNTIL_COUNTS] = _NEVER if counts is None else counts

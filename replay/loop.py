@@ -5,12 +5,11 @@ import numpy as np
 from policies import dual_descent
 from policies.arrays import Floats, Integers
 from policies.compiled import compiled
-from policies.keyed import tie_breakers, uniform
+from policies.keyed import even, tie_breakers, uniform
 
 # The entries of `clock`: a run's whole numbers.
-PERIOD, HORIZON, ACCEPTED, UNTIL, RULE, MAX_SAMPLES, POINT, CHOICE_KEY, TIE_KEY, KEEP_KEY = range(
-    10
-)
+PERIOD, HORIZON, ACCEPTED, UNTIL, RULE, EVENLY, MAX_SAMPLES, POINT = range(8)
+CHOICE_KEY, TIE_KEY, KEEP_KEY = range(8, 11)
 # The rows of `tallies`, each (K,).
 COUNTS, UNTIL_COUNTS = range(2)
 # The rows of `accounts`, each (d,). The reward so far is the first entry of its row.
@@ -35,11 +34,12 @@ def is_playable(mixture: Floats, price: Floats) -> bool:
 
 
 @compiled
-def draw(mixture: Floats, stream: int, start: int, count: int) -> Integers:
+def draw(mixture: Floats, clock: Integers, start: int, count: int) -> Integers:
     """The configurations of `count` periods from `start` on. One of weight 0 is never drawn."""
     points, choices = np.empty(count), np.zeros(count, np.int64)
+    stream, evenly = clock[CHOICE_KEY], clock[EVENLY]
     for i in range(count):
-        points[i] = uniform(stream, start + i)
+        points[i] = even(stream, start + i) if evenly else uniform(stream, start + i)
     last, below = len(mixture) - 1, 0.0
     while last > 0 and mixture[last] == 0.0:
         last -= 1
@@ -89,7 +89,7 @@ def play(
     `curve` takes the reward, then (d) used, (d) price, (K) mixture and (K) counts.
     """
     period, horizon, rule, limit = clock[PERIOD], clock[HORIZON], clock[RULE], clock[MAX_SAMPLES]
-    choice_key, tie_key, keep_key = clock[CHOICE_KEY], clock[TIE_KEY], clock[KEEP_KEY]
+    tie_key, keep_key = clock[TIE_KEY], clock[KEEP_KEY]
     accepted, earned, until = clock[ACCEPTED], accounts[REWARD, 0], clock[UNTIL]
     counts, until_counts = tallies[COUNTS], tallies[UNTIL_COUNTS]
     budget, used, use = accounts[BUDGET], accounts[USED], accounts[REQUEST]
@@ -97,7 +97,7 @@ def play(
     next_point = point_period(clock[POINT], len(curve), horizon)
     while period < stop and reason == OUT_OF_ARRIVALS:
         count = max(1, min(stop - period, until - period, _DRAWN_AHEAD))
-        choices = draw(mixture, choice_key, period, count)
+        choices = draw(mixture, clock, period, count)
         jitter = tie_breakers(tie_key, period, count)
         for i in range(count):
             # Unsigned, so that Numba doesn't check each index for counting from the end.

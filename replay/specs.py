@@ -8,7 +8,6 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import cloudpickle
 from pydantic import ValidationError
 
 from policies.base import BasePolicy
@@ -34,8 +33,7 @@ class PolicySpec:
 
     def build(self) -> BasePolicy:
         """A new instance, for one run."""
-        cls = cloudpickle.loads(self.code.pickled) if self.code else POLICIES[self.name]
-        return cls(**self.parameters)
+        return (self.code.cls if self.code else POLICIES[self.name])(**self.parameters)
 
 
 def parse_spec(spec: str | type, folder: Path = Path()) -> PolicySpec:

@@ -1,14 +1,13 @@
-"""Loading a user's policy, and packing its code so that a worker needs none of the user's files."""
+"""Loading and checking a user's policy, and packing it for workers."""
 
 import hashlib
 import importlib
 import inspect
-import site
 import sys
-import sysconfig
 import traceback
-from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cached_property, partial
+from importlib.util import find_spec
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -17,14 +16,24 @@ import cloudpickle
 
 from policies.base import Planner, Policy
 from policies.errors import InputError, suggest
+from replay.user_code import Sources, gather, is_installed
 
-OUR_PACKAGES = ("spucb", "cluster", "replay", "policies")
+_FILE_MODULE = "spucb_user_policy"
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Code:
-    pickled: bytes  # the class, by value
-    digest: str  # of its file, and of the user's other files that it imports
+    """A class by its module and name, or, if it was handed over from Python, pickled by value."""
+
+    digest: str
+    source: tuple[Sources, str, str] | bytes
+
+    @cached_property
+    def cls(self) -> Any:
+        if isinstance(self.source, bytes):
+            return cloudpickle.loads(self.source)
+        sources, module, name = self.source
+        return getattr(sources.load(module), name)
 
 
 def load(source: str, name: str, folder: Path) -> tuple[type, Code]:
@@ -32,71 +41,48 @@ def load(source: str, name: str, folder: Path) -> tuple[type, Code]:
     path = (folder / Path(source).expanduser()).resolve() if source.endswith(".py") else None
     if path and not path.is_file():
         raise InputError(f"there is no file {path}. Check the path.")
-    before, search = set(sys.modules), str(path.parent if path else folder.resolve())
-    sys.path.insert(0, search)
-    # Bytecode is checked by the second, so a quick edit could otherwise run as the old code.
-    wrote_bytecode, sys.dont_write_bytecode = sys.dont_write_bytecode, True
     try:
-        module = _import(source, path)
-        cls = getattr(module, name, None)
-        if not isinstance(cls, type):
-            classes = [key for key, value in vars(module).items() if isinstance(value, type)]
-            raise InputError(f"{source} has no class {name}. {suggest(name, classes)}")
-        return cls, capture(cls, [module, *(sys.modules[key] for key in set(sys.modules) - before)])
-    finally:
-        sys.dont_write_bytecode = wrote_bytecode
-        sys.path.remove(search)
-        for key in set(sys.modules) - before:
-            if _is_users(sys.modules[key]):
-                del sys.modules[key]
-
-
-def _import(source: str, path: Path | None) -> ModuleType:
-    importlib.invalidate_caches()
-    try:
-        if path is None:
-            return importlib.import_module(source)
-        module = sys.modules["spucb_user_policy"] = ModuleType("spucb_user_policy")
-        module.__file__ = str(path)
-        exec(compile(path.read_bytes(), path, "exec"), vars(module))
-        return module
+        if path:
+            own = Sources({_FILE_MODULE: (str(path), path.read_bytes())})
+            module, sources = gather(path.parent, partial(own.load, _FILE_MODULE))
+            sources = Sources(sources.files | own.files)
+        else:
+            module, sources = gather(
+                _root(source, folder), partial(importlib.import_module, source)
+            )
     except (Exception, SystemExit) as error:
-        frames = traceback.extract_tb(error.__traceback__)[1:]
-        own = [frame for frame in frames if "importlib" not in frame.filename]
-        place = f" at {own[0].filename}, line {own[0].lineno}" if own else ""
+        frames = traceback.extract_tb(error.__traceback__)
+        theirs = [f for f in frames if "importlib" not in f.filename and f.name == "<module>"]
+        place = f" at {theirs[0].filename}, line {theirs[0].lineno}" if theirs else ""
         cure = "Fix it" if path else "Fix or install it, or give its path as file.py:Class"
         raise InputError(
             f"{source} can't be imported: {type(error).__name__}: {error}{place}. {cure}."
         ) from None
+    if not isinstance(cls := getattr(module, name, None), type):
+        classes = [key for key, value in vars(module).items() if isinstance(value, type)]
+        raise InputError(f"{source} has no class {name}. {suggest(name, classes)}")
+    _check(cls)
+    digest = (sources if sources.files else _installed(module)).digest
+    return cls, Code(digest, (sources, module.__name__, name))
 
 
-def _is_users(module: ModuleType) -> bool:
-    """Whether this is a Python file that is neither installed nor ours."""
-    file = vars(module).get("__file__") if isinstance(module, ModuleType) else None
-    if not str(file).endswith(".py") or module.__name__.partition(".")[0] in OUR_PACKAGES:
-        return False
-    roots = [sysconfig.get_path("stdlib"), *site.getsitepackages(), site.getusersitepackages()]
-    return not any(Path(str(file)).is_relative_to(root) for root in roots)
+def _root(module: str, folder: Path) -> Path:
+    """The folder that holds a module's top package: `folder`, unless it is elsewhere on the path."""
+    top = module.partition(".")[0]
+    if not ((folder / top).is_dir() or (folder / f"{top}.py").is_file()) and (
+        spec := find_spec(top)
+    ):
+        return Path([*(spec.submodule_search_locations or []), spec.origin or "."][0]).parent
+    return folder.resolve()
 
 
-def _users_modules(start: Iterable[ModuleType]) -> dict[str, ModuleType]:
-    """The user's own among `start`, and the user's modules that their globals lead to."""
-    found: dict[str, ModuleType] = {}
-    queue = list(start)
-    while queue:
-        module = queue.pop()
-        if _is_users(module) and module.__name__ not in found:
-            found[module.__name__] = module
-            for value in vars(module).values():
-                if inspect.isclass(value) or inspect.isfunction(value):
-                    value = sys.modules.get(value.__module__)
-                if isinstance(value, ModuleType):
-                    queue.append(value)
-    return found
+def _installed(module: ModuleType) -> Sources:
+    """Workers have an installed module themselves; its file only goes into the runs' ids."""
+    file = vars(module).get("__file__")
+    return Sources({"": (file, Path(file).read_bytes())} if file else {})
 
 
-def capture(cls: type, imported: Iterable[ModuleType] = ()) -> Code:
-    """Check that `cls` is a policy, and pack it."""
+def _check(cls: type) -> None:
     if not issubclass(cls, Planner | Policy):
         raise InputError(
             f"{cls.__name__} is not a policy. Derive it from spucb.Planner and write plan(), "
@@ -105,27 +91,26 @@ def capture(cls: type, imported: Iterable[ModuleType] = ()) -> Code:
     if inspect.isabstract(cls):
         missing = " and ".join(f"{name}()" for name in sorted(cls.__abstractmethods__))
         raise InputError(f"{cls.__name__} lacks {missing}. Add it to the class.")
+
+
+def capture(cls: type) -> Code:
+    """A class that was handed over may differ from any file, so it travels as it is in memory."""
+    _check(cls)
     home = sys.modules.get(cls.__module__)
-    modules = _users_modules([*imported, *([home] if home else [])])
-    by_value = [each for name, each in modules.items() if sys.modules.get(name) is each]
-    for module in by_value:
-        cloudpickle.register_pickle_by_value(module)
+    by_value = home is not None and not is_installed(vars(home).get("__file__") or "")
+    if by_value:
+        cloudpickle.register_pickle_by_value(home)
     try:
         pickled = cloudpickle.dumps(cls)
     except Exception as error:
         raise InputError(
-            f"{cls.__name__} can't be sent to workers: {error}. "
-            "Create such objects in start(), not at the top of the file."
+            f"{cls.__name__} can't be sent to workers: {error}. Create such objects in start(), "
+            "or put the class in a file and name it as file.py:Class."
         ) from None
     finally:
-        for module in by_value:
-            cloudpickle.unregister_pickle_by_value(module)
-
-    files = {vars(each).get("__file__") for each in [*modules.values(), home] if each}
-    sources = sorted(Path(file).read_bytes() for file in files if file and Path(file).is_file())
-    # A class that was handed over, not loaded from disk, may differ from any file.
-    contents = [*sources, cls.__qualname__.encode(), b"" if imported else pickled]
-    return Code(pickled, hashlib.sha256(b"\0".join(contents)).hexdigest())
+        if by_value:
+            cloudpickle.unregister_pickle_by_value(home)
+    return Code(hashlib.sha256(pickled).hexdigest(), pickled)
 
 
 def bind(cls: type, given: dict[str, Any]) -> dict[str, Any]:

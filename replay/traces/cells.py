@@ -40,7 +40,7 @@ class CellReader:
             return _from_typed(cells, kind)
         cells = cells.cast(pl.String)
         if kind == "text":
-            return cells.str.strip_chars().replace("", None)
+            return cells.str.strip_chars().str.normalize("NFC").replace("", None)
         return self.parsed(block.lines, cells, name, kind)
 
     def parsed(self, lines: pl.Series, cells: pl.Series, name: str, kind: Kind) -> pl.Series:

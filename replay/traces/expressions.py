@@ -77,6 +77,7 @@ class Expression:
             )
         # Polars reads 1.5 as a decimal of few places, and 1.5e0 as a float.
         sql = _DECIMAL.sub(lambda found: f"{found[1]}e0" if found[1] else found[0], text)
+        sql = unicodedata.normalize("NFC", sql)
         expr = _compile(key, text, sql)
         inputs = {name: meaning(name) for name in expr.meta.root_names()}
         if set(inputs.values()) & set(dated):

@@ -21,7 +21,7 @@ def tidy(cells: pl.Series) -> pl.Series:
 
 def _bare(cells: pl.Series) -> pl.Series:
     """Without the spaces and apostrophes that group thousands, and with an ASCII minus."""
-    cells = tidy(cells).str.replace("\u2212", "-", literal=True)
+    cells = tidy(cells).str.normalize("NFKC").str.replace("\u2212", "-", literal=True)
     return cells.str.replace_all(r"[\s'\u2019](\d{3})\b", "$1")
 
 

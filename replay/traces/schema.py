@@ -66,37 +66,40 @@ def _by_name(format: Format, names: list[str]) -> dict[str, int]:
     return {name: names.index(match) for name, match in found.items() if match is not None}
 
 
-def _by_content(format: Format, schema: Schema, header: list[str] | None) -> dict[str, int] | None:
-    """Match columns in the publisher's order, or by the wording of a header of the user's own."""
+def _by_place(format: Format, schema: Schema) -> dict[str, int]:
+    """The publisher's order, after a column of row numbers if there is one."""
     kinds, width = schema.kinds, len(format.names)
     counter = schema.sample[0].cast(pl.Float64, strict=False) if kinds[0] == "number" else None
     indexed = counter is not None and bool((counter.diff().drop_nulls() > 0).all())
     first = int(indexed and len(kinds) > width and kinds[width] != "empty")
     if len(kinds) < first + width or any(kind != "empty" for kind in kinds[first + width :]):
-        return None
-    positions = {name: first + offset for offset, name in enumerate(format.names)}
-    if header is not None:
-        if not format.wordings:
-            return None
-        worded = {
-            name: [at for at, cell in enumerate(header) if re.search(pattern, simplified(cell))]
-            for name, pattern in format.wordings.items()
-        }
-        moved = {name: at[0] for name, at in worded.items() if len(at) == 1}
-        if any(positions[name] != at for name, at in moved.items()):
-            positions = moved  # not the publisher's order, so only the wording counts
-        if not {*_needed(format), format.status} <= set(positions):
-            return None
-    if any(
-        kinds[at] in ("text", "date") for n, at in positions.items() if n not in format.text.split()
-    ):
-        return None
+        return {}
+    return {name: first + offset for offset, name in enumerate(format.names)}
+
+
+def _by_wording(format: Format, header: list[str], by_place: dict[str, int]) -> dict[str, int]:
+    """A header of the user's own. Places count only if no wording speaks against them."""
+    matches = {
+        name: [at for at, cell in enumerate(header) if re.search(pattern, simplified(cell))]
+        for name, pattern in format.wordings.items()
+    }
+    worded = {name: at[0] for name, at in matches.items() if len(at) == 1}
+    return by_place if worded and worded.items() <= by_place.items() else worded
+
+
+def _fits(format: Format, positions: dict[str, int], schema: Schema, declared: bool) -> bool:
+    """Whether the columns at `positions` hold what the format's do."""
+    kinds = {name: schema.kinds[at] for name, at in positions.items()}
+    if not {*_needed(format), format.status or format.time} <= set(kinds):
+        return False
+    if any(kinds[name] in ("text", "date") for name in set(kinds) - set(format.text.split())):
+        return False
     if format.status is None:
-        return positions if kinds[positions[format.time]] == "date" else None
-    if kinds[positions[format.status]] != "text":
-        return None
-    statuses = numbers.tidy(schema.sample[positions[format.status]].cast(pl.String)).drop_nulls()
-    return positions if statuses.str.to_lowercase().is_in(list(STATUSES)).any() else None
+        return kinds[format.time] == "date"
+    if kinds[format.status] != "text":
+        return False
+    statuses = numbers.tidy(schema.sample[positions[format.status]].cast(pl.String))
+    return declared or statuses.str.to_lowercase().is_in(list(STATUSES)).any()
 
 
 def _recognise(
@@ -110,7 +113,9 @@ def _recognise(
         if format is declared or 2 * len(found) > len(format.names) or format.time_is_optional:
             return format, found
     for format in FORMATS.values():
-        if positions := _by_content(format, schema, header):
+        positions = _by_place(format, schema)
+        positions = positions if header is None else _by_wording(format, header, positions)
+        if _fits(format, positions, schema, format is declared):
             return format, positions
     return None, {}
 

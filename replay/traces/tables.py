@@ -17,7 +17,8 @@ from policies.errors import InputError
 from replay.traces import layout, text
 from replay.traces.files import TableFile
 
-TOO_MANY_CELLS = "more cells than columns"
+TOO_MANY_CELLS, TOTALS = DROPPED = "more cells than columns", "a last row of totals"
+_TOTAL = r"(?i)^\s*((grand )?totals?|sum|summe|gesamt|average|mean)\s*:?\s*$"
 
 
 class Block(NamedTuple):
@@ -79,12 +80,19 @@ class Table:
         return text.blocks(self.file.chunks(), self.name, self._encoding, notes)
 
     def _delimited(self, findings: Findings) -> Iterator[Block]:
+        held = None
         for line, count, data in self._text(findings.notes):
             if (skip := self._layout.first_line - line) > 0:
                 line, count, data = line + skip, count - skip, data.split(b"\n", skip)[-1]
             if count > 0:
+                yield from [held] if held else []
                 block = self._regular(line, count, data) or self._irregular(line, data, findings)
-                yield _without_blank_rows(block)
+                held = _without_blank_rows(block)
+        if held:
+            if held.columns[0].str.contains(_TOTAL).arg_true().to_list() == [len(held.lines) - 1]:
+                findings.count(TOTALS, 1, self.place(held.lines[-1]))
+                held = Block(held.lines[:-1], [column[:-1] for column in held.columns])
+            yield held
 
     def _regular(self, line: int, count: int, data: bytes) -> Block | None:
         """The quick way, for a block in which every line is one row of the right width."""

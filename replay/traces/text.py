@@ -16,6 +16,10 @@ _MARKS = {
 }
 
 
+# Bytes that are no UTF-8, as Windows-1252 has them. What is UTF-8 around them stays so.
+_LEGACY = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
+
+
 def occurrences(data: bytes, character: str) -> int:
     """Several times quicker than bytes.count."""
     return int(np.count_nonzero(np.frombuffer(data, np.uint8) == ord(character)))
@@ -100,7 +104,7 @@ def blocks(
             try:
                 block.decode()
             except UnicodeDecodeError:
-                block = block.decode("cp1252", errors="replace").encode()
+                block = block.decode(errors="surrogateescape").translate(_LEGACY).encode()
                 if not legacy:
                     notes.append(
                         f"{name} is not UTF-8, and was read as Windows-1252. If its names look "

@@ -17,7 +17,7 @@ from replay.traces.expressions import Expression, compared_with_text, find, simp
 from replay.traces.schema import Kind
 from replay.traces.source import PLACE, TIME, Source
 from replay.traces.spool import Spool
-from replay.traces.tables import TOO_MANY_CELLS
+from replay.traces.tables import DROPPED
 
 _CACHE_ALL_UP_TO = 16  # columns of numbers: a new expression then needs no new parse
 
@@ -131,9 +131,9 @@ def read_window(
         root = root or Path(stack.enter_context(tempfile.TemporaryDirectory()))
         trace = sorted_trace(source, summary.digest, recipe.kinds(source), recipe.time, root)
         for what, (count, place) in trace.findings.oddities.items():
-            if what == TOO_MANY_CELLS:
+            if what in DROPPED:
                 summary.dropped[what] = count
-                what = f"rows have {what}, and were dropped"
+                what = f"row(s) dropped: {what}"
             summary.notes.append(f"{count:,} {what}. The first is {place}.")
         summary.notes = list(dict.fromkeys([*source.notes, *trace.findings.notes, *summary.notes]))
         spool = _evaluate(source, trace, recipe, summary, rows, allow_negative)

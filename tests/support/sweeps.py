@@ -1,0 +1,119 @@
+"""Running sweeps and commands, and small inputs for them."""
+
+import contextlib
+import io
+import subprocess
+import sys
+import time
+from pathlib import Path
+from typing import NamedTuple
+from unittest import mock
+
+from replay.benchmarks import Setting, measure
+from replay.cohort import Cohort, Job
+from replay.results import ResultsFolder
+from replay.sweep import prepare
+from spucb import cli as command_line
+
+
+class Ended(NamedTuple):
+    status: int
+    output: str
+
+
+def cli(*arguments):
+    """The command, in this process."""
+    output = io.StringIO()
+    with (
+        mock.patch.object(sys, "argv", ["spucb", *map(str, arguments)]),
+        contextlib.redirect_stdout(output),
+        contextlib.redirect_stderr(output),
+    ):
+        try:
+            command_line.main()
+        except SystemExit as ended:
+            return Ended(ended.code, output.getvalue())
+    raise AssertionError("the command must exit")
+
+
+def start(*arguments, **options):
+    """The command, in a process of its own."""
+    command = ["spucb", *map(str, arguments)]
+    return subprocess.Popen(
+        command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True, **options
+    )
+
+
+def ended(process):
+    try:
+        output, _ = process.communicate(timeout=240)
+    finally:
+        process.kill()
+    return Ended(process.returncode, output)
+
+
+def wait_for(condition, seconds=120):
+    deadline = time.monotonic() + seconds
+    while not (result := condition()):
+        assert time.monotonic() < deadline, "waited in vain"
+        time.sleep(0.05)
+    return result
+
+
+def stored(folder):
+    """How many runs the folder holds."""
+    return ResultsFolder(folder).finished().height
+
+
+def play(experiment, trace=None, chunk_size=None, **flags):
+    """A sweep's runs, without a report or MLflow."""
+    sweep = prepare(experiment, trace, **flags)
+    folder, plan, chunks = (
+        ResultsFolder(f"played-{time.monotonic_ns()}"),
+        sweep.plan(),
+        sweep.rows.chunks,
+    )
+    with folder.locked():
+        folder.begin(sweep, plan)
+        for part in plan.partition_by("horizon"):
+            jobs = [
+                Job(id_, sweep.policies[label], Setting(*rest))
+                for id_, _, label, *rest in part.rows()
+            ]
+            known = {
+                each: measure(sweep.scenario, chunks, each)
+                for each in {job.setting for job in jobs}
+            }
+            outcome = Cohort(sweep.scenario, jobs, known).play(
+                chunks, chunk_size or sweep.scenario.chunk_size
+            )
+            assert not outcome.failures, outcome.failures[0].reason
+            folder.add(outcome.records)
+    return folder.runs()
+
+
+def mean(runs, column="cr", **equal):
+    return runs.filter(**equal)[column].mean()
+
+
+def write(name, content):
+    path = Path(name)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_bytes(content if isinstance(content, bytes) else content.encode())
+    return path
+
+
+def slow_policy(name="mine.py"):
+    """Write `adaptive`, but slow until the file `slow` is removed, so that a test can act mid-sweep."""
+    source = f"""
+import os, time
+import spucb
+from policies.adaptive import Adaptive
+
+class Slow(spucb.Planner):
+    def plan(self, run):
+        if os.path.exists({str(write("slow", "").absolute())!r}):
+            time.sleep(0.003)
+        return Adaptive().plan(run)
+"""
+    write(name, source)

@@ -1,0 +1,87 @@
+import hashlib
+import threading
+from dataclasses import replace
+from http.server import BaseHTTPRequestHandler, HTTPServer
+from pathlib import Path
+
+import pytest
+
+import spucb
+from replay.traces.fetch import fetched_path
+from replay.traces.formats import FORMATS
+from tests.support.sweeps import cli, play, write
+from tests.support.traces import tarred
+
+
+class Mirror(BaseHTTPRequestHandler):
+    def do_GET(self):
+        self.server.asked.append(self.headers.get("Range"))
+        mood = self.server.moods.pop(0) if self.server.moods else "well"
+        if mood == "missing":
+            return self.send_error(404)
+        start = (
+            0 if mood in ("no ranges", "xml") else int(self.headers.get("Range", "bytes=0-")[6:-1])
+        )
+        body = {"xml": b"<?xml?><Error/>", "wrong": b"other bytes"}.get(mood, self.server.archive)[
+            start:
+        ]
+        self.send_response(206 if start else 200)
+        self.send_header("Content-Length", str(len(body)))
+        self.end_headers()
+        self.wfile.write(body[:1000] if mood == "cut" else body)
+
+    def log_message(self, *_):
+        pass
+
+
+@pytest.fixture
+def mirror(monkeypatch):
+    """A server on loopback whose synthetic archive has the checksum that is expected."""
+    spucb.write_synthetic_trace("t.csv", 1000)
+    server = HTTPServer(("127.0.0.1", 0), Mirror)
+    server.archive, server.asked, server.moods = (
+        tarred({"batch_task.csv": Path("t.csv").read_text()}),
+        [],
+        [],
+    )
+    format, url = (
+        FORMATS["alibaba-2018"],
+        f"http://127.0.0.1:{server.server_port}/batch_task.tar.gz",
+    )
+    download = replace(format.download, sha256=hashlib.sha256(server.archive).hexdigest())
+    monkeypatch.setitem(FORMATS, format.name, replace(format, download=download))
+    monkeypatch.setenv("SPUCB_CACHE", "cache")
+    monkeypatch.setenv("no_proxy", "127.0.0.1")
+    server.fetch = lambda: cli("fetch", "alibaba-2018", "--url", url)
+    threading.Thread(target=server.serve_forever, args=[0.01], daemon=True).start()
+    yield server
+    server.shutdown()
+    server.server_close()
+
+
+def test_a_download_resumes_is_checked_and_is_then_found(mirror):
+    mirror.moods = ["cut", "xml", "cut", "missing"]
+    assert mirror.fetch().status == 2 and not fetched_path("alibaba-2018").exists()
+    status, output = mirror.fetch()
+    assert status == 0 and "research and study" in output
+    assert mirror.asked == [None, *["bytes=1000-"] * 2, *["bytes=2000-"] * 2]
+    assert mirror.fetch().status == 0 and len(mirror.asked) == 5
+    assert play("alibaba", horizon=500, seeds=1).height == 7
+
+
+@pytest.mark.parametrize("moods", [["no ranges"], []])
+def test_a_part_of_another_file_is_replaced(mirror, moods):
+    write(f"{fetched_path('alibaba-2018')}.part", b"left over")
+    mirror.moods = moods
+    assert (
+        mirror.fetch().status == 0 and fetched_path("alibaba-2018").read_bytes() == mirror.archive
+    )
+
+
+@pytest.mark.parametrize(
+    ("mood", "message"), [("wrong", "checksum"), ("xml", "error page"), ("missing", "404")]
+)
+def test_a_bad_download_is_not_kept(mirror, mood, message):
+    mirror.moods = [mood] * 9
+    status, output = mirror.fetch()
+    assert status == 2 and message in output and not fetched_path("alibaba-2018").exists()
