@@ -8,16 +8,16 @@ import socket
 import tempfile
 import warnings
 from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, chdir, contextmanager
 from pathlib import Path
 from typing import Any
 
+from cluster.helper_process import ROOT, start_helper
 from policies.compiled import cache_folder
 from policies.errors import InputError
 from replay.redact import redact
 from replay.user_code import OUR_PACKAGES
 
-_ROOT = Path(__file__).resolve().parents[1]
 # Without these and a private home, Ray listens on the LAN and probes cloud metadata addresses.
 _LOOPBACK_ONLY = {
     "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
@@ -27,7 +27,6 @@ _LOOPBACK_ONLY = {
 }
 # Or glibc gives each chunk's arrays back to the system, and has them cleared again for the next.
 _REUSE_MEMORY = {"MALLOC_MMAP_THRESHOLD_": str(2**24), "MALLOC_TRIM_THRESHOLD_": str(2**26)}
-_QUIET: dict[str, Any] = {"logging_level": logging.CRITICAL, "log_to_driver": False}
 
 
 @contextmanager
@@ -71,27 +70,29 @@ def loopback_only() -> Iterator[str]:
         yield private
 
 
-def _init(address: str, paths: list[str], **options: Any) -> None:
+def _init(address: str, **options: Any) -> None:
     import ray
 
-    # Otherwise the working folder leads workers' sys.path, and a user's policies.py hides ours.
-    job = ray.job_config.JobConfig(_client_job=True, _py_driver_sys_path=paths)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        ray.init(address, job_config=job, **_QUIET, **options)
+        ray.init(address, logging_level=logging.CRITICAL, log_to_driver=False, **options)
 
 
 def _start_embedded(private: str, workers: int | None) -> None:
+    from ray.job_config import JobConfig
+
+    cpus = workers or _usable_cpus()
     compiled = {"NUMBA_CACHE_DIR": str(folder.parent)} if (folder := cache_folder()) else {}
     with _environment({"HOME": private, **compiled, **_REUSE_MEMORY}):
         _init(
             "local",
-            [str(_ROOT)],
-            num_cpus=workers or _usable_cpus(),
+            num_cpus=cpus,
             num_gpus=0,
             include_dashboard=False,
-            object_store_memory=2**26 * (2 + (workers or _usable_cpus())),
+            object_store_memory=2**26 * (2 + cpus),
             _temp_dir=private,
+            # Or the working folder leads workers' sys.path, and a user's policies.py hides ours.
+            job_config=JobConfig(_client_job=True, _py_driver_sys_path=[str(ROOT)]),
         )
 
 
@@ -137,10 +138,15 @@ def _join(address: str) -> None:
     _check_reachable(found)
     # A submitted job's py_modules and ours may not both be set, unless ours replace theirs.
     job = json.loads(os.environ.get("RAY_JOB_CONFIG_JSON_ENV_VAR", "{}")).get("runtime_env") or {}
-    modules = [*(str(_ROOT / name) for name in OUR_PACKAGES), *job.get("py_modules", [])]
+    modules = [*(str(ROOT / name) for name in OUR_PACKAGES), *job.get("py_modules", [])]
     try:
-        with _environment({"RAY_OVERRIDE_JOB_RUNTIME_ENV": "1"}):
-            _init(found, [], runtime_env={"py_modules": modules})
+        # From an empty folder, which Ray puts on workers' sys.path ahead of what we ship.
+        with (
+            _environment({"RAY_OVERRIDE_JOB_RUNTIME_ENV": "1"}),
+            tempfile.TemporaryDirectory() as empty,
+            chdir(empty),
+        ):
+            _init(found, runtime_env={"py_modules": modules})
     except (ConnectionError, RuntimeError, ValueError) as error:
         raise InputError(
             f"Can't join the Ray cluster at {found}: {str(error).strip()}\nRun this on one of its "
@@ -158,10 +164,12 @@ def ray_session(address: str | None, workers: int | None) -> Iterator[bool]:
         return
     with ExitStack() as stack:
         embedded = address in (None, "local")
-        private = stack.enter_context(loopback_only()) if embedded else ""
-        stack.callback(ray.shutdown, wait_for_processes=True)
         if address and not embedded:
+            stack.callback(ray.shutdown)
             _join(address)
         else:
+            private = stack.enter_context(loopback_only())
+            stack.enter_context(start_helper("cluster.janitor", [str(os.getpid()), private], {}))
+            stack.callback(ray.shutdown)
             _start_embedded(private, workers)
         yield embedded

@@ -16,6 +16,7 @@ import numpy as np
 from policies.arrays import Floats, Integers
 from policies.base import Plan, Planner, Planning, RunView, Until
 from policies.compiled import compiled
+from policies.keyed import JITTER
 from policies.parameters import SampleLimit, parameters
 from policies.saddle.problem import SaddleProblem
 from policies.schedules import grown_by_a_tenth, round_robin
@@ -80,5 +81,6 @@ def _bonus(
     for k, count in enumerate(counts):
         variance = max(average, (count * own[k] + _PRIOR * pooled) / (count + _PRIOR))
         doubt = max(0.0, math.log(horizon / (len(counts) * count)))
-        bonus[k] = math.sqrt(2.0 * variance * doubt / count)
+        # Equal bonuses are told apart by position; otherwise rounding, and so the units, would.
+        bonus[k] = math.sqrt(2.0 * variance * doubt / count) * (1.0 - JITTER * k)
     return bonus

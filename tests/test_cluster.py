@@ -22,7 +22,8 @@ def cluster():
 
     with loopback_only() as private, pytest.MonkeyPatch.context() as patch:
         patch.setenv("HOME", private)
-        head = {"num_cpus": 0, "include_dashboard": False, "temp_dir": private}
+        patch.setenv("RAY_TMPDIR", private)
+        head = {"num_cpus": 0, "include_dashboard": False}
         nodes = Cluster(initialize_head=True, head_node_args=head)
         try:
             yield nodes
@@ -104,12 +105,12 @@ def test_actors_then_a_node_then_the_driver_die_and_no_bit_changes(cluster, monk
         assert not actors("PolicyWorker")
         goes_on()
         joined = cluster.add_node(num_cpus=1)
-        wait_for(lambda: len(actors("PolicyWorker.play")) == len(actors("SaddleSolver")) == 2)
+        wait_for(lambda: len(actors("PolicyWorker")) == len(actors("SaddleSolver")) == 2)
         for kind in ("TraceStream", "SaddleSolver", "PolicyWorker"):
             for process in wait_for(lambda kind=kind: actors(kind)):
                 process.kill()
             goes_on()
-        wait_for(lambda: len(actors("PolicyWorker.play")) == 2)
+        wait_for(lambda: len(actors("PolicyWorker")) == 2)
         cluster.remove_node(joined, allow_graceful=False)
         goes_on(), goes_on()
     finally:

@@ -114,15 +114,15 @@ def test_on_one_cpu_it_keeps_to_loopback_says_nothing_and_leaves_nothing():
             "trace=connect,sendto",
             *command,
         ]
-    process = psutil.Popen(
+    process = subprocess.Popen(
         command,
         stdout=subprocess.PIPE,
         stderr=subprocess.STDOUT,
         text=True,
         preexec_fn=lambda: os.sched_setaffinity(0, [max(os.sched_getaffinity(0))]),
     )
-    wait_for(lambda: actors("PolicyWorker.play", process.pid) or process.poll() is not None)
-    family, addresses = process.children(recursive=True), set()
+    wait_for(lambda: actors("PolicyWorker", process.pid) or process.poll() is not None)
+    family, addresses = psutil.Process(process.pid).children(recursive=True), set()
     for member in survivors(family):
         with suppress(psutil.NoSuchProcess):
             addresses |= {link.laddr.ip for link in member.net_connections()}
@@ -146,5 +146,5 @@ def test_no_process_outlives_the_command(number):
     family = psutil.Process(process.pid).children(recursive=True)
     process.send_signal(number)
     assert ended(process).status == (130 if number == signal.SIGTERM else -9)
-    wait_for(lambda: not survivors(family), seconds=30 if number == signal.SIGKILL else 2)
+    wait_for(lambda: not survivors(family), seconds=5)
     assert len(family) > 5

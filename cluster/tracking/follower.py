@@ -2,8 +2,6 @@
 
 import json
 import os
-import subprocess
-import sys
 import threading
 import time
 from contextlib import suppress
@@ -11,6 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Self
 
+from cluster.helper_process import start_helper
 from cluster.tracking.uri import QUIET, sqlite_file
 
 _WINDOW = 8.0  # seconds over which a server's pace is judged
@@ -33,18 +32,13 @@ class Tracked:
 class Follower:
     def __init__(self, folder: Path, uri: str) -> None:
         self._state, self._news = Tracked(uri), 0
-        # Retrying is ours to do: a blind retry could create a run twice.
-        requests = {"MLFLOW_HTTP_REQUEST_MAX_RETRIES": "0", "MLFLOW_TRACKING_URI": uri}
-        paths = [str(Path(__file__).resolve().parents[2]), os.environ.get("PYTHONPATH", "")]
-        self._process = subprocess.Popen(
-            [sys.executable, "-P", "-m", "cluster.tracking.process", str(folder)],
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            stderr=subprocess.DEVNULL,
-            env={"MLFLOW_HTTP_REQUEST_TIMEOUT": "30", **os.environ, **QUIET, **requests}
-            | {"PYTHONPATH": os.pathsep.join(filter(None, paths)), "POLARS_MAX_THREADS": "1"},
-            start_new_session=True,  # Ctrl-C is for the driver, which then says what to do
-        )
+        settings = {
+            "MLFLOW_TRACKING_URI": uri,
+            "MLFLOW_HTTP_REQUEST_MAX_RETRIES": "0",  # a blind retry could create a run twice
+            "MLFLOW_HTTP_REQUEST_TIMEOUT": os.environ.get("MLFLOW_HTTP_REQUEST_TIMEOUT", "30"),
+            "POLARS_MAX_THREADS": "1",
+        }
+        self._process = start_helper("cluster.tracking.process", [str(folder)], QUIET | settings)
         self._listener = threading.Thread(target=self._listen, daemon=True)
         self._listener.start()
 
