@@ -20,7 +20,7 @@ from cluster.errors import SweepError
 from cluster.local import work_locally
 from cluster.tracking.follower import Follower, Tracked
 from policies.errors import InputError
-from replay import wording
+from replay import presentation
 from replay.atomic import write_bytes
 from replay.cohort import Outcome
 from replay.results import ResultsFolder
@@ -89,7 +89,7 @@ class _Ledger:
             pl.col("run_id").is_in([*reasons, *(r["run_id"] for r in outcome.records)])
         )
         for row in over.filter(pl.col("run_id").is_in([*reasons])).to_dicts():
-            self.failures.setdefault(reasons[row["run_id"]], []).append(wording.run_name(row))
+            self.failures.setdefault(reasons[row["run_id"]], []).append(presentation.run_name(row))
         self.runs += over.height
         self.arrivals += float(over["horizon"].sum())
         self.shown = 0.0

@@ -103,7 +103,8 @@ def ui(
         say(f"That store is a server, which has its own UI: {redact(store, store)}")
         return
     ui.check_servable(store, port)
-    say(f"The MLflow UI starts at http://{ui.HOST}:{port} in a few seconds. Ctrl-C stops it.")
+    page = ui.charts(f"http://{ui.HOST}:{port}", ui.latest_experiment(store))
+    say(f"The MLflow UI takes a few seconds to start, and Ctrl-C stops it. Open\n{page}")
     ui.serve(store, port)
 
 

@@ -8,7 +8,8 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 
 from cluster.driver import Finished, Watcher
-from replay import statistics, wording
+from cluster.tracking import ui
+from replay import presentation, statistics
 from replay.redact import redact
 from replay.sweep import Sweep
 from replay.traces.window import TraceSummary
@@ -111,7 +112,7 @@ def show_results(finished: Finished) -> None:
         summary = statistics.summarise(finished.runs).sort("horizon", "rho", maintain_order=True)
         rows = [
             [row["label"], f"{row['rho']:g}", f"{row['horizon']:,}", row["seeds"]]
-            + [wording.interval(row, name) for name in ("cr", "regret")]
+            + [presentation.interval(row, name) for name in ("cr", "regret")]
             for row in summary.to_dicts()
         ]
         say()
@@ -122,7 +123,6 @@ def show_results(finished: Finished) -> None:
     if (tracked := finished.tracked) and not tracked.complete:
         warn(messages.unlogged(tracked, finished.runs.height, finished.folder))
     elif tracked and tracked.uri.startswith("http"):
-        server = redact(tracked.uri, tracked.uri).rstrip("/")
-        say(f"MLflow   {server}/#/experiments/{tracked.experiment}/runs")
+        say(f"MLflow   {ui.charts(redact(tracked.uri, tracked.uri), tracked.experiment)}")
     elif tracked:
         say(f"MLflow   spucb ui{messages.store_flag(tracked.uri)}")

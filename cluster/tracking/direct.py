@@ -25,7 +25,7 @@ _COLUMNS = {
     "inputs": "input_uuid source_type source_id destination_type destination_id step",
     "input_tags": "input_uuid name value",
 }
-# A child is like its parent in everything that isn't its own.
+# A run is like its sweep's in everything that isn't its own.
 _LIKE_PARENT = (
     "INSERT INTO runs SELECT :id, :name, source_type, source_name, entry_point_name, user_id, "
     "'FINISHED', :now, :now, source_version, lifecycle_stage, replace(artifact_uri, run_uuid, :id), "

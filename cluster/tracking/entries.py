@@ -10,7 +10,7 @@ from typing import Any
 
 import polars as pl
 
-from replay import statistics, wording
+from replay import presentation, statistics
 
 _FINALS = (
     "reward",
@@ -78,7 +78,7 @@ class Entries:
         tags = {f"spucb.version.{name}": version for name, version in manifest["versions"].items()}
         tags["mlflow.note.content"] = "The report, its figures and the summary are under Artifacts."
         return Entry(
-            _digest(manifest["digest"]), "sweep", wording.title(manifest), params, tags=tags
+            _digest(manifest["digest"]), "sweep", presentation.title(manifest), params, tags=tags
         )
 
     def dataset(self) -> dict[str, str]:
@@ -119,7 +119,9 @@ class Entries:
                 (name, row[name], row["horizon"]) for name in _FINALS if row[name] is not None
             ]
             tags = {"spucb.run_id": row["run_id"]}
-            yield Entry(run_key(row), "run", wording.run_name(row), self._params(row), points, tags)
+            yield Entry(
+                run_key(row), "run", presentation.run_name(row), self._params(row), points, tags
+            )
 
     def summaries(self, runs: pl.DataFrame, series: pl.LazyFrame) -> Iterator[Entry]:
         """Mean and interval curves for each policy and setting, which the UI can't compute."""
@@ -129,5 +131,9 @@ class Entries:
         ):
             row = curves.row(0, named=True)
             key = _digest(row["label"], "mean", *sorted(members[group]["run_id"]))
-            params = self._params(row)
-            yield Entry(key, "summary", wording.run_name(row), params, self._points(curves, _BANDS))
+            place = list(self._manifest["parameters"]).index(row["label"])
+            tags = {
+                "mlflow.runColor": presentation.colour(place)
+            }  # the UI's own choices often clash
+            points = self._points(curves, _BANDS)
+            yield Entry(key, "summary", presentation.run_name(row), self._params(row), points, tags)

@@ -27,7 +27,7 @@ class _Known(NamedTuple):
     status: str
     key: str
     kind: str
-    parent: str | None
+    sweep: str | None  # of a summary
 
 
 def _known(run: Run) -> _Known:
@@ -38,7 +38,7 @@ def _known(run: Run) -> _Known:
         info.status,
         tags["spucb.key"],
         tags["spucb.kind"],
-        tags.get("mlflow.parentRunId"),
+        tags.get("spucb.sweep"),
     )
 
 
@@ -60,8 +60,7 @@ class Logbook:
                 self._known[known.key] = known
         self._direct = DirectWriter.open(uri)
         self._parts: set[Path] = set()
-        self._parent: str | None = None
-        self.sweep = self._parent = self._log(self._entries.sweep())
+        self.sweep: str = self._log(self._entries.sweep())
         self.logged = sum(self._is_logged(run_key(row)) for row in self._plan.iter_rows(named=True))
 
     def _survey(self, condition: str = "") -> Iterator[Run]:
@@ -77,13 +76,15 @@ class Logbook:
         return key in self._known and self._known[key].status == "FINISHED"
 
     def _tags(self, entry: Entry) -> dict[str, str]:
+        """Summaries aren't nested: the UI charts only what is unfolded, and they are to compare."""
+        link = {"run": "mlflow.parentRunId", "summary": "spucb.sweep"}.get(entry.kind)
         return {
             "spucb.folder": self._manifest["id"],
             "spucb.key": entry.key,
             "spucb.kind": entry.kind,
             "spucb.data": "synthetic" if self._manifest["synthetic"] else "trace",
             **entry.tags,
-            **({"mlflow.parentRunId": self._parent} if self._parent else {}),
+            **({link: self.sweep} if link else {}),
         }
 
     def _log(self, entry: Entry) -> str:
@@ -102,7 +103,7 @@ class Logbook:
                 self._known[entry.key] = known._replace(status="FINISHED")
         return known.run_id
 
-    def _log_children(self, entries: list[Entry]) -> None:
+    def _log_finished(self, entries: list[Entry]) -> None:
         if self._direct:
             new = [(entry, self._tags(entry)) for entry in entries if entry.key not in self._known]
             for (entry, _), run_id in zip(new, self._direct.insert(self.sweep, new), strict=True):
@@ -121,7 +122,7 @@ class Logbook:
         for runs, series in self._folder.batches(stored.filter(pl.Series(new, dtype=pl.Boolean))):
             entries = self._entries.runs(runs, series)
             while group := list(itertools.islice(entries, _TRANSACTION if self._direct else 1)):
-                self._log_children(group)
+                self._log_finished(group)
                 self.logged += len(group)
                 if not go_on():
                     return
@@ -132,13 +133,13 @@ class Logbook:
         folder, current = self._folder, set()
         runs = folder.runs()
         for entry in self._entries.summaries(runs, folder.series()):
-            self._log_children([entry])
+            self._log_finished([entry])
             current.add(self._known[entry.key].run_id)
             tick()
         for known in self._known.values():
             if (
                 known.kind == "summary"
-                and known.parent == self.sweep
+                and known.sweep == self.sweep
                 and known.run_id not in current
             ):
                 self._client.delete_run(known.run_id)  # of other seeds than are now asked for

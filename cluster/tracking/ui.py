@@ -2,13 +2,30 @@
 
 import os
 import socket
+import sqlite3
 import sys
+from contextlib import closing, suppress
 from pathlib import Path
 
 from cluster.tracking.uri import QUIET, sqlite_file
 from policies.errors import InputError
 
 HOST = "127.0.0.1"
+_LATEST = "SELECT experiment_id FROM runs WHERE lifecycle_stage = 'active' ORDER BY start_time DESC"
+
+
+def charts(server: str, experiment: object) -> str:
+    """The page that compares an experiment's policies. By itself, the UI opens on LLM traces."""
+    page = f"/{experiment}/runs?compareRunsMode=CHART&" if experiment else "?"
+    return f"{server.rstrip('/')}/#/experiments{page}workflowType=machine_learning"
+
+
+def latest_experiment(uri: str) -> object:
+    """Of an SQLite store, without the seconds that it takes to load MLflow."""
+    if database := sqlite_file(uri):
+        with suppress(sqlite3.Error), closing(sqlite3.connect(database)) as store:
+            return next(store.execute(_LATEST), [None])[0]
+    return None
 
 
 def check_servable(uri: str, port: int) -> None:

@@ -6,13 +6,12 @@ from typing import Any
 
 import numpy as np
 import polars as pl
-from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
-from replay import statistics
+from replay import presentation, statistics
 from replay.report.view import MAX_PANELS, SweepView, spread_over
 
 STYLE: dict[Any, Any] = {
@@ -31,11 +30,11 @@ _ORACLE: dict[str, Any] = {"color": "black", "linestyle": ":", "linewidth": 1.5}
 
 
 def _line(number: int) -> dict[str, Any]:
-    return {"color": colormaps["tab10"](number % 10), "linestyle": "-" if number < 10 else "--"}
+    return {"color": presentation.colour(number), "linestyle": "-" if number < 10 else "--"}
 
 
 def _short(name: str) -> str:
-    return textwrap.fill(name, 44, max_lines=2, placeholder="...")
+    return textwrap.fill(name, 44, max_lines=2, placeholder="...", break_on_hyphens=False)
 
 
 def _title(setting: tuple[float, int]) -> str:
@@ -54,7 +53,7 @@ def _panels(
         shared = axes[0] if axes and not y else None
         panel = figure.add_subplot(rows, columns, index + 1, sharey=shared)
         panel.set(title=_short(title), xlabel=x, ylabel=y if index % columns == 0 else "")
-        panel.xaxis.set_major_locator(MaxNLocator(8 if columns == 1 else 4))
+        panel.xaxis.set_major_locator(MaxNLocator(8 if columns == 1 else 5, steps=[1, 2, 5, 10]))
         panel.tick_params(labelleft=bool(y) or index % columns == 0)
         axes.append(panel)
     return figure, axes
@@ -79,6 +78,15 @@ def _band(axes: Axes, number: int, x: Any, rows: pl.DataFrame, name: str, marker
     mean, low, high = (rows[f"{name}{end}"].to_numpy() for end in ("", "_low", "_high"))
     axes.plot(x, mean, marker=marker, markersize=4, **_line(number))
     axes.fill_between(x, low, high, color=_line(number)["color"], alpha=0.18, linewidth=0)
+
+
+def _frame_the_usual(axes: Axes) -> None:
+    """Don't let a curve that is several times the median one flatten all the others."""
+    curves = [np.asarray(line.get_ydata()) for line in axes.lines]
+    heights = np.array([np.abs(curve).max() for curve in curves])
+    usual = [curve for curve in curves if np.abs(curve).max() <= 4 * np.median(heights)]
+    if 2 < len(usual) < len(curves) and (spread := np.ptp(usual)) > 0:
+        axes.set_ylim(np.min(usual) - 0.15 * spread, np.max(usual) + 0.25 * spread)
 
 
 def cr_by_policy(view: SweepView) -> Figure | None:
@@ -126,7 +134,7 @@ def paired_differences(view: SweepView) -> Figure | None:
 
 
 def regret_over_time(view: SweepView) -> Figure:
-    """Mean regret so far, with 95% bands. It dips below 0 when a policy spends early."""
+    """Mean regret so far, with 95% bands. Spending early makes it dip. Outliers leave the frame."""
     settings = spread_over(view.settings, MAX_PANELS)
     figure, axes = _panels(
         [*map(_title, settings)], "period", "regret", 4.0 if len(settings) == 1 else 3.0
@@ -134,6 +142,7 @@ def regret_over_time(view: SweepView) -> Figure:
     for panel, (rho, horizon) in zip(axes, settings, strict=True):
         for number, rows in view.by_policy(view.curves, rho=rho, horizon=horizon):
             _band(panel, number, rows["step"].to_numpy(), rows, "regret")
+        _frame_the_usual(panel)
     return _legend(figure, view.labels)
 
 
@@ -195,7 +204,7 @@ def prices(view: SweepView) -> Figure:
 
 
 def mixture(view: SweepView) -> Figure:
-    """Mean weight of each configuration against the oracle's."""
+    """Mean weights against the oracle's. A policy that spends down its budget swerves at the end."""
     figure, axes = _by_name(view, "mixture", view.manifest["configurations"], "weight")
     for name, panel in axes.items():
         panel.axhline(_mean(view, f"oracle_mixture/{name}"), **_ORACLE)

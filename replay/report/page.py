@@ -11,7 +11,7 @@ import matplotlib
 import polars as pl
 
 from policies.errors import InputError
-from replay import wording
+from replay import presentation
 from replay.atomic import write_bytes
 from replay.report.figures import FIGURES, STYLE
 from replay.report.view import MAX_PANELS, MAX_POLICIES, SweepView
@@ -65,7 +65,7 @@ def report(folder: str | PathLike[str]) -> Path:
     cut = len(view.settings) > MAX_PANELS or summary["label"].n_unique() > MAX_POLICIES
     template = Path(__file__).with_name("page.html").read_text(encoding="utf-8")
     page = jinja2.Template(template, autoescape=True, trim_blocks=True).render(
-        title=wording.title(view.manifest),
+        title=presentation.title(view.manifest),
         manifest=view.manifest,
         trace=view.manifest["trace"],
         missing=results.plan().height - view.runs.height,
@@ -76,8 +76,8 @@ def report(folder: str | PathLike[str]) -> Path:
         and f"Figures show at most {MAX_PANELS} settings and {MAX_POLICIES} policies, and tables "
         f"{_MAX_ROWS} rows. summary.csv has them all.",
         figures=_figures(view, results.path / "figures"),
-        interval=wording.interval,
-        ratio=wording.ratio,
+        interval=presentation.interval,
+        ratio=presentation.ratio,
     )
     write_bytes(results.path / "report.html", page.encode())
     return results.path / "report.html"

@@ -1,8 +1,15 @@
-"""How results are put in words, the same in the terminal, the report and MLflow."""
+"""How results are named, coloured and rounded, the same in every place that shows them."""
 
 import math
 from collections.abc import Mapping
 from typing import Any
+
+_COLOURS = "#1f77b4 #ff7f0e #2ca02c #d62728 #9467bd #8c564b #e377c2 #7f7f7f #bcbd22 #17becf"
+
+
+def colour(policy: int) -> str:
+    """By a policy's place in the sweep. These are Matplotlib's usual ten."""
+    return _COLOURS.split()[policy % 10]
 
 
 def title(manifest: Mapping[str, Any]) -> str:

@@ -1,0 +1,52 @@
+"""The report and the MLflow UI, as headless Chromium shows them."""
+
+import shutil
+from pathlib import Path
+
+import pytest
+from playwright.sync_api import expect, sync_playwright
+
+import spucb
+from cluster.tracking import ui
+from tests.support.mlflow_server import Server
+
+CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
+OFFLINE = [
+    "--disable-quic",
+    "--disable-background-networking",
+    "--disable-component-update",
+    "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
+]
+POLICIES = ["adaptive", "sp-ucb-olp:alpha=0.01"]
+
+
+@pytest.mark.skipif(not CHROMIUM, reason="Chromium is not installed")
+def test_two_policies_can_be_compared():
+    spucb.run(policy=POLICIES, seeds="1-4", horizon=1000, local=True)
+    server = Server("sqlite:///mlflow.db").start()
+    expect.set_options(timeout=60_000)
+    try:
+        with sync_playwright() as playwright:
+            browser = playwright.chromium.launch(executable_path=CHROMIUM, args=OFFLINE)
+            page = browser.new_page(viewport={"width": 1060, "height": 900})
+            page.goto(Path("results/demo/report.html").absolute().as_uri())
+            expect(page.locator("h1")).to_have_text("demo (synthetic data)")
+            for title in ("Regret over time", "Prices"):
+                assert page.get_by_alt_text(title).evaluate("image => image.naturalWidth") > 500
+            assert page.locator(".scroll").first.evaluate(
+                "box => box.scrollWidth <= box.clientWidth"
+            )
+
+            page.set_viewport_size({"width": 1900, "height": 1400})
+            page.goto(ui.charts(server.url, ui.latest_experiment(server.store)))
+            for metric in ("regret", "price/cpu"):
+                page.get_by_placeholder("Search metric charts").fill(f"^{metric}$")
+                chart = page.get_by_test_id("experiment-view-compare-runs-card").filter(
+                    has_text=metric
+                )
+                for colour in ("rgb(31, 119, 180)", "rgb(255, 127, 14)"):
+                    expect(chart.locator(f'.js-line[style*="{colour}"]').first).to_be_attached()
+                for policy in POLICIES:
+                    expect(chart).to_contain_text(f"{policy} | mean")
+    finally:
+        server.kill()
