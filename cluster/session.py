@@ -25,6 +25,7 @@ _LOOPBACK_ONLY = {
     "RAY_USAGE_STATS_REPORT_URL": "http://127.0.0.1:9",
     "RAY_ENABLE_UV_RUN_RUNTIME_ENV": "0",
 }
+_JOB = "RAY_JOB_CONFIG_JSON_ENV_VAR"
 # Or glibc gives each chunk's arrays back to the system, and has them cleared again for the next.
 _REUSE_MEMORY = {"MALLOC_MMAP_THRESHOLD_": str(2**24), "MALLOC_TRIM_THRESHOLD_": str(2**26)}
 
@@ -126,6 +127,23 @@ def _check_reachable(address: str) -> None:
         ) from None
 
 
+def _submitted_job() -> tuple[dict[str, str], list[str]]:
+    """The settings that `ray job submit` left for us, less its py_modules, and then those.
+
+    Ray refuses py_modules from both it and us. Its working folder goes too, unless packages are
+    installed from it: workers need none of it, and a node on the driver's machine would unpack it
+    again over the driver's own.
+    """
+    if _JOB not in os.environ:
+        return {}, []
+    config = json.loads(os.environ[_JOB])
+    settings = config.get("runtime_env") or {}
+    if not {"pip", "uv", "conda", "py_executable"} & set(settings):
+        settings.pop("working_dir", None)
+    modules = settings.pop("py_modules", [])
+    return {_JOB: json.dumps(config)}, modules
+
+
 def _join(address: str) -> None:
     from ray._private.services import canonicalize_bootstrap_address
 
@@ -136,16 +154,11 @@ def _join(address: str) -> None:
             "--address auto found no Ray on this machine. Start one, or leave it out."
         ) from None
     _check_reachable(found)
-    # A submitted job's py_modules and ours may not both be set, unless ours replace theirs.
-    job = json.loads(os.environ.get("RAY_JOB_CONFIG_JSON_ENV_VAR", "{}")).get("runtime_env") or {}
-    modules = [*(str(ROOT / name) for name in OUR_PACKAGES), *job.get("py_modules", [])]
+    job, theirs = _submitted_job()
+    modules = [*(str(ROOT / name) for name in OUR_PACKAGES), *theirs]
     try:
         # From an empty folder, which Ray puts on workers' sys.path ahead of what we ship.
-        with (
-            _environment({"RAY_OVERRIDE_JOB_RUNTIME_ENV": "1"}),
-            tempfile.TemporaryDirectory() as empty,
-            chdir(empty),
-        ):
+        with _environment(job), tempfile.TemporaryDirectory() as empty, chdir(empty):
             _init(found, runtime_env={"py_modules": modules})
     except (ConnectionError, RuntimeError, ValueError) as error:
         raise InputError(
