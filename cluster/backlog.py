@@ -12,7 +12,7 @@ from replay.cohort import Failure, Job, Outcome
 from replay.sweep import Sweep
 
 MOST_RUNS = 256  # side by side: enough to make a call to the solver cheap beside their work
-_MEMORY = 2**29  # bytes of samples and arrivals in a worker
+_MEMORY = 2**27  # bytes of samples and arrivals in a worker
 _SECONDS = 3.0  # that a task of users' policies should take; results are saved as tasks end
 # How often a run may be alone on a worker that dies. Ours don't crash, so theirs is bad luck.
 _DEATHS = {"user's": 3, "built-in": 8}
@@ -70,14 +70,10 @@ class Backlog:
 
     def _most(self, horizon: int) -> int:
         """How many runs fit in a worker's memory."""
-        scenario = self._sweep.scenario
-        limits = (
-            spec.parameters.get("max_samples", 2**20 * bool(spec.code))
-            for spec in self._sweep.policies.values()
-        )
-        kept = max(min(horizon, limit) if isinstance(limit, int) else horizon for limit in limits)
+        scenario, specs = self._sweep.scenario, self._sweep.policies.values()
+        kept = sum(min(horizon, spec.max_samples) for spec in specs)
         row = 8 * len(scenario.configurations) * (len(scenario.resources) + 1)
-        return max(1, _MEMORY // (row * (kept + min(horizon, scenario.chunk_size))))
+        return max(1, _MEMORY * len(specs) // (row * (kept + min(horizon, scenario.chunk_size))))
 
     def _size(self, horizon: int, workers: int) -> int:
         """As large as allowed, but so that all workers get the same number of tasks."""

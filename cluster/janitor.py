@@ -23,7 +23,8 @@ def _rays(driver: psutil.Process, private: str) -> set[psutil.Process]:
 
 def main() -> None:
     driver, private, known = psutil.Process(int(sys.argv[1])), sys.argv[2], set[psutil.Process]()
-    while not select.select([sys.stdin], [], [], 0.25)[0]:
+    pause = 0.2  # Ray starts its processes early, and looking for them costs time
+    while not select.select([sys.stdin], [], [], pause := min(5.0, 1.08 * pause))[0]:
         with suppress(psutil.Error):
             known = {each for each in known if each.is_running()} | _rays(driver, private)
     for process in list(known):

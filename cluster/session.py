@@ -91,6 +91,7 @@ def _start_embedded(private: str, workers: int | None) -> None:
             num_gpus=0,
             include_dashboard=False,
             object_store_memory=2**26 * (2 + cpus),
+            _system_config={"free_objects_batch_size": 1},  # at once, or chunks fill the store
             _temp_dir=private,
             # Or the working folder leads workers' sys.path, and a user's policies.py hides ours.
             job_config=JobConfig(_client_job=True, _py_driver_sys_path=[str(ROOT)]),

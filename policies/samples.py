@@ -1,9 +1,10 @@
 """Requests seen so far, laid out for the solver."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
+from numpy.typing import NDArray
 
 from policies.arrays import Floats, Integers
 from policies.compiled import compiled
@@ -17,13 +18,16 @@ class Samples:
         A sample has one option, except for the seer of `v_hindsight`, who admits a request under
         whichever configuration pays most.
     sizes: (K,) how many columns of `values` are filled.
-    rewrites: (K,) or empty. An entry grows when a filled column of its configuration may have
-        changed, so that copies know they are stale.
+    rewritten: (K, capacity) once a full reservoir overwrites its columns, and until then (K, 0).
+        It marks those columns, for whoever keeps a copy to send and clear.
     """
 
     values: Floats
     sizes: Integers
-    rewrites: tuple[int, ...] = ()
+    rewritten: NDArray[np.bool_] = field(init=False)
+
+    def __post_init__(self) -> None:
+        self.rewritten = np.zeros((len(self.sizes), 0), np.bool_)
 
     @classmethod
     def empty(cls, configurations: int, resources: int, capacity: int) -> "Samples":

@@ -178,7 +178,7 @@ class Controller:
         run = gate._run
         for name in _STATE:
             getattr(run, name)[...] = saved[name]
-        run.samples.grow(max(run.samples.values.shape[3], sizes.max()))
+        run.samples.grow(max(run.samples.values.shape[3], int(sizes.max())))
         for k, rows in enumerate(np.split(saved["samples"], sizes.cumsum()[:-1], axis=1)):
             run.samples.values[k, 0, :, : sizes[k]] = rows
         run.samples.sizes[:], run.view.period = sizes, int(clock[loop.PERIOD])

@@ -86,7 +86,8 @@ class Run:
         """Play `arrivals`, which must hold the next period, to their end or the horizon."""
         view, samples, per_request = self.view, self.samples, isinstance(self.policy, Policy)
         stop, period = min(arrivals.stop, view.horizon), int(self.clock[loop.PERIOD])
-        state = (*arrivals, self.clock, self.tallies, self.accounts, self.mixture, self.price)
+        plan = self.mixture, self.price, self.descent
+        state = (*arrivals, self.clock, self.tallies, self.accounts, *plan)
         while period < stop:
             if self.due:
                 yield from self.prepare()
@@ -94,14 +95,20 @@ class Run:
                 self._ask_about(arrivals, period)
             while True:
                 period, reason = loop.play(
-                    *state, self.descent, samples.values, samples.sizes, self.curve
+                    *state, samples.values, samples.sizes, samples.rewritten, self.curve
                 )
                 if reason != loop.SAMPLES_FULL:
                     break
-                samples.grow(min(4 * samples.values.shape[3], self._limit, view.horizon))
+                self._make_room()
             view.period, self.due = period, reason == loop.PLAN_OVER
-            if period > self._limit > 0:
-                samples.rewrites = tuple(np.maximum(view.counts - self._limit, 0).tolist())
+
+    def _make_room(self) -> None:
+        """More room for samples, or at the limit, the start of the reservoir."""
+        samples, capacity = self.samples, self.samples.values.shape[3]
+        if capacity < self._limit:
+            samples.grow(min(8 * capacity, self._limit, self.view.horizon))
+        else:
+            samples.rewritten = np.zeros((len(samples.sizes), capacity), np.bool_)
 
     def prepare(self) -> Asking:
         """Have the policy decide how the next period's configuration is chosen."""

@@ -1,6 +1,7 @@
 """The compiled loop that plays a plan. It alone admits requests and keeps the accounts."""
 
 import numpy as np
+from numpy.typing import NDArray
 
 from policies import dual_descent
 from policies.arrays import Floats, Integers
@@ -81,12 +82,13 @@ def play(
     descent: Floats,
     values: Floats,
     sizes: Integers,
+    rewritten: NDArray[np.bool_],
     curve: Floats,
 ) -> tuple[int, int]:
     """Play arrivals until the plan's event or their end. Returns the period, and why it stopped.
 
-    The first four arguments are `Arrivals`; `values` and `sizes` are the run's `Samples`. A row of
-    `curve` takes the reward, then (d) used, (d) price, (K) mixture and (K) counts.
+    The first four arguments are `Arrivals`; `values`, `sizes` and `rewritten` are `Samples`. A row
+    of `curve` takes the reward, then (d) used, (d) price, (K) mixture and (K) counts.
     """
     period, horizon, rule, limit = clock[PERIOD], clock[HORIZON], clock[RULE], clock[MAX_SAMPLES]
     tie_key, keep_key = clock[TIE_KEY], clock[KEEP_KEY]
@@ -107,11 +109,13 @@ def play(
             else:
                 k = np.uint64(choices[i])
             slot = seen = counts[k]
-            if seen >= limit:  # a uniform reservoir
-                slot = int(uniform(keep_key, period) * (seen + 1)) if limit else 0
-            elif seen == values.shape[3]:
+            if limit and seen >= values.shape[3] and not rewritten.size:
                 reason = SAMPLES_FULL
                 break
+            if seen >= limit > 0:  # a uniform reservoir
+                slot = int(uniform(keep_key, period) * (seen + 1))
+                if slot < limit:
+                    rewritten[k, slot] = True
 
             reward, cost, fits = rewards[row, k], 0.0, True
             shown = reward * jitter[i]

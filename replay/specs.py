@@ -31,6 +31,13 @@ class PolicySpec:
         facts = [self.name, self.parameters, self.code and self.code.digest]
         return hashlib.sha256(json.dumps(facts, sort_keys=True, default=repr).encode()).hexdigest()
 
+    @property
+    def max_samples(self) -> int:
+        """For planning memory. A user's policy is taken to keep as many as the paper's."""
+        if self.code:
+            return BasePolicy.max_samples
+        return int(self.parameters.get("max_samples", POLICIES[self.name].max_samples))
+
     def build(self) -> BasePolicy:
         """A new instance, for one run."""
         return (self.code.cls if self.code else POLICIES[self.name])(**self.parameters)

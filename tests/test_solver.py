@@ -220,14 +220,15 @@ def test_a_mirror_gets_only_new_samples_and_gives_the_same_bits(resources):
         for samples in runs:
             samples.sizes += 200
         if turn == 3:
-            runs[0].values[1, ..., :50], runs[0].rewrites = 0.5, (0, 1, 0)
+            runs[0].rewritten = np.zeros((3, 900), bool)
+            runs[0].values[1, ..., :50], runs[0].rewritten[1, :50] = 0.5, True
         terms = np.full(resources, 0.2), np.full(resources, 0.3)
         asked = [
             (n, SaddleProblem(s, terms[0], random.random(len(s.sizes)) / 50, terms[1]))
             for n, s in enumerate(runs)
         ]
         batch = sender.pack(asked)
-        assert len(batch.fresh) == (resources + 1) * (8 * 200 + (turn == 3) * 600)
+        assert len(batch.fresh) == (resources + 2) * (8 * 200 + (turn == 3) * 50)
         answers = unpack(batch, mirror.solve(Batch.from_bytes(batch.to_bytes())))
         for (_, each), there in zip(asked, answers, strict=True):
             here = solve(each)

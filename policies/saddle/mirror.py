@@ -7,8 +7,9 @@ bit, and losing it costs one larger message.
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from policies.arrays import Floats, Integers
+from policies.arrays import Floats, Integers, read_only
 from policies.compiled import compiled
 from policies.saddle.columns import solve_into
 from policies.saddle.problem import CERTIFIED, Answers, Problems, Saddle
@@ -20,9 +21,9 @@ class Batch(NamedTuple):
     """B problems, padded to the same K."""
 
     number: int  # how many batches the mirror must have seen; 0 starts it afresh
-    heads: Integers  # (B, 2 + 2 K) slot, configurations, then sizes already sent, then sizes now
+    heads: Integers  # (B, 2 + 2 K) slot, configurations, then how many samples are sent, then sizes
     terms: Floats  # (B, K + 2 d) bonus, budget, and the price to start near
-    fresh: Floats  # the new samples of all the problems, end to end
+    fresh: Floats  # each new or rewritten sample: its column, reward and uses
 
     def to_bytes(self) -> bytes:
         shape = np.array([self.number, *self.heads.shape, self.terms.shape[1]])
@@ -30,7 +31,7 @@ class Batch(NamedTuple):
 
     @classmethod
     def from_bytes(cls, message: bytes) -> "Batch":
-        words = np.frombuffer(message, np.int64).copy()  # Numba compiles anew for read-only arrays
+        words = np.frombuffer(message, np.int64)
         number, rows, head, term = words[:4].tolist()
         heads, numbers = words[4 : 4 + rows * head], words[4 + rows * head :].view(np.float64)
         terms, fresh = numbers[: rows * term], numbers[rows * term :]
@@ -41,6 +42,7 @@ class Batch(NamedTuple):
 def _pack(
     values: Floats,
     sizes: Integers,
+    rewritten: NDArray[np.bool_],
     budget: Floats,
     bonus: Floats,
     near: Floats,
@@ -50,20 +52,33 @@ def _pack(
     fresh: Floats,
     at: int,
 ) -> int:
-    """Fill one row of a batch, and return the end of its samples, copied only if they fit."""
-    width, resources = heads.shape[1] // 2 - 1, len(budget)
-    heads[row, 1], end = len(sizes), at
+    """Fill one row of a batch, whose head comes with the sizes that the mirror has.
+
+    Returns where its samples end. If that is past the end of `fresh`, nothing is done.
+    """
+    width, resources, end = heads.shape[1] // 2 - 1, len(budget), at
+    for k in range(len(sizes)):
+        count = sizes[k] - heads[row, 2 + k]
+        for i in range(heads[row, 2 + k] if rewritten.size else 0):
+            count += rewritten[k, i]
+        end += count * (resources + 2)
+    if end > len(fresh):
+        return end
+    heads[row, 1] = len(sizes)
     for j in range(resources):
         terms[row, width + j], terms[row, width + resources + j] = budget[j], near[j]
     for k in range(len(sizes)):
+        known, heads[row, 2 + k] = heads[row, 2 + k], 0
         terms[row, k], heads[row, 2 + width + k] = bonus[k], sizes[k]
-        end += (sizes[k] - heads[row, 2 + k]) * (resources + 1)
-    if end <= len(fresh):
-        for k in range(len(sizes)):
-            for j in range(resources + 1):
-                for i in range(heads[row, 2 + k], sizes[k]):
-                    fresh[at] = values[k, 0, j, i]
-                    at += 1
+        for i in range(0 if rewritten.size else known, sizes[k]):
+            if i >= known or rewritten[k, i]:
+                fresh[at] = i
+                for j in range(resources + 1):
+                    fresh[at + 1 + j] = values[k, 0, j, i]
+                at += resources + 2
+                heads[row, 2 + k] += 1
+                if rewritten.size:
+                    rewritten[k, i] = False
     return end
 
 
@@ -77,7 +92,7 @@ class Sender:
         """Forget it all, for a mirror that did."""
         self._number = 0
         self._slots: dict[int, int] = {}
-        self._sources: dict[int, tuple[Samples, tuple[int, ...]]] = {}
+        self._sources: dict[int, Samples] = {}
         self._sent = np.zeros((0, 1), np.int64)
 
     def pack(self, problems: Problems) -> Batch:
@@ -92,13 +107,10 @@ class Sender:
         terms = np.zeros((len(problems), width + 2 * len(problems[0][1].budget)))
         fresh, at, sources = np.empty(64 * len(problems)), 0, self._sources
         for row, (run, (samples, budget, bonus, near)) in enumerate(problems):
-            if (known := sources.get(run)) != (samples, samples.rewrites):
-                sources[run], sent = (samples, samples.rewrites), heads[row, 2 : 2 + width]
-                if known and known[0] is samples:
-                    sent[: len(samples.sizes)] *= np.equal(known[1] or 0, samples.rewrites)
-                else:
-                    sent[:] = 0
-            parts = samples.values, samples.sizes, budget, bonus, near, heads, terms, row
+            if sources.get(run) is not samples:
+                sources[run], heads[row, 2 : 2 + width] = samples, 0
+            stored = samples.values, samples.sizes, samples.rewritten
+            parts = *stored, budget, bonus, near, heads, terms, row
             while (end := _pack(*parts, fresh, at)) > len(fresh):  # type: ignore[arg-type]
                 fresh, packed = np.empty(end + end // 2), fresh
                 fresh[:at] = packed[:at]
@@ -132,10 +144,10 @@ def _solve_batch(
         count = heads[row, 1]
         values, sizes = copies[heads[row, 0]][:count], heads[row][2 + width : 2 + width + count]
         for k in range(count):
-            for j in range(resources + 1):
-                for i in range(heads[row, 2 + k], sizes[k]):
-                    values[k, 0, j, i] = fresh[at]
-                    at += 1
+            for _ in range(heads[row, 2 + k]):
+                for j in range(resources + 1):
+                    values[k, 0, j, int(fresh[at])] = fresh[at + 1 + j]
+                at += resources + 2
         budget, near = terms[row][width : width + resources], terms[row][width + resources :]
         answer = answers[row][width - count :]
         solve_into(values, sizes, budget, terms[row][:count], near, answer)
@@ -152,7 +164,8 @@ class Mirror:
 
     def solve(self, batch: Batch) -> Floats:
         """(B, K + d + 2): mixture, price, value and gap."""
-        _, heads, terms, fresh = batch
+        # Numba compiles anew for read-only arrays, which the solver must not be handed.
+        heads, terms, fresh = batch.heads.copy(), batch.terms.copy(), read_only(batch.fresh)
         width = heads.shape[1] // 2 - 1
         resources = (terms.shape[1] - width) // 2
         self._reserve(heads[:, 0].max() + 1, width, resources, heads[:, 2 + width :].max())
