@@ -237,7 +237,8 @@ def main() -> None:
         if not (real := sample.exists()):
             spucb.write_synthetic_trace(sample := Path(folder, "sample.csv"), 55_874)
         print(
-            f"{os.cpu_count()} cores, Python {platform.python_version()}, a {'real' if real else 'synthetic'} sample.\n"
+            f"{os.cpu_count()} cores, Python {platform.python_version()}, "
+            f"a {'real' if real else 'synthetic'} sample.\n"
         )
         print("| Work | Ours | Baseline | Ratio | Target | Met |\n|---|---|---|---|---|---|")
         for name in arguments.parts or PARTS:

@@ -3,21 +3,20 @@
 import errno
 import os
 import re
-import signal
-import threading
 import time
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from contextlib import ExitStack, suppress
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
 
 import polars as pl
 
 from cluster import compiling
 from cluster.backlog import Backlog
 from cluster.errors import SweepError
+from cluster.interrupts import interruptible
 from cluster.local import work_locally
+from cluster.session import find_cluster, ray_session
 from cluster.tracking.follower import Follower, Tracked
 from policies.errors import InputError
 from replay import presentation
@@ -101,45 +100,27 @@ class _Ledger:
             self.shown = time.monotonic()
 
 
-def _interrupt(*_: Any) -> None:
-    raise KeyboardInterrupt
-
-
-@contextmanager
-def _sigterm_interrupts() -> Iterator[Callable[[], None]]:
-    """Treat SIGTERM as Ctrl-C. Gives a function that does so again, as Ray sets its own handler."""
-    if threading.current_thread() is not threading.main_thread():
-        yield lambda: None
-        return
-    theirs = signal.signal(signal.SIGTERM, _interrupt)
-    try:
-        yield lambda: signal.signal(signal.SIGTERM, _interrupt) and None  # type: ignore[misc]
-    finally:
-        signal.signal(signal.SIGTERM, theirs or signal.SIG_DFL)
-
-
 def _work(sweep: Sweep, where: Where, ledger: _Ledger) -> None:
     backlog = Backlog(sweep, ledger.todo, ledger.deliver)
     chunk_size = where.chunk_size or sweep.scenario.chunk_size
-    with _sigterm_interrupts() as claim_sigterm:
-        if compiling.is_needed():
-            ledger.watcher.stage("Compiling, this once")
-            compiling.compile_now()
-        if where.local:
-            ledger.watcher.stage("Running")
-            work_locally(sweep, backlog, chunk_size, ledger.tick)
-            return
-        ledger.watcher.stage("Starting Ray")
-        from cluster.pool import Pool  # loads Ray, which --local does without
-        from cluster.session import ray_session
+    if compiling.is_needed():
+        ledger.watcher.stage("Compiling, this once")
+        compiling.compile_now()
+    if where.local:
+        ledger.watcher.stage("Running")
+        work_locally(sweep, backlog, chunk_size, ledger.tick)
+        return
+    ledger.watcher.stage("Starting Ray")
+    from cluster.pool import Pool  # loads Ray, which --local does without
 
-        address = where.address or os.environ.get("RAY_ADDRESS") or None
-        workers = where.workers and min(where.workers, backlog.open)
-        with ray_session(address, workers) as embedded:
-            claim_sigterm()
-            ledger.watcher.stage("Running")
-            home = os.environ.get("HOME") if embedded else None
-            Pool(sweep, backlog, chunk_size, workers, home).work(ledger.tick)
+    workers = where.workers and min(where.workers, backlog.open)
+    with (
+        ray_session(where.address, workers) as embedded,
+        interruptible(),
+    ):  # again: Ray takes SIGTERM
+        ledger.watcher.stage("Running")
+        home = os.environ.get("HOME") if embedded else None
+        Pool(sweep, backlog, chunk_size, workers, home).work(ledger.tick)
 
 
 def default_folder(sweep: Sweep) -> Path:
@@ -150,9 +131,11 @@ def default_folder(sweep: Sweep) -> Path:
 
 def run_sweep(sweep: Sweep, where: Where, watcher: Watcher) -> Finished:
     """Play the runs that the folder lacks, write its tables and report, and log them."""
+    if not where.local:
+        where = replace(where, address=find_cluster(where.address))
     folder = ResultsFolder(where.out or default_folder(sweep))
     try:
-        with folder.locked(), _sigterm_interrupts(), ExitStack() as stack:
+        with folder.locked(), interruptible(), ExitStack() as stack:
             return _run_locked(sweep, where, watcher, folder, stack)
     except OSError as error:
         if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EROFS):

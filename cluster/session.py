@@ -145,26 +145,35 @@ def _submitted_job() -> tuple[dict[str, str], list[str]]:
     return {_JOB: json.dumps(config)}, modules
 
 
-def _join(address: str) -> None:
-    from ray._private.services import canonicalize_bootstrap_address
+def find_cluster(address: str | None) -> str | None:
+    """The head's HOST:PORT, once it has answered. None asks for an embedded Ray."""
+    address = address or os.environ.get("RAY_ADDRESS")
+    if not address or address == "local":
+        return None
+    if address == "auto":
+        from ray._private.services import canonicalize_bootstrap_address
 
-    try:
-        found = str(canonicalize_bootstrap_address(address)) if address == "auto" else address
-    except ConnectionError:
-        raise InputError(
-            "--address auto found no Ray on this machine. Start one, or leave it out."
-        ) from None
-    _check_reachable(found)
+        try:
+            address = str(canonicalize_bootstrap_address(address))
+        except ConnectionError:
+            raise InputError(
+                "--address auto found no Ray on this machine. Start one, or leave it out."
+            ) from None
+    _check_reachable(address)
+    return address
+
+
+def _join(address: str) -> None:
     job, theirs = _submitted_job()
     modules = [*(str(ROOT / name) for name in OUR_PACKAGES), *theirs]
     try:
         # From an empty folder, which Ray puts on workers' sys.path ahead of what we ship.
         with _environment(job), tempfile.TemporaryDirectory() as empty, chdir(empty):
-            _init(found, runtime_env={"py_modules": modules})
+            _init(address, runtime_env={"py_modules": modules})
     except (ConnectionError, RuntimeError, ValueError) as error:
         raise InputError(
-            f"Can't join the Ray cluster at {found}: {str(error).strip()}\nRun this on one of its "
-            "nodes, with its token and with the same versions of Python and Ray."
+            f"Can't join the Ray cluster at {address}: {str(error).strip()}\nRun this on one of "
+            "its nodes, with its token and with the same versions of Python and Ray."
         ) from None
 
 
@@ -177,8 +186,7 @@ def ray_session(address: str | None, workers: int | None) -> Iterator[bool]:
         yield False
         return
     with ExitStack() as stack:
-        embedded = address in (None, "local")
-        if address and not embedded:
+        if address:
             stack.callback(ray.shutdown)
             _join(address)
         else:
@@ -186,4 +194,4 @@ def ray_session(address: str | None, workers: int | None) -> Iterator[bool]:
             stack.enter_context(start_helper("cluster.janitor", [str(os.getpid()), private], {}))
             stack.callback(ray.shutdown)
             _start_embedded(private, workers)
-        yield embedded
+        yield address is None

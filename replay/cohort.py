@@ -53,6 +53,14 @@ def solve_here(problems: Problems) -> Callable[[], Answers]:
     return lambda: [attempt(problem) for _, problem in problems]
 
 
+def raise_if_interrupted(error: BaseException | None) -> None:
+    """Compiled code and Ray may wrap a Ctrl-C in an error of their own."""
+    while error is not None:
+        if isinstance(error, KeyboardInterrupt):
+            raise KeyboardInterrupt from None
+        error = error.__cause__ or error.__context__
+
+
 class Cohort:
     """Jobs of one horizon. What a policy raises fails its own run alone."""
 
@@ -124,6 +132,7 @@ class Cohort:
         return asked
 
     def _fail(self, number: int, error: BaseException) -> None:
+        raise_if_interrupted(error)
         self._runs.pop(number, None)
         reason = "".join(traceback.format_exception(error))
         self._failures.append(Failure(self._jobs[number].run_id, reason))

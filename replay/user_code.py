@@ -18,7 +18,7 @@ OUR_PACKAGES = ("spucb", "cluster", "replay", "policies")
 
 
 @dataclass(frozen=True, eq=False)
-class Sources(MetaPathFinder, SourceLoader):
+class Sources(MetaPathFinder, SourceLoader):  # type: ignore[misc]
     """Modules by name, each with its path and content. It is its own importer."""
 
     files: dict[str, tuple[str, bytes]]
@@ -52,7 +52,7 @@ class Sources(MetaPathFinder, SourceLoader):
 
 @contextmanager
 def _apart(is_theirs: Callable[[str, ModuleType], bool]) -> Iterator[dict[str, ModuleType]]:
-    """Import such modules afresh, and leave `sys.modules` as it was. Gives those imported, after."""
+    """Import such modules afresh, leaving `sys.modules` as it was. Collects those imported."""
 
     def take() -> dict[str, ModuleType]:
         return {

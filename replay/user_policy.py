@@ -67,7 +67,7 @@ def load(source: str, name: str, folder: Path) -> tuple[type, Code]:
 
 
 def _root(module: str, folder: Path) -> Path:
-    """The folder that holds a module's top package: `folder`, unless it is elsewhere on the path."""
+    """Where a module's top package is: in `folder`, unless it is elsewhere on the path."""
     top = module.partition(".")[0]
     if not ((folder / top).is_dir() or (folder / f"{top}.py").is_file()) and (
         spec := find_spec(top)

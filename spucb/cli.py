@@ -149,14 +149,19 @@ def inspect(
     trace: Annotated[str, typer.Argument(help="A trace, or an experiment file that names one.")],
 ) -> None:
     """Show a trace's format, rows kept and dropped, time span and resources."""
+    from replay.experiment import TraceExperiment, find_experiment, load_experiment
     from replay.sweep import prepare
     from replay.traces.template import survey
     from spucb.display import show_trace
 
     if not trace.lower().endswith(".toml"):
         show_trace(survey(trace)[1])
-    elif summary := prepare(Path(trace), policies="oracle", horizon="all").trace:
+    elif isinstance(load_experiment(find_experiment(trace), {}, []), TraceExperiment):
+        summary = prepare(trace, policies="oracle", horizon="all").trace
+        assert summary is not None
         show_trace(summary)
+    else:
+        raise InputError(f"{trace} is synthetic, and has no trace. Try `spucb oracle`.")
 
 
 @app.command()

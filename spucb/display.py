@@ -121,9 +121,7 @@ def show_results(finished: Finished) -> None:
         say(f"Results  {finished.folder / 'runs.parquet'}")
         say(f"Report   {finished.folder / 'report.html'}")
     if "runtime_resources" in finished.folder.absolute().parts:
-        warn(
-            f"Ray may delete {finished.folder.absolute()}. Copy it, and give jobs an absolute --out."
-        )
+        warn(f"Ray may delete {finished.folder.absolute()}. Give jobs an absolute --out.")
     if (tracked := finished.tracked) and not tracked.complete:
         warn(messages.unlogged(tracked, finished.runs.height, finished.folder))
     elif tracked and tracked.uri.startswith("http"):

@@ -63,7 +63,8 @@ def test_from_init_to_a_report_with_awkward_names():
     write("experiment.toml", text.replace('"lean"', r"'=$\frac{$ [é]'"))
     write(
         "=<b>[bold].py",
-        "import spucb\nclass A(spucb.Planner):\n    def plan(self, run):\n        return spucb.Plan([1, 0])\n",
+        "import spucb\nclass A(spucb.Planner):\n"
+        "    def plan(self, run):\n        return spucb.Plan([1, 0])\n",
     )
     status, output = cli(
         "run",

@@ -1,4 +1,4 @@
-"""Our results against those of an independent implementation, and `adaptive` against its targets."""
+"""Our results against an independent implementation's, and `adaptive` against its targets."""
 
 from dataclasses import replace
 

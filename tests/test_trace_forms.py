@@ -138,11 +138,21 @@ def test_folders_globs_and_frames(clean):
 @pytest.mark.parametrize(
     "spelling",
     [
-        "%Y-%m-%d %H:%M:%S", "%Y-%m-%dT%H:%M:%S.%fZ", "%Y/%m/%d %H:%M", "%d/%m/%Y %H:%M:%S", "%m/%d/%y %I:%M %p",
-        "%d.%m.%Y %H:%M", "%d %b %Y %H:%M", "%B %d, %Y %I:%M:%S %p", "%a, %d %b %Y %H:%M:%S GMT", "%a %b %d %H:%M:%S %Y",
-        "%Y%m%dT%H%M%S", "%d/%b/%Y:%H:%M:%S +0000", "%s",
+        "%Y-%m-%d %H:%M:%S",
+        "%Y-%m-%dT%H:%M:%S.%fZ",
+        "%Y/%m/%d %H:%M",
+        "%d/%m/%Y %H:%M:%S",
+        "%m/%d/%y %I:%M %p",
+        "%d.%m.%Y %H:%M",
+        "%d %b %Y %H:%M",
+        "%B %d, %Y %I:%M:%S %p",
+        "%a, %d %b %Y %H:%M:%S GMT",
+        "%a %b %d %H:%M:%S %Y",
+        "%Y%m%dT%H%M%S",
+        "%d/%b/%Y:%H:%M:%S +0000",
+        "%s",
     ],
-)  # fmt: skip
+)
 def test_dates(spelling):
     order = np.random.default_rng(0).permutation(90)
     start = datetime(2023, 12, 1, 0, 30)
@@ -226,7 +236,8 @@ def test_expressions_are_computed_in_floats():
 )
 def test_experiment_files(form):
     write("sub dir/t é.csv", "t,x\n1,1\n2,2\n")
-    text = 'horizon = 2\n[trace]\npath = "t é.csv"\nresources.use = "x"\n[[configuration]]\nname = "é"\nreward = "x"\n'
+    text = 'horizon = 2\n[trace]\npath = "t é.csv"\nresources.use = "x"\n'
+    text += '[[configuration]]\nname = "é"\nreward = "x"\n'
     sweep = prepare(write("sub dir/e.toml", form(text)))
     assert sweep.scenario.configurations == ("é",) and sweep.rows.read(0, 2).tolist() == [
         [1, 1],

@@ -28,8 +28,9 @@ _COLUMNS = {
 # A run is like its sweep's in everything that isn't its own.
 _LIKE_PARENT = (
     "INSERT INTO runs SELECT :id, :name, source_type, source_name, entry_point_name, user_id, "
-    "'FINISHED', :now, :now, source_version, lifecycle_stage, replace(artifact_uri, run_uuid, :id), "
-    "experiment_id, deleted_time FROM runs WHERE run_uuid = :parent",
+    "'FINISHED', :now, :now, source_version, lifecycle_stage, "
+    "replace(artifact_uri, run_uuid, :id), experiment_id, deleted_time "
+    "FROM runs WHERE run_uuid = :parent",
     "INSERT INTO inputs SELECT :id, source_type, source_id, destination_type, :id, step "
     "FROM inputs WHERE destination_type = 'RUN' AND destination_id = :parent LIMIT 1",
     "INSERT INTO input_tags SELECT :id, name, value FROM input_tags WHERE input_uuid = "

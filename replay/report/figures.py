@@ -204,7 +204,7 @@ def prices(view: SweepView) -> Figure:
 
 
 def mixture(view: SweepView) -> Figure:
-    """Mean weights against the oracle's. A policy that spends down its budget swerves at the end."""
+    """Mean weights against the oracle's. A policy that empties its budget swerves at the end."""
     figure, axes = _by_name(view, "mixture", view.manifest["configurations"], "weight")
     for name, panel in axes.items():
         panel.axhline(_mean(view, f"oracle_mixture/{name}"), **_ORACLE)

@@ -104,7 +104,7 @@ def write(name, content):
 
 
 def slow_policy(name="mine.py"):
-    """Write `adaptive`, but slow until the file `slow` is removed, so that a test can act mid-sweep."""
+    """Write `adaptive`, but slow until the file `slow` goes, so that a test can act mid-sweep."""
     source = f"""
 import os, time
 import spucb

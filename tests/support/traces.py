@@ -26,5 +26,6 @@ def zipped(members):
 def own_experiment(settings='time = "t"', x="x"):
     return write(
         "own.toml",
-        f'[trace]\n{settings}\nresources.x = {json.dumps(x)}\n[[configuration]]\nname = "a"\nreward = "x"\n',
+        f"[trace]\n{settings}\nresources.x = {json.dumps(x)}\n"
+        '[[configuration]]\nname = "a"\nreward = "x"\n',
     )
