@@ -5,6 +5,7 @@ same one at once, and neither sees the other's half.
 """
 
 import hashlib
+import io
 import json
 import os
 import shutil
@@ -141,11 +142,12 @@ def _in_order(frame: pl.DataFrame) -> pl.DataFrame:
 
 
 def _write(frame: pl.DataFrame, folder: Path, written: list[Path], brief: bool = False) -> None:
+    packed = io.BytesIO()  # first, so that a full disk is an OSError and not one of Polars' own
+    frame.write_parquet(
+        packed, compression="uncompressed" if brief else "lz4", row_group_size=2**15
+    )
     written.append(folder / f"{len(written):06}.parquet")
-    with written[-1].open("wb") as file:
-        frame.write_parquet(
-            file, compression="uncompressed" if brief else "lz4", row_group_size=2**15
-        )
+    written[-1].write_bytes(packed.getbuffer())
 
 
 def _sort(blocks: Iterable[pl.DataFrame], scratch: Path, out: Path, timed: bool) -> list[Path]:
