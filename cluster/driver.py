@@ -114,10 +114,8 @@ def _work(sweep: Sweep, where: Where, ledger: _Ledger) -> None:
     from cluster.pool import Pool  # loads Ray, which --local does without
 
     workers = where.workers and min(where.workers, backlog.open)
-    with (
-        ray_session(where.address, workers) as embedded,
-        interruptible(),
-    ):  # again: Ray takes SIGTERM
+    # Interruptible again, because Ray takes SIGTERM for itself as it starts.
+    with ray_session(where.address, workers) as embedded, interruptible():
         ledger.watcher.stage("Running")
         home = os.environ.get("HOME") if embedded else None
         Pool(sweep, backlog, chunk_size, workers, home).work(ledger.tick)
@@ -179,5 +177,5 @@ def _run_locked(
 
         report(folder.path)
     watcher.stage("Logging to MLflow")
-    tracked = follower.finish(patient=False) if follower else None
+    tracked = follower.finish(runs.height) if follower else None
     return Finished(folder.path, runs, plan.height - runs.height, ledger.failures, tracked)

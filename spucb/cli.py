@@ -119,7 +119,7 @@ def sync(folder: Folder, tracking_uri: Store = None) -> None:
     results, store = ResultsFolder(folder), uri.tracking_uri(tracking_uri)
     runs = results.runs().height
     with results.locked(), Follower(results.path, store) as follower:
-        tracked = follower.finish(patient=True)
+        tracked = follower.finish(runs, patient=True)
     if not tracked.complete:
         warn(messages.unlogged(tracked, runs, folder))
         raise typer.Exit(1)

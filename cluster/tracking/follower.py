@@ -13,7 +13,9 @@ from cluster.helper_process import start_helper
 from cluster.tracking.uri import QUIET, sqlite_file
 
 _WINDOW = 8.0  # seconds over which a server's pace is judged
-_SLOW = 3.0  # entries a second, under which a sweep doesn't wait for the rest
+_SLOW = 3.0  # entries a second, under which a sweep waits only if the end is near
+_SOON = 20.0  # seconds
+_CLOSING = 10  # entries that the summaries and the report are counted as
 _STALLED = 90.0  # seconds without news, after which nobody waits
 
 
@@ -55,15 +57,16 @@ class Follower:
         with suppress(BrokenPipeError):
             os.write(self._process.stdin.fileno(), f"{word}\n".encode())
 
-    def finish(self, patient: bool) -> Tracked:
-        """Wait for the rest; unless `patient`, for a server only while it keeps a fair pace."""
+    def finish(self, runs: int, patient: bool = False) -> Tracked:
+        """Wait until all `runs` are logged; unless `patient`, not for long on a slow server."""
         self._order("finish")
         state, heard = self._state, time.monotonic()
         while self._listener.is_alive():
             news, judged = self._news, state.started and not (patient or sqlite_file(state.uri))
             self._listener.join(_WINDOW)
-            heard = time.monotonic() if self._news > news else heard
-            slow = judged and self._news - news < _SLOW * _WINDOW
+            pace, left = (self._news - news) / _WINDOW, runs - state.logged + _CLOSING
+            heard = time.monotonic() if pace else heard
+            slow = judged and pace < min(_SLOW, left / _SOON)
             if self._listener.is_alive() and (slow or time.monotonic() > heard + _STALLED):
                 state.error = state.error or "it is too slow, or doesn't answer"
                 break

@@ -19,6 +19,7 @@ from replay.results import ResultsFolder
 
 _ATTACHED = ("report.html", "summary.csv", "paired.csv", "failures.txt", "sweep.json")
 _TRANSACTION = 32  # runs
+_PAGE = 250  # runs
 
 
 class _Known(NamedTuple):
@@ -45,7 +46,10 @@ def _known(run: Run) -> _Known:
 class Logbook:
     """After any error, make a new one: it looks again at what the store really has."""
 
-    def __init__(self, folder: ResultsFolder, uri: str) -> None:
+    def __init__(
+        self, folder: ResultsFolder, uri: str, tick: Callable[[], object] = lambda: None
+    ) -> None:
+        """`tick` is called for each run that the store already has."""
         self._folder, self._manifest, self._plan = folder, folder.manifest(), folder.plan()
         self._client, self._entries = open_store(uri), Entries(self._manifest)
         self.experiment = experiment_id(self._client, self._manifest["experiment"]["name"])
@@ -56,6 +60,7 @@ class Logbook:
         ]
         self._known: dict[str, _Known] = {}
         for known in map(_known, self._survey()):
+            tick()
             if not self._is_logged(known.key):
                 self._known[known.key] = known
         self._direct = DirectWriter.open(uri)
@@ -67,7 +72,9 @@ class Logbook:
         """The runs that came from this folder, newest first, so that of twins the oldest counts."""
         ours, token = f"tags.`spucb.folder` = '{self._manifest['id']}'{condition}", None
         while True:
-            page = self._client.search_runs([self.experiment], ours, page_token=token)
+            page = self._client.search_runs(
+                [self.experiment], ours, max_results=_PAGE, page_token=token
+            )
             yield from page
             if not (token := page.token):
                 return

@@ -59,7 +59,7 @@ def main() -> None:
     while tries < _LAST_TRIES:
         book, last = None, orders.given.is_set()
         try:
-            return _follow(book := Logbook(folder, uri), orders)
+            return _follow(book := Logbook(folder, uri, _say), orders)
         except Exception as error:
             _say(error=redact(" ".join(str(error).split()), uri)[:300] or type(error).__name__)
             tries = 0 if book and book.logged > logged else tries + last
