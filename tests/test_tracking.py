@@ -119,7 +119,8 @@ def test_the_direct_writer_writes_what_the_client_does(store, empty_database, mo
                 "end_time": 0,
                 "artifact_uri": run.info.artifact_uri.replace(id_, ""),
             }
-            facts["data"]["tags"].pop("mlflow.parentRunId", None)
+            for link in {"mlflow.parentRunId", "spucb.sweep"} & set(tags := facts["data"]["tags"]):
+                tags[link] = client.get_run(tags[link]).info.run_name
             points = {
                 (m.key, m.step, m.value)
                 for key in run.data.metrics
