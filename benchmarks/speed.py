@@ -11,7 +11,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -83,7 +83,7 @@ def _at_most(work: str, ours: float, baseline: float, target: float) -> Line:
     )
 
 
-def _on_highs(problems: Problems) -> Callable[[], Answers]:
+def _on_highs(problems: Problems) -> Answers:
     answers = []
     for _, (samples, budget, bonus, _) in problems:
         every = range(len(samples.sizes))
@@ -92,7 +92,7 @@ def _on_highs(problems: Problems) -> Callable[[], Answers]:
                 [*map(samples.rewards, every)], [*map(samples.consumptions, every)], budget, bonus
             )
         )
-    return lambda: answers
+    return answers
 
 
 def _one_run(sweep: Sweep, solve: Solver, repeats: int) -> float:
@@ -102,7 +102,7 @@ def _one_run(sweep: Sweep, solve: Solver, repeats: int) -> float:
 
     def play() -> None:
         cohort = Cohort(scenario, [Job("", policy, setting)], known)
-        (_,) = cohort.play(sweep.rows.chunks, scenario.chunk_size, [solve]).records
+        (_,) = cohort.play(sweep.rows.chunks, scenario.chunk_size, solve).records
 
     return seconds(play, repeats)
 
@@ -128,10 +128,11 @@ def runs(sample: Path) -> Iterator[Line]:
     """Start-up is taken out by subtracting a sweep that has next to nothing to do."""
 
     def net(local: bool) -> float:
-        idle = min(_running(sample, local, seeds="1-4", horizon=20) for _ in range(2))
-        return float(np.median([_running(sample, local, seeds="1-600") for _ in range(3)])) - idle
+        idle = _running(sample, local, seeds="1-4", horizon=20)
+        return _running(sample, local, seeds="1-600") - idle
 
-    here, on_ray = net(local=True), net(local=False)
+    _running(sample, True, seeds="1-4", horizon=20)  # loads the compiled code
+    here, on_ray = np.median([(net(local=True), net(local=False)) for _ in range(5)], axis=0)
     highs = _one_run(prepare("alibaba", sample, policies=PAPERS), _on_highs, 1)
     yield _faster(
         "One more Alibaba run, resolve=10, `--local`, against HiGHS", here / 600, highs, 1000

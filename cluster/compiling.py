@@ -42,8 +42,7 @@ def compile_now() -> None:
     known = {setting: measure(scenario, chunks, setting)}
     cohort = Cohort(scenario, [Job("", parse_spec("adaptive"), setting)], known)
     cohort.play(chunks, len(table))
-    Mirror().solve(
-        Sender().pack([(0, SaddleProblem(Samples.of([one], [table[:1]]), one, one, one))])
-    )
+    problem = SaddleProblem(Samples.of([one], [table[:1]]), one, one, one)
+    Sender(Mirror().answer).solve([(0, problem)])
     if marker := _marker():
         marker.touch()

@@ -1,6 +1,5 @@
 """Working off a backlog on Ray: keeping the actors alive, and every worker busy."""
 
-import itertools
 import time
 import uuid
 from collections.abc import Callable
@@ -21,7 +20,7 @@ from cluster.local import Tick
 from policies.errors import InputError
 from replay.sweep import Sweep
 
-_BEAT = 0.5  # seconds between looks at the cluster and the services
+_BEAT = 1.0  # seconds between looks at the cluster and the services
 _FIRST_CPU = 8.0  # seconds to wait for a free CPU at the start
 _NO_WORKER = 300.0  # seconds that a sweep under way waits for nodes to come back
 _FAILED_STARTS = 5  # in a row, for each worker
@@ -37,7 +36,6 @@ def _is_done(reference: Any) -> bool:
 
 @dataclass(eq=False)
 class _Worker:
-    number: int
     actor: Any
     call: Any  # what it is doing, if anything
     node: str | None = None  # until it has started
@@ -78,7 +76,6 @@ class Pool:
         self._sweep, self._backlog, self._chunk_size = sweep, backlog, chunk_size
         self._most, self._home, self._id = most, home, uuid.uuid4().hex[:12]
         self._workers: list[_Worker] = []
-        self._numbers = itertools.count()
         self._solvers: dict[str, _Service] = {}
         self._stream = _Service(self._start_stream, self._feed_stream) if sweep.rows.rows else None
         self._failed_starts, self._worked, self._last_worker = 0, False, time.monotonic()
@@ -110,9 +107,8 @@ class Pool:
     def _start_worker(self) -> None:
         worker: Any = PolicyWorker
         placed = worker.options(scheduling_strategy="SPREAD", max_concurrency=2)  # one for progress
-        number = next(self._numbers)
-        actor = placed.remote(self._id, number, self._sweep.scenario, self._home)
-        self._workers.append(_Worker(number, actor, actor.node.remote()))
+        actor = placed.remote(self._id, self._sweep.scenario, self._home)
+        self._workers.append(_Worker(actor, actor.node.remote()))
 
     def _start_stream(self) -> Any:
         near = NodeAffinitySchedulingStrategy(ray.get_runtime_context().get_node_id(), soft=True)
@@ -130,14 +126,13 @@ class Pool:
             stream.append.remote(rows.read(start, stop)) if start < stop else stream.rows.remote()
         )
 
-    def _solver_on(self, node: str, cpus: float) -> _Service:
+    def _solver_on(self, node: str) -> _Service:
         solver: Any = SaddleSolver
         placed = solver.options(
             name=solver_name(self._id, node),
-            max_concurrency=2 * int(cpus) + 1,
             scheduling_strategy=NodeAffinitySchedulingStrategy(node, soft=False),
         )
-        return _Service(placed.remote, lambda actor: actor.mirrors.remote())
+        return _Service(placed.remote, lambda actor: actor.address.remote())
 
     def _tend(self) -> None:
         """Follow the cluster's size, replace dead services, and ask workers how far they are."""
@@ -152,7 +147,7 @@ class Pool:
             n for n in cpus if len(self._workers) >= capacity or len(cpus) == 1
         }
         self._solvers = {
-            node: self._solvers.get(node) or self._solver_on(node, count)
+            node: self._solvers.get(node) or self._solver_on(node)
             for node, count in cpus.items()
             if count >= 1 and (node in hosts or node in self._solvers)
         }
@@ -215,8 +210,6 @@ class Pool:
     def _bury(self, worker: _Worker, task: Task | None, error: RayError) -> None:
         ray.kill(worker.actor)
         self._workers.remove(worker)
-        if (solver := self._solvers.get(worker.node or "")) and solver.actor:
-            solver.actor.forget.remote(worker.number)
         if task:
             self._backlog.lost(task, _cause(error))
             return

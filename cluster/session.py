@@ -25,6 +25,14 @@ _LOOPBACK_ONLY = {
     "RAY_USAGE_STATS_REPORT_URL": "http://127.0.0.1:9",
     "RAY_ENABLE_UV_RUN_RUNTIME_ENV": "0",
 }
+_EMBEDDED = {
+    "free_objects_batch_size": 1,  # at once, or chunks fill the store
+    # With one node and no dashboard, nobody reads these reports, and they cost the runs CPU time.
+    "enable_metrics_collection": False,
+    "event_stats": False,
+    "task_events_report_interval_ms": 0,
+    "raylet_report_resources_period_milliseconds": 1000,
+}
 _JOB = "RAY_JOB_CONFIG_JSON_ENV_VAR"
 # Or glibc gives each chunk's arrays back to the system, and has them cleared again for the next.
 _REUSE_MEMORY = {"MALLOC_MMAP_THRESHOLD_": str(2**24), "MALLOC_TRIM_THRESHOLD_": str(2**26)}
@@ -91,7 +99,7 @@ def _start_embedded(private: str, workers: int | None) -> None:
             num_gpus=0,
             include_dashboard=False,
             object_store_memory=2**26 * (2 + cpus),
-            _system_config={"free_objects_batch_size": 1},  # at once, or chunks fill the store
+            _system_config=dict(_EMBEDDED),
             _temp_dir=private,
             # Or the working folder leads workers' sys.path, and a user's policies.py hides ours.
             job_config=JobConfig(_client_job=True, _py_driver_sys_path=[str(ROOT)]),

@@ -1,9 +1,7 @@
 """Many runs side by side: one chunk serves them all, and their solves go out in batches."""
 
-import itertools
 import time
 import traceback
-from collections import deque
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -18,8 +16,7 @@ from replay.engine import Asking, Run
 from replay.scenario import Chunks, Scenario
 from replay.specs import PolicySpec
 
-# Starts on the problems, and returns a function that waits for their answers.
-Solver = Callable[[Problems], Callable[[], Answers]]
+Solver = Callable[[Problems], Answers]
 
 
 @dataclass(frozen=True)
@@ -43,14 +40,14 @@ class Outcome(NamedTuple):
     seconds: float  # that the runs took, apart from their solves
 
 
-def solve_here(problems: Problems) -> Callable[[], Answers]:
+def solve_here(problems: Problems) -> Answers:
     def attempt(problem: SaddleProblem) -> Saddle | ArithmeticError:
         try:
             return solve(problem)
         except ArithmeticError as error:
             return error
 
-    return lambda: [attempt(problem) for _, problem in problems]
+    return [attempt(problem) for _, problem in problems]
 
 
 def raise_if_interrupted(error: BaseException | None) -> None:
@@ -88,29 +85,23 @@ class Cohort:
         self,
         chunks: Chunks,
         chunk_size: int,
-        solvers: Sequence[Solver] = (solve_here,),
+        solver: Solver = solve_here,
         tick: Callable[[], None] = lambda: None,
     ) -> Outcome:
-        """Play to the horizon, calling `tick` after every round.
-
-        The runs are dealt among the `solvers`, so that some play while the others' are solved.
-        """
+        """Play to the horizon, calling `tick` after every round of solves."""
         started, solving = time.perf_counter(), 0.0
         for by_seed in self._scenario.stream(chunks, self._jobs[0].setting.horizon, chunk_size):
             seeds = {number: self._jobs[number].setting.seed for number in self._runs}
             arrivals = {seed: by_seed(seed) for seed in set(seeds.values())}
             playing = {n: self._runs[n].advance(arrivals[seed]) for n, seed in seeds.items()}
-            hands = [[n for n in playing if n % len(solvers) == at] for at in range(len(solvers))]
-            rounds: deque[tuple[Solver, list[int], Callable[[], Answers] | None]]
-            rounds = deque(zip(solvers, hands, itertools.repeat(None)))
-            while rounds:
-                solver, numbers, wait = rounds.popleft()
+            asked = self._resume(playing, [(number, None) for number in playing])
+            while asked:
                 solving -= time.perf_counter()
-                answers = wait() if wait else itertools.repeat(None)
+                answers = solver(asked)
                 solving += time.perf_counter()
-                if asked := self._resume(playing, zip(numbers, answers, strict=False)):
-                    rounds.append((solver, [number for number, _ in asked], solver(asked)))
+                asked = self._resume(playing, zip(dict(asked), answers, strict=True))
                 tick()
+            tick()
             if not self._runs:
                 break
         records = [self._record(self._jobs[number], run) for number, run in self._runs.items()]

@@ -4,6 +4,7 @@ import re
 import shutil
 import signal
 import subprocess
+import sys
 from contextlib import suppress
 from pathlib import Path
 
@@ -12,9 +13,11 @@ import pytest
 from polars.testing import assert_frame_equal
 
 import spucb
+from cluster import compiling
 from cluster.driver import Watcher, Where, run_sweep
 from cluster.session import ray_session
 from policies.catalogue import POLICIES
+from replay import loop
 from replay.results import ResultsFolder
 from replay.sweep import prepare
 from tests.support.ray_nodes import actors, survivors
@@ -65,6 +68,18 @@ class TestInOneSession:
             assert_frame_equal(
                 *(ResultsFolder(each).series() for each in (out, "here")), check_exact=True
             )
+
+    def test_workers_use_the_code_that_the_driver_compiled(self):
+        class Telling(spucb.Planner):
+            def plan(self, run):
+                if run.period:
+                    raise LookupError(sys.modules["replay.loop"].play.signatures)
+                return spucb.Plan([1, 0, 0], until=spucb.Until(1))
+
+        with pytest.raises(spucb.SweepError) as raised:
+            spucb.run(policy=Telling, seeds=1, horizon=9, no_mlflow=True)
+        compiling.compile_now()
+        assert f"LookupError: {loop.play.signatures}" in str(raised.value)
 
     def test_services_die_in_the_middle_of_a_run(self):
         slow_policy("mine.py")

@@ -10,7 +10,7 @@ from policies.saddle import columns
 from policies.saddle import solve as solving
 from policies.saddle.highs import highs
 from policies.saddle.interior import interior
-from policies.saddle.mirror import Batch, Mirror, Sender, unpack
+from policies.saddle.mirror import Mirror, Sender
 from policies.saddle.problem import SaddleProblem
 from policies.saddle.program import solve_with
 from policies.saddle.solve import solve
@@ -212,7 +212,8 @@ def test_streaming_is_exact(kind):
 
 @pytest.mark.parametrize("resources", [2, 12])
 def test_a_mirror_gets_only_new_samples_and_gives_the_same_bits(resources):
-    random, sender, mirror = np.random.default_rng(5), Sender(), Mirror()
+    random, mirror, sent = np.random.default_rng(5), Mirror(), []
+    sender = Sender(lambda message: sent.append(len(message)) or mirror.answer(message))
     runs = [
         Samples(random.random((k, 1, resources + 1, 900)), np.zeros(k, np.int64)) for k in (3, 1, 4)
     ]
@@ -227,9 +228,8 @@ def test_a_mirror_gets_only_new_samples_and_gives_the_same_bits(resources):
             (n, SaddleProblem(s, terms[0], random.random(len(s.sizes)) / 50, terms[1]))
             for n, s in enumerate(runs)
         ]
-        batch = sender.pack(asked)
-        assert len(batch.fresh) == (resources + 2) * (8 * 200 + (turn == 3) * 50)
-        answers = unpack(batch, mirror.solve(Batch.from_bytes(batch.to_bytes())))
+        answers = sender.solve(asked)
+        assert sent[-1] == sent[0] + 8 * (resources + 2) * (turn == 3) * 50
         for (_, each), there in zip(asked, answers, strict=True):
             here = solve(each)
             assert (here.value, *here.price, *here.mixture) == (

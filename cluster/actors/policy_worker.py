@@ -1,6 +1,8 @@
 """The actor that measures benchmarks and plays cohorts of runs."""
 
+import copy
 import os
+from contextlib import closing
 
 import ray
 
@@ -10,8 +12,6 @@ from cluster.actors.trace_stream import StreamClient
 from replay.benchmarks import Benchmarks, Setting, measure
 from replay.cohort import Cohort, Job, Outcome
 from replay.scenario import Scenario
-
-_OVERLAP_FROM = 64  # runs; with fewer, a second batch in flight costs more than the wait it fills
 
 
 def stream_name(sweep: str) -> str:
@@ -26,11 +26,13 @@ def solver_name(sweep: str, node: str) -> str:
 class PolicyWorker:
     """Holds nothing between tasks, so a task can be given to any worker, any number of times."""
 
-    def __init__(self, sweep: str, number: int, scenario: Scenario, home: str | None) -> None:
+    def __init__(self, sweep: str, scenario: Scenario, home: str | None) -> None:
         if home:  # an embedded Ray has a private one, which users' policies shouldn't meet
             os.environ["HOME"] = home
-        self._scenario, self._stream = scenario, StreamClient(stream_name(sweep))
-        self._number, self._solver = number, Service(solver_name(sweep, self.node()))
+        # Ray hands over read-only arrays, for which Numba would compile the loops again.
+        self._scenario = copy.deepcopy(scenario)
+        self._stream = StreamClient(stream_name(sweep))
+        self._solver = Service(solver_name(sweep, self.node()))
         self._cohort: Cohort | None = None
 
     def node(self) -> str:
@@ -47,10 +49,8 @@ class PolicyWorker:
         self, jobs: list[Job], benchmarks: dict[Setting, Benchmarks], chunk_size: int
     ) -> Outcome:
         self._cohort = Cohort(self._scenario, jobs, benchmarks)
-        batches = range(1 if len(jobs) < _OVERLAP_FROM else 2)
-        solvers = [SolverClient(self._solver, (self._number, each)) for each in batches]
         try:
-            return self._cohort.play(self._stream.chunks, chunk_size, solvers)
+            with closing(SolverClient(self._solver)) as solver:
+                return self._cohort.play(self._stream.chunks, chunk_size, solver.solve)
         finally:
             self._cohort = None
-            self._solver.receive(self._solver.send("forget", self._number))

@@ -4,6 +4,9 @@ The `Mirror` holds copies of samples and nothing else, so its answers are those 
 bit, and losing it costs one larger message.
 """
 
+import math
+import mmap
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -17,25 +20,25 @@ from policies.saddle.solve import solve_generally
 from policies.samples import Samples
 
 
-class Batch(NamedTuple):
+class _Batch(NamedTuple):
     """B problems, padded to the same K."""
 
-    number: int  # how many batches the mirror must have seen; 0 starts it afresh
+    capacity: int  # the most samples that any configuration has room for
     heads: Integers  # (B, 2 + 2 K) slot, configurations, then how many samples are sent, then sizes
     terms: Floats  # (B, K + 2 d) bonus, budget, and the price to start near
     fresh: Floats  # each new or rewritten sample: its column, reward and uses
 
     def to_bytes(self) -> bytes:
-        shape = np.array([self.number, *self.heads.shape, self.terms.shape[1]])
+        shape = np.array([self.capacity, *self.heads.shape, self.terms.shape[1]])
         return b"".join([shape.data, self.heads.data, self.terms.data, self.fresh.data])
 
     @classmethod
-    def from_bytes(cls, message: bytes) -> "Batch":
+    def from_bytes(cls, message: bytes) -> "_Batch":
         words = np.frombuffer(message, np.int64)
-        number, rows, head, term = words[:4].tolist()
+        capacity, rows, head, term = words[:4].tolist()
         heads, numbers = words[4 : 4 + rows * head], words[4 + rows * head :].view(np.float64)
         terms, fresh = numbers[: rows * term], numbers[rows * term :]
-        return cls(number, heads.reshape(rows, head), terms.reshape(rows, term), fresh)
+        return cls(capacity, heads.reshape(rows, head), terms.reshape(rows, term), fresh)
 
 
 @compiled
@@ -83,20 +86,21 @@ def _pack(
 
 
 class Sender:
-    """Remembers what a mirror has been sent."""
+    """Has a new mirror solve, by `ask`, and remembers what it has been sent."""
 
-    def __init__(self) -> None:
-        self.reset()
-
-    def reset(self) -> None:
-        """Forget it all, for a mirror that did."""
-        self._number = 0
+    def __init__(self, ask: Callable[[bytes], bytes]) -> None:
+        self._ask = ask
         self._slots: dict[int, int] = {}
         self._sources: dict[int, Samples] = {}
         self._sent = np.zeros((0, 1), np.int64)
 
-    def pack(self, problems: Problems) -> Batch:
+    def solve(self, problems: Problems) -> Answers:
         """Each problem must have its bonus and `near` set."""
+        batch = self._pack(problems)
+        answers = np.frombuffer(self._ask(batch.to_bytes()))
+        return _unpack(batch, answers.reshape(len(problems), -1).copy())
+
+    def _pack(self, problems: Problems) -> _Batch:
         slots = [self._slots.setdefault(run, len(self._slots)) for run, _ in problems]
         width = max(self._sent.shape[1], *(len(problem[0].sizes) for _, problem in problems))
         if self._sent.shape != (len(self._slots), width):
@@ -116,12 +120,11 @@ class Sender:
                 fresh[:at] = packed[:at]
             at = end
         self._sent[slots] = heads[:, 2 + width :]
-        self._number += 1
-        return Batch(self._number - 1, heads, terms, fresh[:at])
+        capacity = max(problem[0].values.shape[3] for _, problem in problems)
+        return _Batch(capacity, heads, terms, fresh[:at])
 
 
-def unpack(batch: Batch, answers: Floats) -> Answers:
-    """The solutions in what `Mirror.solve` returned."""
+def _unpack(batch: _Batch, answers: Floats) -> Answers:
     resources = (batch.terms.shape[1] - batch.heads.shape[1] // 2 + 1) // 2
     sizes, (values, gaps) = batch.heads[:, 1].tolist(), answers[:, -2:].T.tolist()
     prices = answers[:, -2 - resources : -2]
@@ -159,16 +162,16 @@ class Mirror:
     """The solver's copy of one sender's samples."""
 
     def __init__(self) -> None:
-        self.batches = 0
         self._copies, self._sizes = np.empty((0, 0, 1, 0, 0)), np.zeros((0, 0), np.int64)
 
-    def solve(self, batch: Batch) -> Floats:
-        """(B, K + d + 2): mixture, price, value and gap."""
+    def answer(self, message: bytes) -> bytes:
+        """(B, K + d + 2) numbers: mixture, price, value and gap."""
+        batch = _Batch.from_bytes(message)
         # Numba compiles anew for read-only arrays, which the solver must not be handed.
         heads, terms, fresh = batch.heads.copy(), batch.terms.copy(), read_only(batch.fresh)
         width = heads.shape[1] // 2 - 1
         resources = (terms.shape[1] - width) // 2
-        self._reserve(heads[:, 0].max() + 1, width, resources, heads[:, 2 + width :].max())
+        self._reserve(heads[:, 0].max() + 1, width, resources, batch.capacity)
         self._sizes[heads[:, 0]] = heads[:, 2 + width :]
         answers = np.empty((len(heads), width + resources + 2))
         _solve_batch(self._copies, heads, terms, fresh, answers)
@@ -184,15 +187,20 @@ class Mirror:
             else:
                 answer[:count], answer[width:-2] = saddle.mixture, saddle.price
                 answer[-2:] = saddle.value, saddle.gap
-        self.batches += 1
-        return answers
+        return answers.tobytes()
 
-    def _reserve(self, slots: int, width: int, resources: int, size: int) -> None:
+    def _reserve(self, slots: int, width: int, resources: int, capacity: int) -> None:
         old = self._copies
-        if slots > old.shape[0] or width > old.shape[1] or size > old.shape[4]:
-            capacity = old.shape[4] if size <= old.shape[4] else size + size // 2 + 500
-            self._copies = np.empty((max(slots, len(old)), width, 1, resources + 1, capacity))
-            sizes, self._sizes = self._sizes, np.zeros(self._copies.shape[:2], np.int64)
-            for (slot, k), filled in np.ndenumerate(sizes):  # what isn't written takes no memory
+        shape = np.maximum(old.shape, (slots, width, 1, resources + 1, capacity)).tolist()
+        if shape != list(old.shape):
+            self._copies = _untouched(shape)
+            sizes, self._sizes = self._sizes, np.zeros(shape[:2], np.int64)
+            for (slot, k), filled in np.ndenumerate(sizes):
                 self._copies[slot, k, :, :, :filled] = old[slot, k, :, :, :filled]
                 self._sizes[slot, k] = filled
+
+
+def _untouched(shape: list[int]) -> Floats:
+    """An array that takes memory only where it is written. NumPy's own would take huge pages."""
+    pages = mmap.mmap(-1, max(1, 8 * math.prod(shape)), flags=mmap.MAP_PRIVATE)
+    return np.ndarray(shape, np.float64, pages)

@@ -1,0 +1,34 @@
+import itertools
+from contextlib import closing
+
+import pytest
+
+from cluster.link import Link, serve
+
+
+def numbering():
+    count = itertools.count()
+    return lambda request: b"%d " % next(count) + request.decode().upper().encode()
+
+
+@pytest.fixture(scope="module")
+def address():
+    return serve(numbering)
+
+
+def test_each_link_has_its_own_state_and_carries_any_size(address):
+    with closing(Link(address)) as one, closing(Link(address)) as other:
+        assert one.ask(b"") == b"0 "
+        assert one.ask(b"a" * 2**24) == b"1 " + b"A" * 2**24
+        assert other.ask(b"b") == b"0 B"
+
+
+def test_an_error_of_the_server_comes_back_with_its_cause(address):
+    with closing(Link(address)) as link, pytest.raises(RuntimeError, match="UnicodeDecodeError"):
+        link.ask(b"\xff")
+
+
+def test_a_client_with_another_key_is_not_heard(address):
+    stale = address._replace(key=bytes(len(address.key)))
+    with closing(Link(stale)) as link, pytest.raises(ConnectionError):
+        link.ask(b"a")
