@@ -203,7 +203,7 @@ class Run:
             chosen = np.diff(counts, axis=0, prepend=0.0)
             mixture = chosen / chosen.sum(axis=1, keepdims=True)
         points = len(self.curve)
-        steps = -(-np.arange(1, points + 1) * self.view.horizon // points)
+        steps = np.array([loop.point_period(n, points, self.view.horizon) for n in range(points)])
         return {
             "step": steps,
             "reward": reward[:, 0],

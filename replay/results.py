@@ -5,7 +5,6 @@ The parts are the record: each holds runs that finished together, and none is ev
 """
 
 import hashlib
-import io
 import json
 import platform
 import uuid
@@ -24,7 +23,7 @@ import pyarrow.parquet as pq
 from filelock import FileLock, Timeout
 
 from policies.errors import InputError
-from replay import tables
+from replay import parquet, tables
 from replay.atomic import replacing, write_bytes
 
 if TYPE_CHECKING:
@@ -41,13 +40,6 @@ _DERIVED = (
     "paired.csv",
 )
 _BATCH = 2000  # runs in memory at a time
-
-
-def _parquet(frame: pl.DataFrame) -> bytes:
-    """In memory first, so that a full disk is an OSError and not one of Polars' own."""
-    buffer = io.BytesIO()
-    frame.write_parquet(buffer)
-    return buffer.getvalue()
 
 
 def _version(library: str) -> str:
@@ -120,7 +112,7 @@ class ResultsFolder:
         self._parts.mkdir(exist_ok=True)
         for stale in [*self.path.glob(".*.draft"), *self._parts.glob(".*.draft")]:
             stale.unlink()
-        planned = _parquet(plan)
+        planned = parquet.packed(plan)
         plan_path = self._parts / f"{hashlib.sha256(planned).hexdigest()[:16]}.plan"
         write_bytes(plan_path, planned)
         experiment = sweep.experiment.model_copy(update={"policies": list(sweep.policies)})
@@ -156,7 +148,7 @@ class ResultsFolder:
     def add(self, records: Sequence[dict[str, Any]]) -> None:
         if records:
             frame = pl.DataFrame(pa.Table.from_pylist(list(records)))
-            write_bytes(self._parts / f"{uuid.uuid4().hex}.parquet", _parquet(frame))
+            write_bytes(self._parts / f"{uuid.uuid4().hex}.parquet", parquet.packed(frame))
 
     def parts(self) -> list[Path]:
         return sorted(self._parts.glob("*.parquet"))
@@ -200,8 +192,8 @@ class ResultsFolder:
             for batch, series in self.batches():
                 runs.append(batch)
                 writer.write_table(series.to_arrow())
-        write_bytes(self.path / "runs.parquet", _parquet(pl.concat(runs)))
-        return pl.concat(runs)
+        write_bytes(self.path / "runs.parquet", parquet.packed(published := pl.concat(runs)))
+        return published
 
     def _view(self, name: str, which: int) -> pl.LazyFrame:
         manifest = self.manifest()

@@ -5,7 +5,6 @@ same one at once, and neither sees the other's half.
 """
 
 import hashlib
-import io
 import json
 import os
 import shutil
@@ -23,6 +22,7 @@ import numpy as np
 import polars as pl
 from platformdirs import user_cache_path
 
+from replay import parquet
 from replay.traces.expressions import Expression
 from replay.traces.schema import Kind
 from replay.traces.source import PLACE, TIME, TIME_REST, Source
@@ -142,12 +142,9 @@ def _in_order(frame: pl.DataFrame) -> pl.DataFrame:
 
 
 def _write(frame: pl.DataFrame, folder: Path, written: list[Path], brief: bool = False) -> None:
-    packed = io.BytesIO()  # first, so that a full disk is an OSError and not one of Polars' own
-    frame.write_parquet(
-        packed, compression="uncompressed" if brief else "lz4", row_group_size=2**15
-    )
+    compression = "uncompressed" if brief else "lz4"
     written.append(folder / f"{len(written):06}.parquet")
-    written[-1].write_bytes(packed.getbuffer())
+    written[-1].write_bytes(parquet.packed(frame, compression=compression, row_group_size=2**15))
 
 
 def _sort(blocks: Iterable[pl.DataFrame], scratch: Path, out: Path, timed: bool) -> list[Path]:

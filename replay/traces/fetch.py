@@ -1,6 +1,5 @@
 """Downloading a published trace: with progress, resumed where it broke off, and checked."""
 
-import hashlib
 import http.client
 import re
 import time
@@ -16,6 +15,7 @@ from policies.errors import InputError, suggest
 from replay import limits
 from replay.redact import redact
 from replay.traces.cache import cache_folder
+from replay.traces.files import file_digest
 from replay.traces.formats import FORMATS, Download
 
 _TRIES = 4  # in a row that bring nothing new
@@ -33,11 +33,6 @@ def fetched_path(name: str) -> Path:
     return cache_folder() / "downloads" / name / download_of(name).url.rpartition("/")[2]
 
 
-def _digest(path: Path) -> str:
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
-
-
 def fetch(url: str, sha256: str, target: Path, progress: Progress) -> None:
     """`target` appears only when it is whole and has the checksum."""
     if not re.match(r"https?://", url, re.I):
@@ -49,14 +44,14 @@ def fetch(url: str, sha256: str, target: Path, progress: Progress) -> None:
     except Timeout:
         raise InputError(f"Another command is downloading {target}. Wait for it.") from None
     with lock:
-        if target.exists() and _digest(target) == sha256:
+        if target.exists() and file_digest(target) == sha256:
             return
         resumed = partial.exists() and partial.stat().st_size > 0
         _complete(url, partial, progress)
-        if resumed and _digest(partial) != sha256:  # the old part may be of another file
+        if resumed and file_digest(partial) != sha256:  # the old part may be of another file
             partial.unlink()
             _complete(url, partial, progress)
-        if (found := _digest(partial)) != sha256:
+        if (found := file_digest(partial)) != sha256:
             partial.unlink()
             raise InputError(
                 f"The file from {redact(url)} has the sha256 checksum {found}, not the "

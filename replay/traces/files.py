@@ -3,6 +3,7 @@
 import bz2
 import glob
 import gzip
+import hashlib
 import lzma
 import re
 import tarfile
@@ -31,6 +32,14 @@ _BLOCK = 2**23
 def stem(name: str) -> str:
     """A base name without any of its extensions."""
     return PurePosixPath(name.replace("\\", "/")).name.partition(".")[0].lower()
+
+
+def file_digest(path: Path) -> str:
+    try:
+        with path.open("rb") as file:
+            return hashlib.file_digest(file, "sha256").hexdigest()
+    except OSError as error:
+        raise InputError(f"{path} can't be read: {error.strerror}.") from None
 
 
 def _is_hidden(name: str) -> bool:

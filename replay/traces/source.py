@@ -2,7 +2,6 @@
 
 import hashlib
 from collections.abc import Collection, Iterator
-from pathlib import Path
 
 import polars as pl
 
@@ -10,7 +9,7 @@ from policies.errors import InputError
 from replay.traces import dates, numbers
 from replay.traces.cells import CellReader
 from replay.traces.expressions import Expression, find
-from replay.traces.files import TableFile, locate
+from replay.traces.files import TableFile, file_digest, locate
 from replay.traces.formats import FORMATS
 from replay.traces.schema import Kind, Schema, describe
 from replay.traces.settings import TraceSettings
@@ -46,7 +45,7 @@ class Source:
 
     def digest(self) -> str:
         """Of the content of every file, in order."""
-        digests = [_file_digest(file.path) for file in self._files]
+        digests = [file_digest(file.path) for file in self._files]
         return (
             digests[0]
             if len(digests) == 1
@@ -91,14 +90,6 @@ class Source:
             )
         found = {name: at for name, at in positions.items() if at is not None}
         return Schema(found, own.kinds, own.sample, own.format)
-
-
-def _file_digest(path: Path) -> str:
-    try:
-        with path.open("rb") as file:
-            return hashlib.file_digest(file, "sha256").hexdigest()
-    except OSError as error:
-        raise InputError(f"{path} can't be read: {error.strerror}.") from None
 
 
 def _times(
