@@ -121,7 +121,7 @@ def _running(sample: Path, local: bool, **flags: object) -> float:
     with tempfile.TemporaryDirectory() as out:
         sweep = prepare("alibaba", sample, policies=PAPERS, **flags)
         run_sweep(sweep, Where(out, local=local, workers=2), watch)
-    return watch.times["Writing the report"] - watch.times["Running"]
+    return watch.times["Writing the report"] - watch.times["Computing benchmarks"]
 
 
 def runs(sample: Path) -> Iterator[Line]:

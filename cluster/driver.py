@@ -107,7 +107,7 @@ def _work(sweep: Sweep, where: Where, ledger: _Ledger) -> None:
         ledger.watcher.stage("Compiling, this once")
         compiling.compile_now()
     if where.local:
-        ledger.watcher.stage("Running")
+        ledger.watcher.stage("Computing benchmarks")
         work_locally(sweep, backlog, chunk_size, ledger.tick)
         return
     ledger.watcher.stage("Starting Ray")
@@ -116,7 +116,7 @@ def _work(sweep: Sweep, where: Where, ledger: _Ledger) -> None:
     workers = where.workers and min(where.workers, backlog.open)
     # Interruptible again, because Ray takes SIGTERM for itself as it starts.
     with ray_session(where.address, workers) as embedded, interruptible():
-        ledger.watcher.stage("Running")
+        ledger.watcher.stage("Computing benchmarks")
         home = os.environ.get("HOME") if embedded else None
         Pool(sweep, backlog, chunk_size, workers, home).work(ledger.tick)
 

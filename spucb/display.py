@@ -101,10 +101,12 @@ class ProgressBar(Watcher):
 
     def progress(self, runs: int, share: float) -> None:
         done = f"{runs:,}/{self._runs:,} runs"
-        self._bar.update(self._task, completed=min(share, 0.999), runs=done)
+        stage = "Running" if share else None
+        self._bar.update(self._task, description=stage, completed=min(share, 0.999), runs=done)
         if self._bar.disable and time.monotonic() > self._logged + _LOG_EVERY:
             self._logged = time.monotonic()
-            say(f"{share:.0%} of the arrivals played, {done}", stderr=True)
+            played = f"{share:.0%} of the arrivals played" if share else "Computing benchmarks"
+            say(f"{played}, {done}", stderr=True)
 
 
 def show_results(finished: Finished) -> None:
