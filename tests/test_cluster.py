@@ -53,6 +53,19 @@ def test_a_cluster_without_cpus(cluster):
     assert status == 2 and "no free CPU" in output
 
 
+def test_a_cluster_whose_cpus_another_job_holds(cluster):
+    import ray
+
+    node = cluster.add_node(num_cpus=1)
+    try:
+        with ray.init(cluster.address):
+            assert ray.util.placement_group([{"CPU": 1}]).wait(60)
+            with pytest.raises(spucb.InputError, match=r"no free CPU .*\(1 in all\)"):
+                spucb.run("example-1", no_mlflow=True)
+    finally:
+        cluster.remove_node(node)
+
+
 def test_a_wrong_token(cluster):
     status, output = ended(on(cluster, "example-1", env={**os.environ, "RAY_AUTH_TOKEN": "wrong"}))
     assert status == 2 and "token" in output and "Traceback" not in output

@@ -54,6 +54,11 @@ FORMS = {
     "utf-16": lambda t: t.encode("utf-16"),
     "utf-16 unmarked": lambda t: t.encode("utf-16-be"),
     "code page": lambda t: t.replace("M", "é").encode("cp1252"),
+    "one byte of a code page": lambda t: (
+        t.replace("M2,", "ü,").encode().replace(b"M1,", b"\xe9,", 1)
+    ),
+    "full-width digits": lambda t: t.replace(",100,", ",\uff11\uff10\uff10,"),
+    "a column of notes": lambda t: (HEADER + t).replace("\n", ",note\n"),
     "crlf": lambda t: t.replace("\n", "\r\n"),
     "cr": lambda t: t.replace("\n", "\r"),
     "no last newline": str.rstrip,
@@ -90,7 +95,8 @@ FORMS = {
 def test_form(clean, form, block, monkeypatch, tmp_path):
     monkeypatch.setattr(files, "_BLOCK", block)
     monkeypatch.setenv("SPUCB_CACHE", "cache")
-    assert read(write("my [2018] trace.dat", FORMS[form](clean))) == read(write("clean.csv", clean))
+    assert (saved := FORMS[form](clean)) not in (clean, clean.encode())
+    assert read(write("my [2018] trace.dat", saved)) == read(write("clean.csv", clean))
     assert not (tmp_path.parents[1] / "escape").exists()
 
 
@@ -211,6 +217,11 @@ def test_whatever_is_skipped_is_said():
     assert summary.kept == 3 and summary.dropped.total() == 3
     for told in ("title", "line 4: x is 'oops'", "line 5", "line 8"):
         assert told in " ".join(summary.notes)
+
+
+def test_accents_match_however_they_are_composed():
+    trace = write("t.csv", "t,dure\u0301e\n1,7\n")
+    assert read(trace, own_experiment(x='"dur\u00e9e"'))[0] == [[7, 7]]
 
 
 def test_expressions_are_computed_in_floats():

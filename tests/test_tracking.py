@@ -17,7 +17,7 @@ from replay.redact import redact
 from replay.results import ResultsFolder
 from tests.support.mlflow_server import Server, logged
 from tests.support.shared import ROOT
-from tests.support.sweeps import cli, ended, slow_policy, start, stored, wait_for, write
+from tests.support.sweeps import cli, ended, start, stored, wait_for, write
 
 
 @pytest.fixture(scope="module")
@@ -168,40 +168,48 @@ def test_two_sweeps_start_on_a_new_file_together():
     assert_each_run_once(f"sqlite:///{Path('mlflow.db').absolute()}", "o1", "o2")
 
 
+HELD = """
+import os, time, spucb
+class Held(spucb.Planner):
+    def plan(self, run):
+        while run.seed > 30 and not os.path.exists("go"):
+            time.sleep(0.05)
+        return spucb.Plan([1, 0])
+"""
+
+
 def test_a_server_that_restarts_hangs_and_is_down(store):
-    slow_policy()
+    write("mine.py", HELD)
     server = Server(store).start()
     uri = server.url.replace("//", "//alice:s3cret@")
     sweep = [
         "run",
         "example-1",
-        "--policy=mine.py:Slow",
+        "--policy=mine.py:Held",
         "--horizon=30",
         "--local",
         "--out=o",
         "--tracking-uri",
         uri,
     ]
-    driver = start(*sweep, "--seeds=1-150")
+    driver = start(*sweep, "--seeds=1-60")
     try:
-        wait_for(lambda: query("SELECT count(*) FROM runs")[0][0] > 5)
-        driver.send_signal(signal.SIGSTOP)  # so that the sweep is still under way after the restart
+        wait_for(lambda: query("SELECT count(*) FROM runs")[0][0] > 3)
         server.kill()
-        assert stored("o") < 150
+        assert stored("o") < 60
         server.start()
-        Path("slow").unlink()
-        driver.send_signal(signal.SIGCONT)
+        write("go", "")
         outputs = [ended(driver)]
         wait_for(lambda: cli("sync", "o", "--tracking-uri", uri).status == 0)
         assert_each_run_once(store, "o")
 
         server.send(signal.SIGSTOP)
-        outputs.append(cli(*sweep, "--seeds=1-152"))
+        outputs.append(cli(*sweep, "--seeds=1-62"))
     finally:
         driver.kill()
         server.kill()
-    outputs.append(cli(*sweep, "--seeds=1-154"))
-    assert [status for status, _ in outputs] == [0, 0, 0] and stored("o") == 154
+    outputs.append(cli(*sweep, "--seeds=1-64"))
+    assert [status for status, _ in outputs] == [0, 0, 0] and stored("o") == 64
     assert all("Unlogged" in output and "spucb sync o" in output for _, output in outputs[1:])
     assert cli("sync", "o", "--tracking-uri", store).status == 0
     assert_each_run_once(store, "o")
