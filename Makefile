@@ -25,8 +25,11 @@ bench: $(READY)
 bench-policies: $(READY)
 	$(BIN)/python -m benchmarks.policies $(ARGS)
 
+# Bytecode halves Ray's start-up. pip would compile it on one core; like pip, we pass over a
+# dependency's files that are not for this Python.
 $(READY): pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[dev]'
+	$(BIN)/pip install --quiet --no-compile --constraint constraints.txt --editable '.[dev]'
+	$(BIN)/python -W ignore -m compileall -qq -j0 .venv/lib || true
 	$(BIN)/python -m compileall -q spucb cluster replay policies
 	touch $@
