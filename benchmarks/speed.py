@@ -11,7 +11,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import numpy as np
@@ -19,7 +19,7 @@ import polars as pl
 
 import spucb
 from benchmarks.paper_lp import paper_lp
-from benchmarks.timing import Cost, Line, command, duration, seconds
+from benchmarks.timing import Cost, Line, command, duration, in_turn, seconds
 from cluster import compiling
 from cluster.driver import Watcher, Where, run_sweep
 from policies.arrays import Floats
@@ -95,7 +95,7 @@ def _on_highs(problems: Problems) -> Answers:
     return answers
 
 
-def _one_run(sweep: Sweep, solve: Solver, repeats: int) -> float:
+def _one_run(sweep: Sweep, solve: Solver) -> Callable[[], None]:
     scenario, (policy,) = sweep.scenario, sweep.policies.values()
     setting = Setting(1, 0.7, *scenario.budgets)
     known = {setting: measure(scenario, sweep.rows.chunks, setting)}
@@ -104,7 +104,7 @@ def _one_run(sweep: Sweep, solve: Solver, repeats: int) -> float:
         cohort = Cohort(scenario, [Job("", policy, setting)], known)
         (_,) = cohort.play(sweep.rows.chunks, scenario.chunk_size, solve).records
 
-    return seconds(play, repeats)
+    return play
 
 
 class _Stopwatch(Watcher):
@@ -133,7 +133,7 @@ def runs(sample: Path) -> Iterator[Line]:
 
     _running(sample, True, seeds="1-4", horizon=20)  # loads the compiled code
     here, on_ray = np.median([(net(local=True), net(local=False)) for _ in range(5)], axis=0)
-    highs = _one_run(prepare("alibaba", sample, policies=PAPERS), _on_highs, 1)
+    highs = seconds(_one_run(prepare("alibaba", sample, policies=PAPERS), _on_highs), 1)
     yield _faster(
         "One more Alibaba run, resolve=10, `--local`, against HiGHS", here / 600, highs, 1000
     )
@@ -147,8 +147,11 @@ def engine(sample: Path) -> Iterator[Line]:
         sweeps = [
             prepare("alibaba", trace, policies=each, horizon=size) for each in ("oracle", "random")
         ]
-    ours = max(_one_run(sweep, solve_here, 9) for sweep in sweeps)
-    numpy = seconds(lambda: (random.standard_normal(size), random.random(size)), 9)
+    plays = [_one_run(sweep, solve_here) for sweep in sweeps]
+    numpy, *both = in_turn(
+        [lambda: (random.standard_normal(size), random.random(size)), *plays], 41
+    )
+    ours = max(both)
     yield _at_most(
         "An arrival under a fixed plan, against NumPy's two draws", ours / size, numpy / size, 2.5
     )

@@ -1,11 +1,12 @@
 """Timing a function, and timing a command while watching the memory of all its processes."""
 
 import os
+import statistics
 import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -35,7 +36,13 @@ def seconds(function: Callable[[], object], repeats: int) -> float:
         start = time.perf_counter()
         function()
         times.append(time.perf_counter() - start)
-    return sorted(times)[repeats // 2]
+    return statistics.median(times)
+
+
+def in_turn(functions: Sequence[Callable[[], object]], rounds: int) -> list[float]:
+    """Each one's median. They take turns, so that a slow spell of the machine meets them all."""
+    times = [[seconds(function, 1) for function in functions] for _ in range(rounds)]
+    return [statistics.median(own) for own in zip(*times, strict=True)]
 
 
 def duration(value: float) -> str:
