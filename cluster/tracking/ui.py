@@ -49,6 +49,8 @@ def serve(uri: str, port: int) -> None:
     database = sqlite_file(uri)
     settings = {
         "MLFLOW_BACKEND_STORE_URI": uri,  # not an argument, which other users could read
+        "MLFLOW_REGISTRY_STORE_URI": uri,  # the default, which MLflow would announce
+        "PYTHONWARNINGS": os.environ.get("PYTHONWARNINGS", "ignore"),  # about MLflow's own code
         "MLFLOW_DEFAULT_ARTIFACT_ROOT": (database.parent if database else Path.cwd())
         .joinpath("mlruns")
         .as_uri(),
