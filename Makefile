@@ -10,8 +10,9 @@ run: $(READY)
 ui: $(READY)
 	$(BIN)/spucb ui $(ARGS)
 
+# Three processes even on two cores, because the tests of Ray and MLflow often wait.
 test: $(READY)
-	$(BIN)/pytest -n 2 --dist loadfile $(ARGS)
+	$(BIN)/pytest -n 3 --dist loadfile $(ARGS)
 
 lint: $(READY)
 	$(BIN)/ruff check .
