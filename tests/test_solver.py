@@ -229,7 +229,8 @@ def test_a_mirror_gets_only_new_samples_and_gives_the_same_bits(resources):
             for n, s in enumerate(runs)
         ]
         answers = sender.solve(asked)
-        assert sent[-1] == sent[0] + 8 * (resources + 2) * (turn == 3) * 50
+        preamble = 4 + 3 * (2 + 2 * 4) + 3 * (4 + 2 * resources)  # the shape, heads and terms
+        assert sent[-1] / 8 - preamble == (resources + 2) * (8 * 200 + (turn == 3) * 50)
         for (_, each), there in zip(asked, answers, strict=True):
             here = solve(each)
             assert (here.value, *here.price, *here.mixture) == (
