@@ -48,10 +48,12 @@ def fetch(url: str, sha256: str, target: Path, progress: Progress) -> None:
             return
         resumed = partial.exists() and partial.stat().st_size > 0
         _complete(url, partial, progress)
-        if resumed and file_digest(partial) != sha256:  # the old part may be of another file
+        found = file_digest(partial)
+        if resumed and found != sha256:  # the old part may be of another file
             partial.unlink()
             _complete(url, partial, progress)
-        if (found := file_digest(partial)) != sha256:
+            found = file_digest(partial)
+        if found != sha256:
             partial.unlink()
             raise InputError(
                 f"The file from {redact(url)} has the sha256 checksum {found}, not the "
