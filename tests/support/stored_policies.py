@@ -1,0 +1,29 @@
+"""Users' policies inside the pickled Controllers of tests/fixtures, which name this module."""
+
+import numpy as np
+
+import spucb
+
+
+class Remembering(spucb.Planner):
+    """Holds on to its run, its samples and a solution, and draws from the run's generator."""
+
+    def start(self, run):
+        self.run, self.samples, self.saddle = run, run.samples, None
+
+    def plan(self, run):
+        until = spucb.Until(self.run.period + int(run.random.integers(5, 20)))
+        if run.period == 0:
+            return spucb.Plan(np.full(3, 1 / 3), until=until)
+        budget = self.run.remaining / (run.horizon - run.period)
+        self.saddle = yield spucb.SaddleProblem(self.samples, budget)
+        return spucb.Plan(self.saddle.mixture, self.saddle.price, until)
+
+
+class Coin(spucb.Policy):
+    def select(self, run):
+        return int(run.random.integers(run.configurations))
+
+    def admit(self, run, k, reward, consumption):
+        self.price = run.used / run.budget
+        return reward > self.price @ consumption
