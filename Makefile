@@ -24,7 +24,7 @@ bench: $(READY)
 	$(BIN)/python -m benchmarks.speed $(ARGS)
 
 bench-policies: $(READY)
-	$(BIN)/python -m benchmarks.policies $(ARGS)
+	$(BIN)/python -m benchmarks.quality $(ARGS)
 
 # Bytecode halves Ray's start-up. pip would compile it on one core; like pip, we pass over a
 # dependency's files that are not for this Python.

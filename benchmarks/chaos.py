@@ -27,24 +27,29 @@ def _start(*flags: str) -> psutil.Popen:
 
 
 def main() -> None:
-    chance, kills = random.Random(0), Counter[str]()
+    chance = random.Random(0)
+    kills = Counter[str]()
     with tempfile.TemporaryDirectory() as folder, chdir(folder):
-        started, driver = time.perf_counter(), _start("--out=chaos")
+        started = time.perf_counter()
+        driver = _start("--out=chaos")
         while time.sleep(chance.uniform(*PAUSE)) or driver.poll() is None:
             with suppress(psutil.Error, IndexError):
-                kind, ours = chance.choice(KINDS), driver.children(recursive=True)
+                kind = chance.choice(KINDS)
+                ours = driver.children(recursive=True)
                 chance.choice(
                     [p for p in ours if "".join(p.cmdline()).startswith(f"ray::{kind}")]
                 ).kill()
                 kills[kind] += 1
         took = time.perf_counter() - started
         _start("--out=calm", "--local", "--no-mlflow").wait()
-        runs, calm = spucb.load_results("chaos"), spucb.load_results("calm")
+        runs = spucb.load_results("chaos")
+        calm = spucb.load_results("calm")
         with closing(sqlite3.connect("mlflow.db")) as store:
             logged = [
                 id_ for (id_,) in store.execute("SELECT value FROM tags WHERE key = 'spucb.run_id'")
             ]
-    same, once = runs.equals(calm), sorted(logged) == sorted(calm["run_id"])
+    same = runs.equals(calm)
+    once = sorted(logged) == sorted(calm["run_id"])
     print(
         f"Killed {dict(kills)} in {took:.0f} s. Status {driver.returncode}, {runs.height:,} runs."
     )

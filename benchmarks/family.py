@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from policies.arrays import Floats, read_only
-from replay.arrivals import Arrivals
-from replay.scenario import Chunks, Scenario
+from policies.helpers.arrays import Floats, read_only
+from replay.scenarios.arrivals import Arrivals
+from replay.scenarios.scenario import Chunks, Scenario
 
 
 @dataclass(frozen=True)
@@ -49,11 +49,13 @@ class Recipe:
         rewards *= levels.get(self.drift, 1.0)
         if self.drift == "swap":  # halfway, the configurations trade places
             late = slice(self.horizon // 2, None)
-            rewards[late], uses[late] = np.roll(rewards[late], 1, 1), np.roll(uses[late], 1, 1)
+            rewards[late] = np.roll(rewards[late], 1, 1)
+            uses[late] = np.roll(uses[late], 1, 1)
         elif self.drift in ("bursts", "heavier"):
             bursts = random.lognormal(0, 0.5, self.horizon // 50 + 1).repeat(50)[: self.horizon]
             scale = bursts[:, None] if self.drift == "bursts" else 0.4 + 1.2 * time
-            rewards, uses = rewards * scale, uses * scale[:, :, None]
+            rewards = rewards * scale
+            uses = uses * scale[:, :, None]
         return rewards, uses
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 from scipy.optimize import linprog
 
-from policies.arrays import Floats
+from policies.helpers.arrays import Floats
 from policies.saddle.problem import Saddle
 
 
@@ -17,7 +17,9 @@ def paper_lp(
     rewards: Sequence[Floats], uses: Sequence[Floats], budget: Floats, bonus: Floats | None = None
 ) -> Saddle:
     """Minimise b.p + z with z >= mean(y_k) + bonus_k, y >= r - p.a, and p, y >= 0."""
-    count, resources, size = len(rewards), len(budget), sum(map(len, rewards))
+    count = len(rewards)
+    resources = len(budget)
+    size = sum(map(len, rewards))
     means = sparse.block_diag([np.full((1, len(each)), 1 / len(each)) for each in rewards])
     rows = sparse.bmat(
         [

@@ -20,13 +20,13 @@ import polars as pl
 import spucb
 from benchmarks.paper_lp import paper_lp
 from benchmarks.timing import Cost, Line, command, duration, in_turn, seconds
-from cluster import compiling
-from cluster.driver import Watcher, Where, run_sweep
-from policies.arrays import Floats
+from cluster import warm_up
+from cluster.driver import Stage, Watcher, Where, run_sweep
+from policies.helpers.arrays import Floats
 from policies.saddle.problem import Answers, Problems
-from replay.benchmarks import Setting, measure
-from replay.cohort import Cohort, Job, Solver, solve_here
-from replay.sweep import Sweep, prepare
+from replay.scenarios.optima import Setting, measure
+from replay.sweeps.cohort import Cohort, Job, Solver, solve_here
+from replay.sweeps.sweep import Sweep, prepare
 from replay.traces.formats import FORMATS
 
 PAPERS = "sp-ucb-olp:alpha=0.01,resolve=10"
@@ -34,7 +34,8 @@ FULL_SIZE = 14_295_731
 
 
 def _s0(samples: int, seed: int) -> tuple[list[Floats], list[Floats], Floats]:
-    scenario, size = prepare("s0").scenario, samples // 5
+    scenario = prepare("s0").scenario
+    size = samples // 5
     drawn = next(scenario.stream(lambda *_: iter(()), size, size))(seed).samples()
     uses = [drawn.consumptions(k).copy() for k in range(5)]
     return [drawn.rewards(k).copy() for k in range(5)], uses, scenario.budget(0.7, 100) / 100
@@ -45,12 +46,14 @@ def solver(sample: Path) -> Iterator[Line]:
         return np.mean([seconds(lambda each=each: solve(*each), repeats) for each in problems])
 
     small, large = ([_s0(size, seed) for seed in range(8)] for size in (10_000, 1_000_000))
-    ours, highs = mean_time(spucb.solve_saddle, small, 51), mean_time(paper_lp, small, 1)
+    ours = mean_time(spucb.solve_saddle, small, 51)
+    highs = mean_time(paper_lp, small, 1)
     yield _faster("Cold solve, S0, 10,000 samples, against HiGHS", ours, highs, 1000)
     million = mean_time(spucb.solve_saddle, large, 5)
     yield _at_most("Cold solve, 1,000,000 samples, against 10,000", million, ours, 120)
 
-    random, pairs = np.random.default_rng(0), []
+    random = np.random.default_rng(0)
+    pairs = []
     for count, size in ((1, 10), (1, 100), (5, 20), (5, 400), (2, 2500)):
         wide = [random.random((count, size)), random.random((count, size, 30)), np.full(30, 0.15)]
         pairs.append([mean_time(solve, [wide], 3) for solve in (spucb.solve_saddle, paper_lp)])
@@ -71,15 +74,15 @@ def _faster(work: str, ours: float, baseline: float, target: float) -> Line:
     )
 
 
-def _at_most(work: str, ours: float, baseline: float, target: float) -> Line:
+def _at_most(work: str, ours: float, baseline: float, target: float | None) -> Line:
     ratio = ours / baseline
     return Line(
         work,
         duration(ours),
         duration(baseline),
         f"{ratio:.3g}x the time",
-        f"≤ {target}x",
-        ratio <= target,
+        f"≤ {target}x" if target else "",
+        target is None or ratio <= target,
     )
 
 
@@ -96,13 +99,15 @@ def _on_highs(problems: Problems) -> Answers:
 
 
 def _one_run(sweep: Sweep, solve: Solver) -> Callable[[], None]:
-    scenario, (policy,) = sweep.scenario, sweep.policies.values()
+    scenario = sweep.scenario
+    (policy,) = sweep.policies.values()
     setting = Setting(1, 0.7, *scenario.budgets)
     known = {setting: measure(scenario, sweep.rows.chunks, setting)}
 
     def play() -> None:
         cohort = Cohort(scenario, [Job("", policy, setting)], known)
-        (_,) = cohort.play(sweep.rows.chunks, scenario.chunk_size, solve).records
+        for failure in cohort.play(sweep.rows.chunks, scenario.chunk_size, solve).failures:
+            raise RuntimeError(failure.reason)
 
     return play
 
@@ -121,7 +126,7 @@ def _running(sample: Path, local: bool, **flags: object) -> float:
     with tempfile.TemporaryDirectory() as out:
         sweep = prepare("alibaba", sample, policies=PAPERS, **flags)
         run_sweep(sweep, Where(out, local=local, workers=2), watch)
-    return watch.times["Writing the report"] - watch.times["Computing benchmarks"]
+    return watch.times[Stage.REPORTING] - watch.times[Stage.MEASURING]
 
 
 def runs(sample: Path) -> Iterator[Line]:
@@ -141,7 +146,8 @@ def runs(sample: Path) -> Iterator[Line]:
 
 
 def engine(sample: Path) -> Iterator[Line]:
-    size, random = 2_000_000, np.random.default_rng(0)
+    size = 2_000_000
+    random = np.random.default_rng(0)
     with tempfile.TemporaryDirectory() as folder:
         spucb.write_synthetic_trace(trace := Path(folder, "trace.csv"), 2_200_000)
         sweeps = [
@@ -155,6 +161,22 @@ def engine(sample: Path) -> Iterator[Line]:
     yield _at_most(
         "An arrival under a fixed plan, against NumPy's two draws", ours / size, numpy / size, 2.5
     )
+
+
+def rules(sample: Path) -> Iterator[Line]:
+    """The manual's own examples, so that the figure is about what people copy."""
+    manual = (Path(__file__).parents[1] / "docs/own-policies.md").read_text()
+    size = 200_000
+    with tempfile.TemporaryDirectory() as folder:
+        source = Path(folder, "mine.py")
+        source.write_text("\n".join(re.findall(r"```python\n(.*?)```", manual, re.S)))
+        spucb.write_synthetic_trace(trace := Path(folder, "trace.csv"), 220_000)
+        specs = ("dual-descent", f"{source}:Pacing", f"{source}:Pacer")
+        sweeps = [prepare("alibaba", trace, policies=each, horizon=size) for each in specs]
+    built_in, rule, python = in_turn([_one_run(sweep, solve_here) for sweep in sweeps], 7)
+    for work, ours, target in (("compiled rule", rule, 2), ("policy in Python", python, None)):
+        name = f"An arrival under the manual's {work}, against `dual-descent`"
+        yield _at_most(name, ours / size, built_in / size, target)
 
 
 def _polars(trace: Path) -> None:
@@ -193,7 +215,8 @@ def scale(sample: Path) -> Iterator[Line]:
             ("the sample 256 times", repeated),
             ("14.3 million synthetic rows", generated),
         ):
-            baseline, cost = seconds(lambda trace=trace: _polars(trace), 3), _whole(trace, 2)
+            baseline = seconds(lambda trace=trace: _polars(trace), 3)
+            cost = _whole(trace, 2)
             yield _at_most(f"A whole sweep on {name}, against Polars", cost.seconds, baseline, 10)
             yield _memory("That sweep", cost)
         yield _at_most(
@@ -225,7 +248,7 @@ def tracking(sample: Path) -> Iterator[Line]:
     )
 
 
-PARTS = {part.__name__: part for part in (solver, runs, engine, scale, tracking)}
+PARTS = {part.__name__: part for part in (solver, runs, engine, rules, scale, tracking)}
 
 
 def main() -> None:
@@ -235,9 +258,10 @@ def main() -> None:
         "--sample", type=Path, default="../shared/traces/alibaba-2018-batch_task.csv"
     )
     arguments = parser.parse_args()
-    compiling.compile_now()
+    warm_up.compile_now()
     with tempfile.TemporaryDirectory() as folder:
-        os.environ["SPUCB_CACHE"], sample = folder, arguments.sample.resolve()
+        os.environ["SPUCB_CACHE"] = folder
+        sample = arguments.sample.resolve()
         if not (real := sample.exists()):
             spucb.write_synthetic_trace(sample := Path(folder, "sample.csv"), 55_874)
         print(

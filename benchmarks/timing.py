@@ -55,7 +55,8 @@ def duration(value: float) -> str:
 def command(*arguments: object) -> Cost:
     """Run `spucb` in an empty folder with an empty trace cache."""
     with tempfile.TemporaryDirectory() as folder, tempfile.TemporaryFile() as output:
-        start, peak = time.perf_counter(), 0
+        start = time.perf_counter()
+        peak = 0
         process = psutil.Popen(
             [sys.executable, "-m", "spucb", *map(str, arguments)],
             cwd=folder,

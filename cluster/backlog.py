@@ -7,9 +7,9 @@ from dataclasses import dataclass, replace
 
 import polars as pl
 
-from replay.benchmarks import Benchmarks, Setting
-from replay.cohort import Failure, Job, Outcome
-from replay.sweep import Sweep
+from replay.scenarios.optima import Optima, Setting
+from replay.sweeps.cohort import Failure, Job, Outcome
+from replay.sweeps.sweep import Sweep
 
 MOST_RUNS = 256  # side by side: enough to make a call to the solver cheap beside their work
 _MEMORY = 2**27  # bytes of samples and arrivals in a worker
@@ -23,7 +23,7 @@ class Task:
     """Jobs of one horizon. Without `benchmarks`, the task is to measure them."""
 
     jobs: list[Job]
-    benchmarks: dict[Setting, Benchmarks] | None = None
+    benchmarks: dict[Setting, Optima] | None = None
     deaths: int = 0
 
     @property
@@ -31,8 +31,9 @@ class Task:
         return list(dict.fromkeys(job.setting for job in self.jobs))
 
     def part(self, jobs: list[Job]) -> "Task":
-        known = self.benchmarks and {job.setting: self.benchmarks[job.setting] for job in jobs}
-        return Task(jobs, known)
+        if self.benchmarks is None:
+            return Task(jobs)
+        return Task(jobs, {job.setting: self.benchmarks[job.setting] for job in jobs})
 
     def split(self, pieces: int) -> list["Task"]:
         size = math.ceil(len(self.jobs) / pieces)
@@ -45,7 +46,9 @@ class Backlog:
     def __init__(
         self, sweep: Sweep, todo: pl.DataFrame, deliver: Callable[[Outcome], None]
     ) -> None:
-        self._sweep, self._todo, self._deliver = sweep, todo, deliver
+        self._sweep = sweep
+        self._todo = todo
+        self._deliver = deliver
         self._tasks: deque[Task] = deque()
         self._paced = any(spec.code for spec in sweep.policies.values())
         self._pace = 4 if self._paced else MOST_RUNS
@@ -59,8 +62,9 @@ class Backlog:
             return None
         jobs: list[Job] = []
         size = self._size(self._todo["horizon"][0], workers)
-        for run_id, _, label, *shared in self._todo.head(size + len(self._sweep.policies)).rows():
-            setting = Setting(*shared)
+        coming = self._todo.head(size + len(self._sweep.policies))
+        for run_id, _, label, seed, rho, horizon in coming.rows():
+            setting = Setting(seed, rho, horizon)
             last = jobs[-1].setting if jobs else setting
             if setting.horizon != last.horizon or (setting != last and len(jobs) >= size):
                 break
@@ -70,24 +74,27 @@ class Backlog:
 
     def _most(self, horizon: int) -> int:
         """How many runs fit in a worker's memory."""
-        scenario, specs = self._sweep.scenario, self._sweep.policies.values()
+        scenario = self._sweep.scenario
+        specs = self._sweep.policies.values()
         kept = sum(min(horizon, spec.max_samples) for spec in specs)
         row = 8 * len(scenario.configurations) * (len(scenario.resources) + 1)
         return max(1, _MEMORY * len(specs) // (row * (kept + min(horizon, scenario.chunk_size))))
 
     def _size(self, horizon: int, workers: int) -> int:
         """As large as allowed, but so that all workers get the same number of tasks."""
-        runs, most = self._runs_by_horizon[horizon], min(self._pace, self._most(horizon))
+        runs = self._runs_by_horizon[horizon]
+        most = min(self._pace, self._most(horizon))
         return math.ceil(runs / (workers * math.ceil(runs / (workers * most))))
 
-    def done(self, task: Task, result: Outcome | dict[Setting, Benchmarks], workers: int) -> None:
+    def done(self, task: Task, result: Outcome | dict[Setting, Optima], workers: int) -> None:
         if isinstance(result, Outcome):
             if self._paced:
                 fitting = len(task.jobs) * min(4.0, _SECONDS / max(result.seconds, 1e-3))
                 self._pace = max(1, min(MOST_RUNS, int(fitting)))
             self._finish(result)
             return
-        horizon, runs = task.jobs[0].setting.horizon, len(task.jobs)
+        horizon = task.jobs[0].setting.horizon
+        runs = len(task.jobs)
         pieces = max(
             math.ceil(runs / self._most(horizon)), round(runs / self._size(horizon, workers))
         )

@@ -7,23 +7,24 @@ import time
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field, replace
+from enum import StrEnum
 from pathlib import Path
 
 import polars as pl
 
-from cluster import compiling
+from cluster import warm_up
 from cluster.backlog import Backlog
-from cluster.errors import SweepError
 from cluster.interrupts import interruptible
 from cluster.local import work_locally
-from cluster.session import find_cluster, ray_session
+from cluster.runtime.session import find_cluster, ray_session
+from cluster.sweep_error import SweepError
 from cluster.tracking.follower import Follower, Tracked
-from policies.errors import InputError
-from replay import presentation
-from replay.atomic import write_bytes
-from replay.cohort import Outcome
-from replay.results import ResultsFolder
-from replay.sweep import Sweep
+from policies.helpers.errors import InputError
+from replay.common.atomic import write_bytes
+from replay.results import presentation
+from replay.results.folder import ResultsFolder
+from replay.sweeps.cohort import Outcome
+from replay.sweeps.sweep import Sweep
 
 _MOST_WORKERS = 10_000
 
@@ -46,12 +47,20 @@ class Where:
             raise InputError(f"--workers must be from 1 to {_MOST_WORKERS:,}; got {self.workers}.")
 
 
+class Stage(StrEnum):
+    COMPILING = "Compiling, this once"
+    STARTING_RAY = "Starting Ray"
+    MEASURING = "Computing benchmarks"
+    REPORTING = "Writing the report"
+    LOGGING = "Logging to MLflow"
+
+
 class Watcher:
     """Is told how a sweep goes. This one says nothing."""
 
     def planned(self, runs: int, reused: int) -> None: ...
 
-    def stage(self, name: str) -> None: ...
+    def stage(self, name: Stage) -> None: ...
 
     def progress(self, runs: int, share: float) -> None:
         """`runs` are over, and `share` of the arrivals are played."""
@@ -103,20 +112,20 @@ class _Ledger:
 def _work(sweep: Sweep, where: Where, ledger: _Ledger) -> None:
     backlog = Backlog(sweep, ledger.todo, ledger.deliver)
     chunk_size = where.chunk_size or sweep.scenario.chunk_size
-    if compiling.is_needed():
-        ledger.watcher.stage("Compiling, this once")
-        compiling.compile_now()
+    if warm_up.is_needed():
+        ledger.watcher.stage(Stage.COMPILING)
+        warm_up.compile_now()
     if where.local:
-        ledger.watcher.stage("Computing benchmarks")
+        ledger.watcher.stage(Stage.MEASURING)
         work_locally(sweep, backlog, chunk_size, ledger.tick)
         return
-    ledger.watcher.stage("Starting Ray")
-    from cluster.pool import Pool  # loads Ray, which --local does without
+    ledger.watcher.stage(Stage.STARTING_RAY)
+    from cluster.actors.pool import Pool  # loads Ray, which --local does without
 
-    workers = where.workers and min(where.workers, backlog.open)
+    workers = min(where.workers, backlog.open) if where.workers else None
     # Interruptible again, because Ray takes SIGTERM for itself as it starts.
     with ray_session(where.address, workers) as embedded, interruptible():
-        ledger.watcher.stage("Computing benchmarks")
+        ledger.watcher.stage(Stage.MEASURING)
         home = os.environ.get("HOME") if embedded else None
         Pool(sweep, backlog, chunk_size, workers, home).work(ledger.tick)
 
@@ -167,7 +176,7 @@ def _run_locked(
             follower.abandon()
         raise
 
-    watcher.stage("Writing the report")
+    watcher.stage(Stage.REPORTING)
     runs = folder.publish()
     if ledger.failures:
         entries = ("\n".join([*names, reason]) for reason, names in ledger.failures.items())
@@ -176,6 +185,6 @@ def _run_locked(
         from replay.report.page import report  # Matplotlib is slow to load
 
         report(folder.path)
-    watcher.stage("Logging to MLflow")
+    watcher.stage(Stage.LOGGING)
     tracked = follower.finish(runs.height) if follower else None
     return Finished(folder.path, runs, plan.height - runs.height, ledger.failures, tracked)

@@ -4,9 +4,9 @@ from collections.abc import Callable
 from functools import partial
 
 from cluster.backlog import Backlog
-from replay.benchmarks import measure
-from replay.cohort import Cohort
-from replay.sweep import Sweep
+from replay.scenarios.optima import measure
+from replay.sweeps.cohort import Cohort
+from replay.sweeps.sweep import Sweep
 
 # Called often, with the arrivals played by runs that are under way.
 Tick = Callable[[Callable[[], int]], None]

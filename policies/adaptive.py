@@ -13,13 +13,13 @@ import math
 
 import numpy as np
 
-from policies.arrays import Floats, Integers
 from policies.base import Plan, Planner, Planning, RunView, Until
-from policies.compiled import compiled
-from policies.keyed import JITTER
-from policies.parameters import SampleLimit, parameters
+from policies.helpers.arrays import Floats, Integers
+from policies.helpers.compiled import compiled
+from policies.helpers.keyed import JITTER
+from policies.helpers.parameters import SampleLimit, parameters
+from policies.helpers.schedules import grown_by_a_tenth, round_robin, tried_all
 from policies.saddle.problem import SaddleProblem
-from policies.schedules import grown_by_a_tenth, round_robin
 
 _PRIOR = 2.0  # pseudo-samples at the pooled variance
 
@@ -35,8 +35,9 @@ class Adaptive(Planner):
     max_samples: SampleLimit = 2**15
 
     def plan(self, run: RunView) -> Planning:
-        warm_up, left = 2 * run.configurations, run.horizon - run.period
-        if run.period < warm_up:
+        warm_up = 2 * run.configurations
+        left = run.horizon - run.period
+        if not tried_all(run, 2):
             return round_robin(run, observe_only=run.horizon > 2 * warm_up)
         budget = run.remaining / left
         plain = hopeful = yield SaddleProblem(run.samples, budget)
@@ -51,7 +52,10 @@ class Adaptive(Planner):
 @compiled
 def _variances(values: Floats, sizes: Integers, price: Floats) -> tuple[Floats, float]:
     """Of each configuration's surplus (r - p.a)+, and of the margin r - p.a over all samples."""
-    own, origin, total, squares = np.empty(len(sizes)), 0.0, 0.0, 0.0
+    own = np.empty(len(sizes))
+    origin = 0.0
+    total = 0.0
+    squares = 0.0
     for k in range(len(sizes)):
         first = surplus = surplus_squares = 0.0
         for i in range(sizes[k]):
@@ -59,8 +63,10 @@ def _variances(values: Floats, sizes: Integers, price: Floats) -> tuple[Floats, 
             for j in range(len(price)):
                 margin -= price[j] * values[k, 0, j + 1, i]
             if i == 0:  # sums are taken about a sample, so that a small spread keeps its digits
-                first, origin = max(margin, 0.0), origin if k else margin
-            total, squares = total + margin - origin, squares + (margin - origin) ** 2
+                first = max(margin, 0.0)
+                origin = origin if k else margin
+            total = total + margin - origin
+            squares = squares + (margin - origin) ** 2
             surplus += max(margin, 0.0) - first
             surplus_squares += (max(margin, 0.0) - first) ** 2
         own[k] = max(0.0, surplus_squares / sizes[k] - (surplus / sizes[k]) ** 2)
@@ -75,7 +81,8 @@ def _bonus(
     tried again. So each variance is shrunk toward the margins', and is at least the average one.
     """
     own, pooled = _variances(values, sizes, price)
-    average, bonus = 0.0, np.empty(len(counts))
+    average = 0.0
+    bonus = np.empty(len(counts))
     for k in range(len(counts)):
         average += own[k] * counts[k] / counts.sum()
     for k, count in enumerate(counts):

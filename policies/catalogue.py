@@ -20,3 +20,18 @@ POLICIES: dict[str, type[BasePolicy]] = {
     "oracle": Oracle,
     "random": Random,
 }
+
+# Part of a run's id. Raise a policy's with any change to its results; the others' runs are kept.
+VERSIONS: dict[str, int] = dict.fromkeys(POLICIES, 1)
+
+
+def versions_behind(policy: type) -> dict[str, int]:
+    """Those of the built-in policies that `policy` is or derives from.
+
+    A first version is left out, so that ids are those from before policies had versions.
+    """
+    return {
+        name: VERSIONS[name]
+        for name, built_in in POLICIES.items()
+        if issubclass(policy, built_in) and VERSIONS[name] > 1
+    }

@@ -1,75 +1,85 @@
 """Balseiro, Lu and Mirrokni, "The Best of Many Worlds: Dual Mirror Descent for Online Allocation
-Problems" (Operations Research, 2023), with a UCB rule to choose the configuration.
-
-It learns after every request, so the engine's loop calls `select` and `learn` itself. Their
-`state` is (K + 2, 1 + d): for each configuration the sums of reward and use over the requests that
-beat the price, then those sums over all requests, then the step size and alpha.
-"""
+Problems" (Operations Research, 2023), with a UCB rule to choose the configuration."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
-from policies.arrays import Floats, Integers
-from policies.base import BasePolicy, RunView
-from policies.compiled import compiled
-from policies.parameters import NotNegative, Positive, parameters
+from policies.base import Moment, Request, Rule, RunView
+from policies.helpers.arrays import Floats
+from policies.helpers.parameters import NotNegative, Positive, parameters
+
+_UNSEEN = 1e308  # a score above any other
+
+
+class Sums(NamedTuple):
+    step: float
+    alpha: float
+    all_rewards: Floats  # (1,) their sizes, over all requests
+    all_uses: Floats  # (d,)
+    wanted_rewards: Floats  # (K,) over the requests that beat the price
+    wanted_uses: Floats  # (K, d)
 
 
 @parameters
-class DualDescent(BasePolicy):
+class DualDescent(Rule):
     """A price step after every request, and UCB on the surplus. It solves nothing.
 
     Rewards and each resource are measured against their running means, so `step` (over the root
-    of the horizon) and `alpha` have no units.
+    of the horizon) and `alpha` have no units. Here, half of the requests fit, and it takes the
+    better half:
+
+    >>> from spucb import Controller
+    >>> gate = Controller("dual-descent", configurations=1, budget=[500], horizon=1000)
+    >>> for reward in [1, 3] * 400:
+    ...     _ = gate.select(), gate.admit(reward, [1])
+    >>> bool(0.9 < gate.price[0] < 3)
+    True
     """
 
     step: Positive = 1.0
     alpha: NotNegative = 0.3
-    max_samples = 0
 
-    def initial_state(self, run: RunView) -> Floats:
-        state = np.zeros((run.configurations + 2, run.resources + 1))
-        state[-1, :2] = self.step / math.sqrt(run.horizon), self.alpha
-        return state
+    def start(self, run: RunView) -> None:
+        self.state = Sums(
+            step=self.step,
+            alpha=self.alpha,
+            all_rewards=np.zeros(1),
+            all_uses=np.zeros(run.resources),
+            wanted_rewards=np.zeros(run.configurations),
+            wanted_uses=np.zeros((run.configurations, run.resources)),
+        )
 
+    @staticmethod
+    def select(state: Sums, run: Moment) -> int:
+        """The configuration whose past admissions pay most at today's price, with a bonus."""
+        doubt = math.sqrt(math.log(run.period + 1))
+        radius = state.alpha * state.all_rewards[0] / run.period * doubt
+        best = -np.inf
+        choice = 0
+        for k in range(len(run.counts)):
+            surplus = state.wanted_rewards[k]
+            for j in range(len(run.price)):
+                surplus -= run.price[j] * state.wanted_uses[k, j]
+            score = max(surplus, 0.0) / run.counts[k] + radius / math.sqrt(run.counts[k])
+            if run.counts[k] == 0:  # the unseen come first, and share the requests in flight
+                score = _UNSEEN / (1 + run.pending[k])
+            if score > best:
+                best, choice = score, k
+        return choice
 
-@compiled
-def select(state: Floats, counts: Integers, price: Floats, period: int) -> int:
-    """The configuration whose past admissions pay most at today's price, with a bonus."""
-    if period < len(counts):
-        return period
-    radius = state[-1, 1] * state[-2, 0] / period * math.sqrt(math.log(period + 1))
-    best, choice = -np.inf, 0
-    for k in range(len(counts)):
-        surplus = state[k, 0]
-        for j in range(len(price)):
-            surplus -= price[j] * state[k, j + 1]
-        score = max(surplus, 0.0) / counts[k] + radius / math.sqrt(counts[k])
-        if score > best:
-            best, choice = score, k
-    return choice
-
-
-@compiled
-def learn(
-    state: Floats,
-    price: Floats,
-    budget: Floats,
-    horizon: int,
-    seen: int,
-    k: int,
-    reward: float,
-    use: Floats,
-    wanted: bool,
-) -> None:
-    """Move each price along its subgradient: the use asked for, less a period's budget."""
-    state[-2, 0] += abs(reward)
-    state[k, 0] += reward * wanted
-    for j in range(len(price)):
-        state[-2, j + 1] += use[j]
-        state[k, j + 1] += use[j] * wanted
-        allowed = budget[j] / horizon
-        typical = max(state[-2, j + 1] / seen, allowed)
-        gradient = (use[j] * wanted - allowed) / typical
-        price[j] = max(0.0, price[j] + state[-1, 0] * state[-2, 0] / seen * gradient / typical)
+    @staticmethod
+    def learn(state: Sums, run: Moment, request: Request, wanted: bool) -> None:
+        """Move each price along its subgradient: the use asked for, less a period's budget."""
+        state.all_rewards[0] += abs(request.reward)
+        state.wanted_rewards[request.configuration] += request.reward * wanted
+        stride = state.step / math.sqrt(run.outlook) * state.all_rewards[0] / run.period
+        for j in range(len(run.price)):
+            use = request.priced[j]
+            state.all_uses[j] += use
+            state.wanted_uses[request.configuration, j] += use * wanted
+            allowed = run.budget[j] / run.horizon
+            typical = max(state.all_uses[j] / run.period, allowed)
+            gradient = (use * wanted - allowed) / typical
+            run.price[j] = max(0.0, run.price[j] + stride * gradient / typical)

@@ -3,9 +3,9 @@
 import numpy as np
 
 from policies.base import Plan, Planner, Planning, RunView
-from policies.parameters import SampleLimit, parameters
+from policies.helpers.parameters import SampleLimit, parameters
+from policies.helpers.schedules import Resolve, next_solve, round_robin, tried_all
 from policies.saddle.problem import SaddleProblem
-from policies.schedules import Resolve, next_solve, round_robin
 
 
 @parameters
@@ -16,9 +16,9 @@ class OneHot(Planner):
     max_samples: SampleLimit = 2**20
 
     def plan(self, run: RunView) -> Planning:
-        if run.period < run.configurations:
+        if not tried_all(run):
             return round_robin(run, observe_only=True)
-        committed = run.period > run.configurations
+        committed = run.solves > 0
         candidates = [int(run.mixture.argmax())] if committed else range(run.configurations)
         alone = {}
         for k in candidates:

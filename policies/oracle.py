@@ -1,7 +1,7 @@
 """The switching-aware oracle of Shen, Xu, Glynn, Ye and Jaillet (arXiv 2602.07663)."""
 
 from policies.base import Plan, Planner, RunView
-from policies.parameters import parameters
+from policies.helpers.parameters import parameters
 
 
 @parameters

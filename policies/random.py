@@ -3,7 +3,7 @@
 import numpy as np
 
 from policies.base import Plan, Planner, RunView
-from policies.parameters import parameters
+from policies.helpers.parameters import parameters
 
 
 @parameters

@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import NDArray
 
-from policies.arrays import Floats, Integers
-from policies.compiled import compiled
+from policies.helpers.arrays import Floats, Integers
+from policies.helpers.compiled import compiled
 
 
 @dataclass(slots=True, eq=False)

@@ -7,20 +7,28 @@ from typing import Annotated
 import numpy as np
 from pydantic import Field
 
-from policies.arrays import Floats
 from policies.base import RunView
 from policies.greedy import Greedy
-from policies.parameters import NotNegative, Positive, parameters
+from policies.helpers.arrays import Floats
+from policies.helpers.parameters import NotNegative, Positive, parameters
 
 
 @parameters
 class SpUcbOlp(Greedy):
     """The paper's algorithm: the saddle problem with a confidence radius on each surplus.
 
-    Its regret theorem needs alpha >= 1.
+    Its regret theorem needs alpha >= 1. The radius makes it go back to a configuration that began
+    badly, which `greedy` never does:
 
-    >>> SpUcbOlp(alpha="0.01").alpha
-    0.01
+    >>> from spucb import Controller
+    >>> def tries(spec):
+    ...     gate, chosen = Controller(spec, configurations=2, budget=[500], horizon=100), []
+    ...     for period in range(100):
+    ...         chosen.append(gate.select())
+    ...         gate.admit([1, 2 * (period > 1)][chosen[-1]], [1])
+    ...     return sum(chosen)
+    >>> tries("greedy"), tries("sp-ucb-olp") > 50
+    (1, True)
     """
 
     alpha: NotNegative = 0.1
@@ -31,11 +39,12 @@ class SpUcbOlp(Greedy):
     r_max: Positive | None = None
     a_max: Positive | None = None
 
-    def start(self, run: RunView) -> None:
-        super().start(run)
-        horizon, resources = run.horizon, run.resources
-        r_max, a_max = self.r_max or run.bounds.r_max, self.a_max or run.bounds.a_max
-        p_max = self.p_max or 2 * r_max * horizon / run.budget.min()
+    def _calibrate(self, run: RunView) -> None:
+        super()._calibrate(run)
+        horizon, resources = run.outlook, run.resources
+        r_max = self.r_max or run.bounds.r_max
+        a_max = self.a_max or run.bounds.a_max
+        p_max = self.p_max or 2 * r_max * run.horizon / run.budget.min()
         delta = self.delta or horizon**-2.0
         cover = self.c_0 * resources * p_max * a_max * horizon / r_max
         confidence = resources * math.log(cover) + math.log(run.configurations * horizon / delta)

@@ -4,12 +4,12 @@ import math
 
 import numpy as np
 
-from policies.arrays import Floats
 from policies.base import Plan, Planner, Planning, RunView, Until
-from policies.parameters import NotNegative, SampleLimit, parameters
+from policies.helpers.arrays import Floats
+from policies.helpers.parameters import NotNegative, SampleLimit, parameters
+from policies.helpers.schedules import grown_by_a_tenth, round_robin, tried_all
 from policies.saddle.problem import SaddleProblem
 from policies.samples import Samples
-from policies.schedules import grown_by_a_tenth, round_robin
 
 
 @parameters
@@ -26,11 +26,11 @@ class UcbBwk(Planner):
     max_samples: SampleLimit = 2**16
 
     def _radius(self, run: RunView, means: Floats, largest: Floats) -> Floats:
-        gamma = math.log(run.configurations * run.horizon * run.resources) / run.counts[:, None]
+        gamma = math.log(run.configurations * run.outlook * run.resources) / run.counts[:, None]
         return self.alpha * (np.sqrt(gamma * np.abs(means) * largest) + gamma * largest)
 
     def plan(self, run: RunView) -> Planning:
-        if run.period < run.configurations:
+        if not tried_all(run):
             return round_robin(run, observe_only=False)
         seen = [run.samples.values[k, 0, :, :size] for k, size in enumerate(run.samples.sizes)]
         means = np.array([rows.mean(axis=1) for rows in seen])

@@ -1,8 +1,9 @@
 """A policy in a live system: the engine of a replay, fed one request at a time."""
 
+import copy
 import json
 import math
-import operator
+import threading
 import zipfile
 from os import PathLike
 from pathlib import Path
@@ -11,36 +12,22 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from policies.arrays import Floats, read_only
-from policies.base import Bounds
+from policies.base import Planner
 from policies.catalogue import POLICIES
-from policies.errors import InputError
+from policies.helpers.arrays import Floats, read_only
+from policies.helpers.errors import InputError
 from policies.saddle.solve import solve
-from replay import limits, loop
-from replay.arrivals import Arrivals
-from replay.atomic import replacing
-from replay.engine import Asking, Run
-from replay.specs import parse_spec
+from replay.common import checks, limits
+from replay.common.atomic import replacing
+from replay.engine import format_1, snapshots
+from replay.engine.holdings import Holder
+from replay.engine.run import Asking, Run, Terms
+from replay.engine.tickets import Held, OrderError, Ticket, TicketBook
+from replay.plugins.specs import parse_spec
+from replay.scenarios.arrivals import Arrivals
 
-_FORMAT = 1
-_STATE = ("clock", "tallies", "accounts", "mixture", "price", "near", "descent", "curve")
-
-
-class OrderError(InputError, RuntimeError):
-    """A `Controller` was called out of turn."""
-
-
-def _whole(name: str, value: Any, low: int, high: int) -> int:
-    if isinstance(value, bool) or not hasattr(value, "__index__") or not low <= value <= high:
-        raise InputError(f"{name} must be a whole number from {low} to {high:,}; got {value!r}.")
-    return operator.index(value)
-
-
-def _numbers(name: str, values: Any) -> Floats:
-    try:
-        return np.array(values, np.float64, ndmin=1)
-    except (TypeError, ValueError):
-        raise InputError(f"{name} must be given as numbers; got {values!r:.80}.") from None
+_FORMAT = 2
+_ENDLESS = 2**40  # the horizon of a Controller that needs none
 
 
 def _drive(asking: Asking) -> None:
@@ -53,16 +40,17 @@ def _drive(asking: Asking) -> None:
 
 
 class Controller:
-    """Call `select`, then `admit`, for each request. `budget` is for the whole horizon.
+    """Decides requests as a replay of the same arrivals and seed does.
 
-    It decides as a replay of the same arrivals and seed does. A call that is refused changes
-    nothing. It is not thread-safe.
+    `capacity` is given back, and `budget` has to last for `horizon` requests; beside each other,
+    the budget's resources come last. Threads may share it. A call that is refused changes nothing.
 
-    >>> gate = Controller("adaptive", configurations=2, budget=[3.0], horizon=10)
-    >>> for _ in range(10):
-    ...     k = gate.select()
-    ...     admitted = gate.admit(1.0 + k, [1.0])
-    >>> gate.remaining.tolist()
+    >>> gate = Controller("random", configurations=1, capacity=[4])
+    >>> first, second = gate.open(time=0.0), gate.open(time=1.0)
+    >>> [gate.decide(each, 1.0, [3], duration=10.0) for each in (first, second)]
+    [True, False]
+    >>> gate.release(first, time=12.0)
+    >>> gate.in_use.tolist()
     [0.0]
     """
 
@@ -70,95 +58,211 @@ class Controller:
         self,
         policy: str | type,
         configurations: int,
-        budget: ArrayLike,
-        horizon: int,
+        budget: ArrayLike | None = None,
+        horizon: int | None = None,
         seed: int = 0,
+        *,
+        capacity: ArrayLike | None = None,
     ) -> None:
-        spec, total = parse_spec(policy), _numbers("budget", budget)
-        shaped = total.ndim == 1 and 1 <= len(total) <= limits.RESOURCES
-        if not (shaped and np.isfinite(total).all() and total.min() > 0):
-            raise InputError(
-                f"budget needs a positive, finite amount for each of 1 to {limits.RESOURCES} "
-                f"resources; got {budget!r:.80}."
-            )
-        configurations = _whole("configurations", configurations, 1, limits.CONFIGURATIONS)
-        horizon, seed = (
-            _whole("horizon", horizon, 1, limits.HORIZON),
-            _whole("seed", seed, 0, limits.SEED),
+        spec = parse_spec(policy)
+        if budget is None and capacity is None:
+            raise InputError("Give a capacity, which is given back, or a budget, or both.")
+        held = checks.amounts("capacity", capacity)
+        spent = checks.amounts("budget", budget)
+        if horizon is None and budget is None:
+            horizon = _ENDLESS
+        else:
+            horizon = checks.whole("horizon", horizon, 1, limits.HORIZON)
+        terms = Terms(
+            configurations=checks.whole("configurations", configurations, 1, limits.CONFIGURATIONS),
+            limits=np.concatenate([held, spent]),
+            held=np.arange(len(held) + len(spent)) < len(held),
+            horizon=horizon,
+            seed=checks.whole("seed", seed, 0, limits.SEED),
         )
         built = policy() if isinstance(policy, type) else spec.build()
         if built.clairvoyant:
             raise InputError(f"{spec.name} needs to know the future. Live, use adaptive.")
-        self._run = Run(built, configurations, total, horizon, seed, Bounds())
-        self._columns = np.tile(np.arange(len(total)), (configurations, 1))
-        self._label, self._selected = None if spec.code else spec.label, False
+        self._begin(Run(built, terms).start(), None if spec.code else spec.label, TicketBook())
+
+    def _begin(self, run: Run, label: str | None, book: TicketBook) -> None:
+        self._run = run
+        self._label = label
+        self._book = book
+        self._lock = threading.RLock()
+        self._capacities = int(np.isfinite(run.view.capacity).sum())
+        # A request is a table of one row: its consumption, then its time, duration and estimate.
+        count, resources = run.view.configurations, run.view.resources
+        self._columns = np.tile(np.arange(resources), (count, 1))
+        self._timing = np.tile(resources + np.arange(3), (count, 1))
+
+    def _copy(self, array: Floats) -> Floats:
+        with self._lock:
+            return array.copy()
 
     @property
     def price(self) -> Floats:
-        """(d,) the price that the request just selected has to beat."""
-        return self._run.price.copy()
+        """(d,) the price in force; of a capacity, for each unit of time."""
+        return self._copy(self._run.view.price)
 
     @property
     def mixture(self) -> Floats:
-        return self._run.mixture.copy()
+        return self._copy(self._run.view.mixture)
+
+    @property
+    def in_use(self) -> Floats:
+        """What is held of each capacity."""
+        return self._copy(self._run.view.in_use[: self._capacities])
 
     @property
     def remaining(self) -> Floats:
-        return self._run.view.remaining
+        """What is left of each budget."""
+        with self._lock:
+            return self._run.view.remaining[self._capacities :]
 
     @property
     def period(self) -> int:
         """How many requests are decided."""
         return self._run.view.period
 
+    @property
+    def tickets(self) -> list[Ticket]:
+        """Those that await `decide` or `release`, oldest first."""
+        with self._lock:
+            return list(self._book.tickets.values())
+
+    def open(self, time: float | None = None) -> Ticket:
+        """A ticket for a request that has arrived. Under capacity, `time` says when."""
+        with self._lock:
+            run, book = self._run, self._book
+            now = self._checked_time(time)
+            if self.period + len(book.tickets) - len(book.held) == run.view.horizon:
+                raise OrderError(
+                    f"All {run.view.horizon:,} periods are over or open. Start a new Controller."
+                )
+            self._pass_time(now)
+            if isinstance(run.policy, Planner) and self._needs_a_plan():
+                _drive(run.plan_again())
+                book.planned_at = book.opened
+            k = run.choose(book.opened)
+            run.accounts.pending[k] += 1
+            return book.issue(k, now)
+
+    def _needs_a_plan(self) -> bool:
+        """A plan for one period, as in a warm-up, serves one ticket however many are open."""
+        plan, book = self._run.plan, self._book
+        for_one = plan["until"] <= self.period + 1
+        handed_out = book.opened > book.planned_at and len(book.tickets) > len(book.held)
+        return bool(plan["over"] or (for_one and handed_out))
+
+    def decide(
+        self, ticket: Ticket, reward: float, consumption: ArrayLike, duration: float | None = None
+    ) -> bool:
+        """Whether to admit the request. Under capacity, `duration` is an estimate of its stay."""
+        with self._lock:
+            run, book = self._run, self._book
+            book.check(ticket)
+            if ticket.number in book.held:
+                raise OrderError(f"Ticket {ticket.number} is admitted already. Release it next.")
+            earned = checks.number("reward", reward)
+            use = checks.consumption(consumption, run.view.resources)
+            estimate = self._checked_duration(duration)
+            table = np.concatenate([use, [run.view.time, math.inf, estimate]])[None]
+            rewards = np.full((1, run.view.configurations), earned)
+            arrivals = Arrivals(self.period, rewards, read_only(table), self._columns, self._timing)
+
+            before = int(run.totals["accepted"])
+            run.plan["chosen"] = ticket.configuration
+            _drive(run.advance(arrivals))
+            run.accounts.pending[ticket.configuration] -= 1
+            admitted = int(run.totals["accepted"]) > before
+            if admitted and self._capacities:
+                book.held[ticket.number] = Held(earned, estimate, use.tolist())
+            else:
+                book.close(ticket)
+            return admitted
+
+    def release(self, ticket: Ticket, time: float | None = None) -> None:
+        """Give back what an admitted request holds, or withdraw one that was never decided."""
+        with self._lock:
+            run, book = self._run, self._book
+            book.check(ticket)
+            if held := book.held.get(ticket.number):
+                now = self._checked_time(time)
+                assert now is not None and ticket.time is not None
+                holder = Holder(ticket.configuration, held.reward, held.estimate, ticket.time)
+                run.make_room_for_holders()
+                run.loop.release(
+                    run.handle, run.rule.state, holder, np.array(held.consumption), now
+                )
+                run.show_the_time()
+            else:
+                if time is not None:
+                    self._pass_time(self._checked_time(time))
+                run.accounts.pending[ticket.configuration] -= 1
+            book.close(ticket)
+
     def select(self) -> int:
-        """The configuration, from 0, for the next request."""
-        if self._selected:
-            raise OrderError("select() was called twice. Call admit() for the selected request.")
-        if self.period == self._run.view.horizon:
-            raise OrderError(f"All {self.period:,} periods are over. Start a new Controller.")
-        if self._run.due:
-            _drive(self._run.prepare())
-        self._selected = True
-        return int(self._run.next_configuration())
+        """Under a budget, one request at a time: the next one's configuration, from 0."""
+        with self._lock:
+            if self._capacities:
+                raise OrderError("Under capacity, use open(), decide() and release().")
+            if self._book.selected is not None:
+                raise OrderError("select() was called twice. Call admit() for the first request.")
+            ticket = self.open()
+            self._book.selected = ticket.number
+            return ticket.configuration
 
     def admit(self, reward: float, consumption: ArrayLike) -> bool:
-        """Whether to admit the request. If so, its `consumption` (d,) is taken from the budget."""
-        if not self._selected:
-            raise OrderError("admit() was called before select(). Call select() for each request.")
-        earned, use, run = (
-            _numbers("reward", reward),
-            _numbers("consumption", consumption),
-            self._run,
-        )
-        if earned.shape != (1,) or not math.isfinite(earned[0]):
-            raise InputError(f"reward must be one finite number; got {reward!r:.80}.")
-        if use.shape != run.price.shape or not (np.isfinite(use).all() and use.min() >= 0):
-            wanted = f"{len(run.price)} finite numbers >= 0"
-            raise InputError(f"consumption must be {wanted}; got {consumption!r:.80}.")
-        before, rewards = run.clock[loop.ACCEPTED], earned.repeat(len(run.mixture))[None]
-        _drive(run.advance(Arrivals(self.period, rewards, read_only(use[None]), self._columns)))
-        self._selected = False
-        return bool(run.clock[loop.ACCEPTED] > before)
+        """Whether to admit that request. If so, its `consumption` (d,) is taken from the budget."""
+        with self._lock:
+            if self._book.selected is None:
+                raise OrderError("admit() was called before select(). Call select() first.")
+            return self.decide(self._book.tickets[self._book.selected], reward, consumption)
+
+    def _checked_time(self, time: Any) -> float | None:
+        if not self._capacities:
+            return None if time is None else checks.number("time", time)
+        if time is None:
+            raise InputError("Under capacity, give the time, in the units of your durations.")
+        now = checks.number("time", time)
+        latest = self._run.view.time
+        if self._book.opened and now < latest:
+            raise OrderError(
+                f"time = {now!r} runs backward from {latest!r}. Give times in order, by one clock."
+            )
+        return now
+
+    def _checked_duration(self, duration: Any) -> float:
+        if not self._capacities:
+            if duration is not None:
+                raise InputError("A budget is not given back. For a duration, give capacity=.")
+            return 0.0
+        if duration is None:
+            raise InputError("Under capacity, give duration=, an estimate of the request's stay.")
+        if (estimate := checks.number("duration", duration)) < 0:
+            raise InputError(f"duration must be >= 0; got {estimate:g}.")
+        return estimate
+
+    def _pass_time(self, now: float | None) -> None:
+        if self._capacities and now is not None:
+            self._run.loop.pass_time(self._run.handle, self._run.rule.state, now)
+            self._run.show_the_time()
+
+    def _facts(self) -> dict[str, Any]:
+        return {"format": _FORMAT, "policy": self._label, "tickets": self._book.as_facts()}
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the whole state, at any moment, to a file that holds numbers and no code."""
         if self._label is None:
-            raise InputError(
-                "save() is for built-in policies. Pass your own as a class, and pickle."
-            )
-        run = self._run
-        facts = {"format": _FORMAT, "policy": self._label, "seed": run.view.seed}
-        facts |= {"selected": self._selected, "due": run.due, "solves": run.solves}
-        filled = [run.samples.values[k, 0, :, :size] for k, size in enumerate(run.samples.sizes)]
-        arrays: dict[str, Any] = {name: getattr(run, name) for name in _STATE}
-        arrays |= {"sizes": run.samples.sizes, "samples": np.hstack(filled)}
-        with replacing(Path(path)) as file:
-            np.savez(file, facts=json.dumps(facts), **arrays)
+            raise InputError("save() is for built-in policies. Pass yours as a class, and pickle.")
+        with self._lock, replacing(Path(path)) as file:
+            arrays = snapshots.take(self._run) | snapshots.of_rule(self._run.rule)
+            np.savez(file, facts=json.dumps(self._facts()), **arrays)
 
     @classmethod
     def load(cls, path: str | PathLike[str]) -> Self:
-        """A controller that goes on exactly where the saved one stood."""
+        """A controller that goes on exactly where the saved one stood, open tickets and all."""
         try:
             with np.load(path) as saved:
                 return cls._restored(json.loads(str(saved["facts"])), dict(saved))
@@ -169,18 +273,40 @@ class Controller:
 
     @classmethod
     def _restored(cls, facts: dict[str, Any], saved: dict[str, Any]) -> Self:
-        if facts["format"] > _FORMAT:
-            raise ValueError("a later release wrote it. Upgrade spucb-replay.")
+        _check_format(facts)
         if facts["policy"].partition(":")[0].strip().lower() not in POLICIES:
             raise ValueError("it names no built-in policy.")
-        sizes, budget, clock = saved["sizes"], saved["accounts"][loop.BUDGET], saved["clock"]
-        gate = cls(facts["policy"], len(sizes), budget, clock[loop.HORIZON], facts["seed"])
-        run = gate._run
-        for name in _STATE:
-            getattr(run, name)[...] = saved[name]
-        run.samples.grow(max(run.samples.values.shape[3], int(sizes.max())))
-        for k, rows in enumerate(np.split(saved["samples"], sizes.cumsum()[:-1], axis=1)):
-            run.samples.values[k, 0, :, : sizes[k]] = rows
-        run.samples.sizes[:], run.view.period = sizes, int(clock[loop.PERIOD])
-        gate._selected, run.due, run.solves = facts["selected"], facts["due"], facts["solves"]
+        policy = parse_spec(facts["policy"]).build()
+        if facts["format"] == 1:
+            saved = format_1.snapshot(saved, facts["seed"], facts["solves"], facts["due"])
+            run = snapshots.restore(saved, policy)
+            book = format_1.tickets(run, facts["selected"])
+        else:
+            run = snapshots.restore(saved, policy)
+            book = TicketBook.of_facts(facts["tickets"])
+        gate = cls.__new__(cls)
+        gate._begin(run, facts["policy"], book)
         return gate
+
+    def __getstate__(self) -> dict[str, Any]:
+        with self._lock:
+            run = self._run
+            state = {"policy": run.policy, "view": run.view, "rule": run.rule}
+            # Pickle reads it after the lock is gone, so it gets a copy.
+            return copy.deepcopy(state | {"facts": self._facts(), "arrays": snapshots.take(run)})
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "facts" not in state:
+            run = format_1.unpickled(state["_run"])
+            self._begin(run, state["_label"], format_1.tickets(run, state["_selected"]))
+            return
+        _check_format(facts := state["facts"])
+        run = snapshots.restore_pickled(
+            state["arrays"], state["policy"], state["view"], state["rule"]
+        )
+        self._begin(run, facts["policy"], TicketBook.of_facts(facts["tickets"]))
+
+
+def _check_format(facts: dict[str, Any]) -> None:
+    if facts["format"] > _FORMAT:
+        raise InputError("a later release wrote it. Upgrade spucb-replay.")

@@ -7,39 +7,59 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from cluster.errors import SweepError as SweepError
+    from cluster.sweep_error import SweepError as SweepError
+    from policies.adaptive import Adaptive as Adaptive
     from policies.base import Plan as Plan
     from policies.base import Planner as Planner
     from policies.base import Policy as Policy
+    from policies.base import Rule as Rule
     from policies.base import RunView as RunView
     from policies.base import Until as Until
-    from policies.errors import InputError as InputError
+    from policies.dual_descent import DualDescent as DualDescent
+    from policies.greedy import Greedy as Greedy
+    from policies.helpers.errors import InputError as InputError
+    from policies.one_hot import OneHot as OneHot
+    from policies.oracle import Oracle as Oracle
+    from policies.random import Random as Random
     from policies.saddle.problem import Saddle as Saddle
     from policies.saddle.problem import SaddleProblem as SaddleProblem
     from policies.saddle.solve import solve_saddle as solve_saddle
+    from policies.sp_ucb_olp import SpUcbOlp as SpUcbOlp
+    from policies.ucb_bwk import UcbBwk as UcbBwk
     from replay.controller import Controller as Controller
+    from replay.engine.tickets import Ticket as Ticket
     from replay.report.page import report as report
-    from replay.results import load_results as load_results
-    from replay.statistics import summarise as summarise
+    from replay.results.folder import load_results as load_results
+    from replay.results.statistics import summarise as summarise
     from replay.traces.generate import write_synthetic_trace as write_synthetic_trace
-    from spucb.sweeps import run as run
+    from spucb.api import run as run
 
 _HOMES = {
+    "Adaptive": "policies.adaptive",
     "Controller": "replay.controller",
-    "InputError": "policies.errors",
+    "DualDescent": "policies.dual_descent",
+    "Greedy": "policies.greedy",
+    "InputError": "policies.helpers.errors",
+    "OneHot": "policies.one_hot",
+    "Oracle": "policies.oracle",
     "Plan": "policies.base",
     "Planner": "policies.base",
     "Policy": "policies.base",
+    "Random": "policies.random",
+    "Rule": "policies.base",
     "RunView": "policies.base",
     "Saddle": "policies.saddle.problem",
     "SaddleProblem": "policies.saddle.problem",
-    "SweepError": "cluster.errors",
+    "SpUcbOlp": "policies.sp_ucb_olp",
+    "SweepError": "cluster.sweep_error",
+    "Ticket": "replay.engine.tickets",
+    "UcbBwk": "policies.ucb_bwk",
     "Until": "policies.base",
-    "load_results": "replay.results",
+    "load_results": "replay.results.folder",
     "report": "replay.report.page",
-    "run": "spucb.sweeps",
+    "run": "spucb.api",
     "solve_saddle": "policies.saddle.solve",
-    "summarise": "replay.statistics",
+    "summarise": "replay.results.statistics",
     "write_synthetic_trace": "replay.traces.generate",
 }
 __all__ = list(_HOMES)

@@ -8,7 +8,7 @@ from typing import Annotated
 
 import typer
 
-from policies.errors import InputError
+from policies.helpers.errors import InputError
 from spucb.terminal import say, table, warn
 
 app = typer.Typer(
@@ -59,10 +59,10 @@ def run(
 ) -> None:
     """Run a sweep, or what its folder lacks of it. Flags replace the experiment's values."""
     from cluster.driver import Where, run_sweep
-    from cluster.errors import SweepError
-    from replay.sweep import prepare
+    from cluster.sweep_error import SweepError
+    from replay.sweeps.sweep import prepare
     from spucb import display, messages
-    from spucb.sweeps import where_to_log
+    from spucb.api import where_to_log
 
     where = Where(out, local, address, workers, where_to_log(tracking_uri, no_mlflow))
     sweep = prepare(experiment, trace, policies=policy, seeds=seeds, rho=rho, horizon=horizon)
@@ -96,7 +96,7 @@ def ui(
 ) -> None:
     """Serve the MLflow UI on loopback."""
     from cluster.tracking import ui, uri
-    from replay.redact import redact
+    from replay.common.redact import redact
 
     store = uri.tracking_uri(tracking_uri)
     if store.startswith("http"):
@@ -113,10 +113,11 @@ def sync(folder: Folder, tracking_uri: Store = None) -> None:
     """Log to MLflow whatever it lacks of a results folder."""
     from cluster.tracking import uri
     from cluster.tracking.follower import Follower
-    from replay.results import ResultsFolder
+    from replay.results.folder import ResultsFolder
     from spucb import messages
 
-    results, store = ResultsFolder(folder), uri.tracking_uri(tracking_uri)
+    results = ResultsFolder(folder)
+    store = uri.tracking_uri(tracking_uri)
     runs = results.runs().height
     with results.locked(), Follower(results.path, store) as follower:
         tracked = follower.finish(runs, patient=True)
@@ -135,9 +136,9 @@ def oracle(
     horizon: Horizon = None,
 ) -> None:
     """Show the benchmarks, the optimal mixture and prices, and the optimality residuals."""
-    from replay.sweep import prepare
+    from replay.sweeps.sweep import prepare
     from spucb.display import show_sweep
-    from spucb.oracle import show_oracle
+    from spucb.optimum import show_oracle
 
     sweep = prepare(experiment, trace, policies="oracle", seeds=seeds, rho=rho, horizon=horizon)
     show_sweep(sweep)
@@ -149,8 +150,8 @@ def inspect(
     trace: Annotated[str, typer.Argument(help="A trace, or an experiment file that names one.")],
 ) -> None:
     """Show a trace's format, rows kept and dropped, time span and resources."""
-    from replay.experiment import TraceExperiment, find_experiment, load_experiment
-    from replay.sweep import prepare
+    from replay.sweeps.experiment import TraceExperiment, find_experiment, load_experiment
+    from replay.sweeps.sweep import prepare
     from replay.traces.template import survey
     from spucb.display import show_trace
 
@@ -170,7 +171,7 @@ def init(
     out: Annotated[Path, typer.Option(metavar="FILE")] = Path("experiment.toml"),
 ) -> None:
     """Write a commented experiment file that runs as it is."""
-    from replay.experiment import BUILT_IN
+    from replay.sweeps.experiment import BUILT_IN
     from replay.traces.template import draft
     from spucb.display import show_trace
 
@@ -197,7 +198,8 @@ def fetch(
 
     from replay.traces import fetch
 
-    download, target = fetch.download_of(name), fetch.fetched_path(name)
+    download = fetch.download_of(name)
+    target = fetch.fetched_path(name)
     say(download.terms)
     with Progress(*Progress.get_default_columns(), DownloadColumn(), transient=True) as bar:
         task = bar.add_task(name, total=None)
@@ -217,7 +219,7 @@ def list_built_ins() -> None:
     import tomllib
 
     from policies.catalogue import POLICIES
-    from replay.experiment import BUILT_IN
+    from replay.sweeps.experiment import BUILT_IN
     from replay.traces.formats import FORMATS
 
     about = [

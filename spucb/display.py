@@ -7,11 +7,11 @@ from typing import Self
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 
-from cluster.driver import Finished, Watcher
+from cluster.driver import Finished, Stage, Watcher
 from cluster.tracking import ui
-from replay import presentation, statistics
-from replay.redact import redact
-from replay.sweep import Sweep
+from replay.common.redact import redact
+from replay.results import presentation, statistics
+from replay.sweeps.sweep import Sweep
 from replay.traces.window import TraceSummary
 from spucb import messages
 from spucb.terminal import say, table, warn
@@ -65,22 +65,20 @@ class ProgressBar(Watcher):
     """A bar on a terminal, and a line now and then in a log."""
 
     def __init__(self) -> None:
-        columns = (
+        console = Console(stderr=True)
+        self._bar = Progress(
+            TextColumn("{task.description}"),
             BarColumn(),
             TaskProgressColumn(),
             TextColumn("{task.fields[runs]}"),
             TimeElapsedColumn(),
-        )
-        console = Console(stderr=True)
-        self._bar = Progress(
-            TextColumn("{task.description}"),
-            *columns,
             console=console,
             transient=True,
             disable=not console.is_terminal,
         )
         self._task = self._bar.add_task("", total=1.0, runs="")
-        self._runs, self._logged = 0, time.monotonic()
+        self._runs = 0
+        self._logged = time.monotonic()
 
     def __enter__(self) -> Self:
         return self
@@ -94,9 +92,9 @@ class ProgressBar(Watcher):
         say(f"Runs: {runs:,} to do" + (f", {reused:,} reused from earlier" if reused else ""))
         self._bar.start()
 
-    def stage(self, name: str) -> None:
+    def stage(self, name: Stage) -> None:
         self._bar.update(self._task, description=name)
-        if self._bar.disable and name.startswith("Compiling"):
+        if self._bar.disable and name is Stage.COMPILING:
             say(name, stderr=True)
 
     def progress(self, runs: int, share: float) -> None:
@@ -105,7 +103,7 @@ class ProgressBar(Watcher):
         self._bar.update(self._task, description=stage, completed=min(share, 0.999), runs=done)
         if self._bar.disable and time.monotonic() > self._logged + _LOG_EVERY:
             self._logged = time.monotonic()
-            played = f"{share:.0%} of the arrivals played" if share else "Computing benchmarks"
+            played = f"{share:.0%} of the arrivals played" if share else Stage.MEASURING
             say(f"{played}, {done}", stderr=True)
 
 

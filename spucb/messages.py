@@ -7,7 +7,7 @@ from pathlib import Path
 from cluster.driver import Finished
 from cluster.tracking import uri
 from cluster.tracking.follower import Tracked
-from replay.redact import redact
+from replay.common.redact import redact
 
 _SHOWN = 3  # distinct failures
 

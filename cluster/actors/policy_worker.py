@@ -9,9 +9,9 @@ import ray
 from cluster.actors.saddle_solver import SolverClient
 from cluster.actors.service import Service
 from cluster.actors.trace_stream import StreamClient
-from replay.benchmarks import Benchmarks, Setting, measure
-from replay.cohort import Cohort, Job, Outcome
-from replay.scenario import Scenario
+from replay.scenarios.optima import Optima, Setting, measure
+from replay.scenarios.scenario import Scenario
+from replay.sweeps.cohort import Cohort, Job, Outcome
 
 
 def stream_name(sweep: str) -> str:
@@ -42,12 +42,10 @@ class PolicyWorker:
         cohort = self._cohort
         return cohort.arrivals_played() if cohort else 0
 
-    def measure(self, settings: list[Setting]) -> dict[Setting, Benchmarks]:
+    def measure(self, settings: list[Setting]) -> dict[Setting, Optima]:
         return {each: measure(self._scenario, self._stream.chunks, each) for each in settings}
 
-    def play(
-        self, jobs: list[Job], benchmarks: dict[Setting, Benchmarks], chunk_size: int
-    ) -> Outcome:
+    def play(self, jobs: list[Job], benchmarks: dict[Setting, Optima], chunk_size: int) -> Outcome:
         self._cohort = Cohort(self._scenario, jobs, benchmarks)
         try:
             with closing(SolverClient(self._solver)) as solver:

@@ -2,9 +2,9 @@
 
 import ray
 
+from cluster.actors.link import Address, Link, serve
+from cluster.actors.mirror import Mirror, Sender
 from cluster.actors.service import Patience, Service
-from cluster.link import Address, Link, serve
-from policies.saddle.mirror import Mirror, Sender
 from policies.saddle.problem import Answers, Problems
 
 

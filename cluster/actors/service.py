@@ -20,12 +20,16 @@ class Service:
         if self._actor is None:
             with suppress(ValueError):
                 self._actor = ray.get_actor(self._name)
-        return self._actor and getattr(self._actor, method).remote(*args)
+        if self._actor is None:
+            return None
+        return getattr(self._actor, method).remote(*args)
 
     def receive(self, reference: Any) -> Any:
         """What the call returned, or None if the actor or its answer was lost."""
+        if reference is None:
+            return None
         try:
-            return reference and ray.get(reference)
+            return ray.get(reference)
         except RayTaskError:
             raise
         except RayError:
@@ -37,7 +41,8 @@ class Patience:
     """Counts the time since a service first failed to answer."""
 
     def __init__(self, what: str) -> None:
-        self._what, self._deadline = what, time.monotonic() + _PATIENCE
+        self._what = what
+        self._deadline = time.monotonic() + _PATIENCE
 
     def wait(self) -> None:
         if time.monotonic() > self._deadline:

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import ray
 
 from cluster.actors.service import Patience, Service
-from policies.arrays import Floats
+from policies.helpers.arrays import Floats
 from replay.traces.spool import Spool
 
 _AHEAD = 1  # messages that a worker asks for before it needs them
@@ -49,11 +49,13 @@ class StreamClient:
         return (table[at : at + size] for table in tables for at in range(0, len(table), size))
 
     def _pull(self, stop: int, size: int) -> Iterator[Floats]:
-        count, asked = -(-stop // size), deque[object]()
+        count = -(-stop // size)
+        asked = deque[object]()
         for index in range(count):
             while len(asked) <= _AHEAD and index + len(asked) < count:
                 asked.append(self._stream.send("chunk", index + len(asked), size, stop))
-            table, patience = self._stream.receive(asked.popleft()), Patience("TraceStream")
+            table = self._stream.receive(asked.popleft())
+            patience = Patience("TraceStream")
             while table is None:
                 patience.wait()
                 asked.clear()

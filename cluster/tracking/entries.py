@@ -10,7 +10,7 @@ from typing import Any
 
 import polars as pl
 
-from replay import presentation, statistics
+from replay.results import presentation, statistics
 
 _FINALS = (
     "reward",

@@ -33,7 +33,8 @@ class Tracked:
 
 class Follower:
     def __init__(self, folder: Path, uri: str) -> None:
-        self._state, self._news = Tracked(uri), 0
+        self._state = Tracked(uri)
+        self._news = 0
         settings = {
             "MLFLOW_TRACKING_URI": uri,
             "MLFLOW_HTTP_REQUEST_MAX_RETRIES": "0",  # a blind retry could create a run twice
@@ -60,11 +61,14 @@ class Follower:
     def finish(self, runs: int, patient: bool = False) -> Tracked:
         """Wait until all `runs` are logged; unless `patient`, not for long on a slow server."""
         self._order("finish")
-        state, heard = self._state, time.monotonic()
+        state = self._state
+        heard = time.monotonic()
         while self._listener.is_alive():
-            news, judged = self._news, state.started and not (patient or sqlite_file(state.uri))
+            news = self._news
+            judged = state.started and not (patient or sqlite_file(state.uri))
             self._listener.join(_WINDOW)
-            pace, left = (self._news - news) / _WINDOW, runs - state.logged + _CLOSING
+            pace = (self._news - news) / _WINDOW
+            left = runs - state.logged + _CLOSING
             heard = time.monotonic() if pace else heard
             slow = judged and pace < min(_SLOW, left / _SOON)
             if self._listener.is_alive() and (slow or time.monotonic() > heard + _STALLED):

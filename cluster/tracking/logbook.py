@@ -15,7 +15,7 @@ from mlflow.entities import Dataset, DatasetInput, InputTag, Metric, Param, Run
 from cluster.tracking.direct import DirectWriter
 from cluster.tracking.entries import Entries, Entry, run_key
 from cluster.tracking.store import experiment_id, open_store
-from replay.results import ResultsFolder
+from replay.results.folder import ResultsFolder
 
 _ATTACHED = ("report.html", "summary.csv", "paired.csv", "failures.txt", "sweep.json")
 _TRANSACTION = 32  # runs
@@ -50,8 +50,11 @@ class Logbook:
         self, folder: ResultsFolder, uri: str, tick: Callable[[], object] = lambda: None
     ) -> None:
         """`tick` is called for each run that the store already has."""
-        self._folder, self._manifest, self._plan = folder, folder.manifest(), folder.plan()
-        self._client, self._entries = open_store(uri), Entries(self._manifest)
+        self._folder = folder
+        self._manifest = folder.manifest()
+        self._plan = folder.plan()
+        self._client = open_store(uri)
+        self._entries = Entries(self._manifest)
         self.experiment = experiment_id(self._client, self._manifest["experiment"]["name"])
         self._inputs = [
             DatasetInput(
@@ -70,7 +73,8 @@ class Logbook:
 
     def _survey(self, condition: str = "") -> Iterator[Run]:
         """The runs that came from this folder, newest first, so that of twins the oldest counts."""
-        ours, token = f"tags.`spucb.folder` = '{self._manifest['id']}'{condition}", None
+        ours = f"tags.`spucb.folder` = '{self._manifest['id']}'{condition}"
+        token = None
         while True:
             page = self._client.search_runs(
                 [self.experiment], ours, max_results=_PAGE, page_token=token
@@ -102,7 +106,7 @@ class Logbook:
         known = self._known[entry.key]
         if known.status != "FINISHED":
             metrics = [Metric(key, value, known.started, step) for key, value, step in entry.points]
-            params = [Param(*pair) for pair in entry.params.items()]
+            params = [Param(key, value) for key, value in entry.params.items()]
             client.log_batch(known.run_id, metrics, params)
             client.log_inputs(known.run_id, self._inputs)
             if entry.kind != "sweep":
@@ -137,7 +141,8 @@ class Logbook:
 
     def conclude(self, tick: Callable[[], object]) -> None:
         """Add the summaries and the report, and end the sweep's run."""
-        folder, current = self._folder, set()
+        folder = self._folder
+        current = set()
         runs = folder.runs()
         for entry in self._entries.summaries(runs, folder.series()):
             self._log_finished([entry])
@@ -155,10 +160,10 @@ class Logbook:
         for path in filter(Path.exists, (folder.path / name for name in _ATTACHED)):
             self._client.log_artifact(self.sweep, str(path))
             tick()
-        failed = (folder.path / "failures.txt").exists()
-        self.close(
-            "FAILED" if failed else "FINISHED" if runs.height == self._plan.height else "KILLED"
-        )
+        if (folder.path / "failures.txt").exists():
+            self.close("FAILED")
+        else:
+            self.close("FINISHED" if runs.height == self._plan.height else "KILLED")
 
     def close(self, status: str) -> None:
         """Leave nothing RUNNING.

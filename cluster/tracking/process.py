@@ -12,8 +12,8 @@ import threading
 from typing import Any
 
 from cluster.tracking.logbook import Logbook
-from replay.redact import redact
-from replay.results import ResultsFolder
+from replay.common.redact import redact
+from replay.results.folder import ResultsFolder
 
 _LAST_TRIES = 3  # in a row that log nothing, once the sweep is over
 
@@ -21,7 +21,8 @@ _LAST_TRIES = 3  # in a row that log nothing, once the sweep is over
 class _Orders(threading.Thread):
     def __init__(self) -> None:
         super().__init__(daemon=True)
-        self.word, self.given = "", threading.Event()
+        self.word = ""
+        self.given = threading.Event()
 
     def run(self) -> None:
         for line in sys.stdin:
@@ -52,12 +53,15 @@ def _follow(book: Logbook, orders: _Orders) -> None:
 
 
 def main() -> None:
-    folder, uri, orders = ResultsFolder(sys.argv[1]), os.environ["MLFLOW_TRACKING_URI"], _Orders()
+    folder = ResultsFolder(sys.argv[1])
+    uri = os.environ["MLFLOW_TRACKING_URI"]
+    orders = _Orders()
     orders.start()
     _say(started=True)
     tries, logged = 0, 0
     while tries < _LAST_TRIES:
-        book, last = None, orders.given.is_set()
+        book = None
+        last = orders.given.is_set()
         try:
             return _follow(book := Logbook(folder, uri, _say), orders)
         except Exception as error:

@@ -11,7 +11,7 @@ from mlflow import MlflowClient
 from mlflow.exceptions import MlflowException
 
 from cluster.tracking.uri import sqlite_file
-from replay.atomic import write_bytes
+from replay.common.atomic import write_bytes
 
 
 def _create(database: Path) -> None:

@@ -8,7 +8,7 @@ from contextlib import closing, suppress
 from pathlib import Path
 
 from cluster.tracking.uri import QUIET, sqlite_file
-from policies.errors import InputError
+from policies.helpers.errors import InputError
 
 HOST = "127.0.0.1"
 _LATEST = "SELECT experiment_id FROM runs WHERE lifecycle_stage = 'active' ORDER BY start_time DESC"

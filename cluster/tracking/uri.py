@@ -4,8 +4,8 @@ import os
 from pathlib import Path
 from urllib.parse import unquote
 
-from policies.errors import InputError
-from replay.redact import redact
+from policies.helpers.errors import InputError
+from replay.common.redact import redact
 
 DEFAULT = "sqlite:///mlflow.db"
 QUIET = {

@@ -6,8 +6,8 @@ The master's duals give the next price, and a pass over the samples gives the ne
 
 import numpy as np
 
-from policies.arrays import Floats, Integers
-from policies.compiled import compiled
+from policies.helpers.arrays import Floats, Integers
+from policies.helpers.compiled import compiled
 from policies.saddle.master import Master, add_columns, earned, new_master, optimise
 from policies.saddle.passes import admitted, objective, screen, workspace
 
@@ -29,8 +29,10 @@ def _generate(
     tolerance: float,
 ) -> None:
     """Add columns, starting at `price`, until the master is optimal; leave its price there."""
-    work, means = workspace(values, sizes), np.empty((len(sizes), values.shape[2]))
-    duals, resources = master.duals, len(budget)
+    work = workspace(values, sizes)
+    means = np.empty((len(sizes), values.shape[2]))
+    duals = master.duals
+    resources = len(budget)
     for turn in range(100 * (resources + 1)):
         admitted(values, sizes, price, work, means)
         if turn > 0 and tolerance > 0.0:
@@ -52,7 +54,8 @@ def _rough_price(
     values: Floats, sizes: Integers, stride: int, budget: Floats, bonus: Floats, price: Floats
 ) -> None:
     """Solve every `stride`-th sample roughly, for a price to screen around."""
-    few, longest = np.empty_like(sizes), 1
+    few = np.empty_like(sizes)
+    longest = 1
     for k in range(len(sizes)):
         few[k] = max(min(sizes[k], 32), sizes[k] // stride)
         longest = max(longest, few[k])
@@ -75,10 +78,13 @@ def solve_into(
     `near` is a price to start from, or NaN. The gap is infinite for a problem that this method
     doesn't take: one with many resources, or with a budget that is spent.
     """
-    configurations, resources = len(sizes), len(budget)
+    configurations = len(sizes)
+    resources = len(budget)
     mixture, price = answer[:configurations], answer[configurations:-2]
-    answer[-2], answer[-1] = 0.0, np.inf
-    warm, top = True, bonus[0]
+    answer[-2] = 0.0
+    answer[-1] = np.inf
+    warm = True
+    top = bonus[0]
     for j in range(resources):
         if resources > MAX_RESOURCES or not 0.0 < budget[j] < np.inf:
             return
@@ -89,8 +95,10 @@ def solve_into(
     for k in range(configurations):
         lead[k] = bonus[k] - top
 
-    work, means = workspace(values, sizes), np.empty((configurations, resources + 1))
-    longest, centre = work.shape[1], np.empty(resources)
+    work = workspace(values, sizes)
+    means = np.empty((configurations, resources + 1))
+    longest = work.shape[1]
+    centre = np.empty(resources)
     for j in range(resources):
         centre[j] = near[j] if warm else 0.0
     reach = _REACH * np.sqrt(resources)
@@ -107,8 +115,10 @@ def solve_into(
             price[j] = centre[j]
         _generate(master, small, kept, budget, lead, price, 0.0)
         admitted(values, sizes, price, work, means)
-        upper, lower = objective(means, price, budget, lead), earned(master, lead, mixture)
-        answer[-2], answer[-1] = upper + top, abs(upper - lower)
+        upper = objective(means, price, budget, lead)
+        lower = earned(master, lead, mixture)
+        answer[-2] = upper + top
+        answer[-1] = abs(upper - lower)
         if whole or upper - lower <= _EXACT * upper:
             return
         admitted(values, sizes, centre, work, means)

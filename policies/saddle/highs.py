@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 from scipy.optimize import linprog
 
-from policies.arrays import Floats
+from policies.helpers.arrays import Floats
 from policies.saddle.program import Program
 
 

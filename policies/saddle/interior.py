@@ -10,8 +10,8 @@ the K weights, then the d slacks, whose duals are the price.
 
 import numpy as np
 
-from policies.arrays import Floats, Integers
-from policies.compiled import compiled
+from policies.helpers.arrays import Floats, Integers
+from policies.helpers.compiled import compiled
 from policies.saddle.linear import factor, substitute
 from policies.saddle.program import Program
 
@@ -25,7 +25,8 @@ def _system(
 ) -> Floats:
     """The reduced Newton matrix. Fills each sample's total scaling and mean consumption."""
     samples, options, resources = uses.shape
-    matrix, apart = np.zeros((size, size)), np.empty(resources)
+    matrix = np.zeros((size, size))
+    apart = np.empty(resources)
     for i in range(samples):
         total = scaling[i * (options + 1) + options]
         for j in range(resources):
@@ -41,7 +42,8 @@ def _system(
                 for c in range(resources):
                     matrix[j, c] += multiple * apart[c]
             total += weight
-        totals[i], k = total, resources + owners[i]
+        totals[i] = total
+        k = resources + owners[i]
         matrix[k, k] += 1.0 / total
         for j in range(resources):
             matrix[k, j] += centres[i, j]
@@ -69,8 +71,10 @@ def _direction(
     """Given the complementarity step in `dx`, fill the Newton direction (dx, dz)."""
     lu, swaps, centres, totals = system
     samples, options, resources = uses.shape
-    weights, slacks = samples * (options + 1), len(x) - resources
-    step, excess = np.zeros(len(swaps)), np.empty(samples)
+    weights = samples * (options + 1)
+    slacks = len(x) - resources
+    step = np.zeros(len(swaps))
+    excess = np.empty(samples)
     for i in range(samples):
         first = i * (options + 1)
         excess[i] = x[first + options] + dx[first + options] - x[weights + owners[i]]
@@ -93,7 +97,8 @@ def _direction(
     for v in range(weights, len(x)):
         dz[v] = step[-1] if v < slacks else step[v - slacks]
     for i in range(samples):
-        first, dual = i * (options + 1), (excess[i] - step[resources + owners[i]]) / totals[i]
+        first = i * (options + 1)
+        dual = (excess[i] - step[resources + owners[i]]) / totals[i]
         for j in range(resources):
             dual -= centres[i, j] * step[j]
         dz[first + options] = dual
@@ -122,26 +127,31 @@ def _follow_path(uses: Floats, owners: Integers, x: Floats, z: Floats, size: int
     """Move (x, z), where z is dual feasible, along the central path to the optimum."""
     count = len(x)
     scaling, dx, dz = np.empty(count), np.empty(count), np.empty(count)
-    centres, totals = np.empty((len(uses), uses.shape[2])), np.empty(len(uses))
+    centres = np.empty((len(uses), uses.shape[2]))
+    totals = np.empty(len(uses))
     swaps = np.empty(size, np.int64)
     for _ in range(_STEPS):
         gap = 0.0
         for v in range(count):
             gap += x[v] * z[v]
-            scaling[v], dx[v] = x[v] / z[v], -x[v]
+            scaling[v] = x[v] / z[v]
+            dx[v] = -x[v]
         if gap < _GAP:
             return
         lu = _system(uses, owners, scaling, centres, totals, size)
         factor(lu, swaps)
         _direction(uses, owners, x, scaling, (lu, swaps, centres, totals), dx, dz)
-        primal, dual, predicted = _longest_step(x, dx), _longest_step(z, dz), 0.0
+        primal = _longest_step(x, dx)
+        dual = _longest_step(z, dz)
+        predicted = 0.0
         for v in range(count):
             predicted += (x[v] + primal * dx[v]) * (z[v] + dual * dz[v])
         target = min(predicted / gap, 1.0) ** 3 * gap / count
         for v in range(count):
             dx[v] = (target - primal * dual * dx[v] * dz[v]) / z[v] - x[v]
         _direction(uses, owners, x, scaling, (lu, swaps, centres, totals), dx, dz)
-        primal, dual = _longest_step(x, dx), _longest_step(z, dz)
+        primal = _longest_step(x, dx)
+        dual = _longest_step(z, dz)
         if not np.isfinite(dx[-1] + dz[-1]):
             return
         for v in range(count):
@@ -153,8 +163,10 @@ def interior(program: Program) -> tuple[Floats, Floats, Floats]:
     """Start from an even mixture and a dual point that is feasible with room to spare."""
     rewards, uses, owners, shares, bonus = program
     size, options, resources = uses.shape
-    configurations, weights = len(bonus), size * (options + 1)
-    rewards, uses = rewards * shares[:, None], uses * shares[:, None, None]
+    configurations = len(bonus)
+    weights = size * (options + 1)
+    rewards = rewards * shares[:, None]
+    uses = uses * shares[:, None, None]
     price = np.full(resources, 1.0 / resources)
     margins = rewards - uses.sum(axis=2) / resources
     surplus = np.maximum(margins.max(axis=1), 0.0) + np.abs(margins).max(axis=1) + shares

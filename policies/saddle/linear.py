@@ -1,7 +1,7 @@
 """Small dense linear systems. LAPACK's call overhead, and its threads, would cost more."""
 
-from policies.arrays import Floats, Integers
-from policies.compiled import compiled
+from policies.helpers.arrays import Floats, Integers
+from policies.helpers.compiled import compiled
 
 
 @compiled

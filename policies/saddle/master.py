@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from policies.arrays import Floats, Integers
-from policies.compiled import compiled
+from policies.helpers.arrays import Floats, Integers
+from policies.helpers.compiled import compiled
 from policies.saddle.linear import factor, substitute, substitute_transposed
 
 _IMPROVES = 2e-14  # a reduced cost counts from this share of the terms that make it
@@ -50,17 +50,22 @@ def _refactor(master: Master) -> None:
 @compiled
 def new_master(bonus: Floats, resources: int) -> Master:
     """The master that rejects everything, under the configuration with the largest bonus."""
-    rows, best = resources + 1, 0
+    rows = resources + 1
+    best = 0
     for k in range(len(bonus)):
         if bonus[k] > bonus[best]:
             best = k
     columns = np.zeros((6 * rows + 2 * len(bonus), rows + 2))
-    basis, filled = np.empty(rows, np.int64), np.empty(2, np.int64)
+    basis = np.empty(rows, np.int64)
+    filled = np.empty(2, np.int64)
     for i in range(rows):
-        columns[i, i], basis[i] = 1.0, i
-    columns[resources, rows], columns[resources, rows + 1] = bonus[best], best
+        columns[i, i] = 1.0
+        basis[i] = i
+    columns[resources, rows] = bonus[best]
+    columns[resources, rows + 1] = best
     filled[0] = filled[1] = rows
-    lu, swaps = np.empty((rows, rows)), np.empty(rows, np.int64)
+    lu = np.empty((rows, rows))
+    swaps = np.empty(rows, np.int64)
     vectors = np.empty(rows), np.empty(rows), np.empty(rows)
     master = Master(columns, basis, lu, swaps, vectors[0], vectors[1], vectors[2], filled)
     _refactor(master)
@@ -93,12 +98,16 @@ def add_columns(master: Master, means: Floats, budget: Floats, bonus: Floats) ->
             columns[slot, rows - 1] = 1.0
             columns[slot, rows] = means[k, 0] + bonus[k]
             columns[slot, rows + 1] = k
-            filled[0], filled[1] = max(filled[0], slot + 1), slot + 1
+            filled[0] = max(filled[0], slot + 1)
+            filled[1] = slot + 1
 
 
 @compiled
 def _entering(columns: Floats, filled: int, basis: Integers, duals: Floats) -> int:
-    rows, best, entering, value = len(basis), 0.0, -1, 0.0
+    rows = len(basis)
+    best = 0.0
+    entering = -1
+    value = 0.0
     for j in range(rows):
         value += abs(duals[j])
     for column in range(filled):
@@ -115,7 +124,9 @@ def _entering(columns: Floats, filled: int, basis: Integers, duals: Floats) -> i
 
 @compiled
 def _leaving(weights: Floats, direction: Floats) -> int:
-    largest, step, leaving = 0.0, np.inf, -1
+    largest = 0.0
+    step = np.inf
+    leaving = -1
     for i in range(len(weights)):
         largest = max(largest, direction[i])
     for i in range(len(weights)):
@@ -150,7 +161,11 @@ def optimise(master: Master) -> int:
 def earned(master: Master, bonus: Floats, mixture: Floats) -> float:
     """Fill `mixture` and return a value that it surely earns, whatever rounding did to the LP."""
     columns, basis, _, _, weights, _, _, _ = master
-    rows, total, reward, bonuses, overspent = len(basis), 0.0, 0.0, 0.0, 1.0
+    rows = len(basis)
+    total = 0.0
+    reward = 0.0
+    bonuses = 0.0
+    overspent = 1.0
     for k in range(len(bonus)):
         mixture[k] = 0.0
     for i in range(rows):

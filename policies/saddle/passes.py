@@ -10,8 +10,8 @@ samples at its price gives the upper bound.
 
 import numpy as np
 
-from policies.arrays import Floats, Integers
-from policies.compiled import compiled, compiled_sum
+from policies.helpers.arrays import Floats, Integers
+from policies.helpers.compiled import compiled, compiled_sum
 
 _PROBE_RANK = 12  # the band is read off this order statistic of a strided probe
 _TIE = 1e-12  # samples this close to the threshold are always near it
@@ -41,7 +41,10 @@ def _weigh(values: Floats, k: int, size: int, price: Floats, work: Floats) -> No
     if options == 1:
         return
     for i in range(size):
-        best, second, winner, scale = 0.0, -np.inf, -1, 1e-300
+        best = 0.0
+        second = -np.inf
+        winner = -1
+        scale = 1e-300
         for o in range(options):
             margin, reward = work[o, i], values[k, o, 0, i]
             scale = max(scale, abs(reward) + reward - margin)
@@ -107,7 +110,8 @@ def _band(work: Floats, size: int, keep: float) -> float:
         return np.inf
     smallest = np.full(_PROBE_RANK, np.inf)
     for i in range(0, size, max(1, int(keep / _PROBE_RANK))):
-        closeness, at = work[-1, i], _PROBE_RANK - 1
+        closeness = work[-1, i]
+        at = _PROBE_RANK - 1
         if closeness < smallest[at]:
             while at > 0 and smallest[at - 1] > closeness:
                 smallest[at] = smallest[at - 1]
@@ -125,7 +129,9 @@ def _split(
     Near samples past the capacity are summed into earlier ones. That is still a restriction of
     the whole problem, and it loses nothing when they are ties.
     """
-    options, rows, room = values.shape[1], values.shape[2], small.shape[3] - 1
+    options = values.shape[1]
+    rows = values.shape[2]
+    room = small.shape[3] - 1
     slot = near[k] % room
     for i in range(size):
         if work[options, i] <= band:
@@ -141,7 +147,8 @@ def _split(
 @compiled
 def bands(values: Floats, sizes: Integers, price: Floats, share: float) -> Floats:
     """(K,) the closeness to `price` that about `share` of each configuration falls under."""
-    work, widths = workspace(values, sizes), np.empty(len(sizes))
+    work = workspace(values, sizes)
+    widths = np.empty(len(sizes))
     for k in range(len(sizes)):
         _closeness(values, k, sizes[k], price, work)
         widths[k] = _band(work, sizes[k], share * sizes[k])

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from policies.arrays import Floats
-from policies.compiled import compiled
+from policies.helpers.arrays import Floats
+from policies.helpers.compiled import compiled
 from policies.samples import Samples
 
 CERTIFIED = 1e-9  # an answer is accepted when its gap is at most this share of its value

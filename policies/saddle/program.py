@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from policies.arrays import Floats, Integers
+from policies.helpers.arrays import Floats, Integers
 from policies.saddle.problem import Saddle
 from policies.samples import Samples
 
@@ -39,7 +39,8 @@ def solve_with(method: Method, samples: Samples, budget: Floats, bonus: Floats) 
     program = Program(rewards / unit, uses, owners, shares, (bonus - bonus.max()) / unit)
 
     price, mixture, taken = method(program)
-    price, mixture = np.maximum(price, 0.0), np.maximum(mixture, 0.0)
+    price = np.maximum(price, 0.0)
+    mixture = np.maximum(mixture, 0.0)
     mixture /= mixture.sum()
     surplus = np.maximum(program.rewards - np.einsum("nod,d->no", uses, price), 0.0).max(axis=1)
     surpluses = np.bincount(owners, surplus * shares, len(sizes)) + program.bonus
@@ -49,5 +50,6 @@ def solve_with(method: Method, samples: Samples, budget: Floats, bonus: Floats) 
     taken *= (shares * np.minimum(1.0, mixture[owners] / (taken.sum(axis=1) + 1e-300)))[:, None]
     overspent = max(1.0, np.einsum("no,nod->d", taken, uses).max())
     lower = (taken * program.rewards).sum() / overspent + (mixture * program.bonus).sum()
-    value, gap = upper * unit + bonus.max(), abs(upper - lower) * unit
+    value = upper * unit + bonus.max()
+    gap = abs(upper - lower) * unit
     return Saddle(mixture, price * unit / budget, float(value), float(gap))

@@ -7,8 +7,8 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from policies.arrays import Floats
-from policies.errors import InputError
+from policies.helpers.arrays import Floats
+from policies.helpers.errors import InputError
 from policies.saddle.columns import solve_into
 from policies.saddle.interior import interior
 from policies.saddle.problem import Saddle, SaddleProblem, is_solvable
@@ -19,12 +19,14 @@ from policies.samples import Samples
 def solve(problem: SaddleProblem) -> Saddle:
     """Solve a problem whose arrays are known to be sound. The same problem gives the same bits."""
     samples, budget, bonus, near = problem
-    configurations, resources = len(samples.sizes), len(budget)
+    configurations = len(samples.sizes)
+    resources = len(budget)
     bonus = np.zeros(configurations) if bonus is None else bonus
     near = np.full(resources, np.nan) if near is None else near
     answer = np.empty(configurations + resources + 2)
     solve_into(samples.values, samples.sizes, budget, bonus, near, answer)
-    saddle = Saddle(answer[:configurations], answer[configurations:-2], *answer[-2:].tolist())
+    value, gap = answer[-2:].tolist()
+    saddle = Saddle(answer[:configurations], answer[configurations:-2], value, gap)
     return saddle if saddle.certified else solve_generally(samples, budget, bonus, saddle)
 
 
@@ -51,7 +53,8 @@ def _tighter(one: Saddle, other: Saddle) -> Saddle:
 
 def _price_out_spent(samples: Samples, budget: Floats, bonus: Floats) -> Saddle:
     """Solve without the samples that need a spent resource, then price it above all of them."""
-    spent, price = budget == 0, np.zeros(len(budget))
+    spent = budget == 0
+    price = np.zeros(len(budget))
     values = np.zeros((*samples.values.shape[:3], max(samples.sizes.max(), 1)))
     for k, size in enumerate(samples.sizes):
         values[k, :, :, :size] = samples.values[k, :, :, :size]

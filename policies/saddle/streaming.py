@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from policies.arrays import Floats
+from policies.helpers.arrays import Floats
 from policies.saddle import passes
 from policies.saddle.problem import Saddle, SaddleProblem
 from policies.saddle.solve import solve
@@ -20,9 +20,11 @@ class _Search:
     def __init__(self, pieces: list[Floats], size: int, budget: Floats) -> None:
         values = np.concatenate(pieces, axis=3)
         self.subsample = Samples(values, np.full(len(values), values.shape[3]))
-        self.sizes, self.budget = np.full(len(values), size), budget
+        self.sizes = np.full(len(values), size)
+        self.budget = budget
         self.saddle = solve(SaddleProblem(self.subsample, budget))
-        self.centre, self.best = self.saddle.price, np.inf
+        self.centre = self.saddle.price
+        self.best = np.inf
         self.share = 6.0 * np.sqrt(len(budget) / values.shape[3])
         self.done = values.shape[3] == size
 
@@ -45,7 +47,8 @@ class _Search:
         del self.small
 
     def check(self, block: Samples) -> None:
-        means, work = np.empty_like(self.means), passes.workspace(block.values, block.sizes)
+        means = np.empty_like(self.means)
+        work = passes.workspace(block.values, block.sizes)
         passes.admitted(block.values, block.sizes, self.saddle.price, work, means)
         self.means += means * (block.sizes / self.sizes)[:, None]
 
@@ -57,7 +60,8 @@ class _Search:
         self.done = self.saddle.certified or self.share >= 1.0
         if upper < self.best < np.inf:
             self.centre = price
-        self.best, self.share = min(self.best, upper), 3.0 * self.share
+        self.best = min(self.best, upper)
+        self.share = 3.0 * self.share
 
 
 def solve_streams(blocks: Blocks, size: int, budget: Floats, subsample: int) -> list[Saddle]:
@@ -66,7 +70,8 @@ def solve_streams(blocks: Blocks, size: int, budget: Floats, subsample: int) -> 
     The first pass takes up to `subsample` samples a configuration, for a price to screen around.
     """
     pieces: list[list[Floats]] = []
-    stride, seen = -(-size // subsample), 0
+    stride = -(-size // subsample)
+    seen = 0
     for parts in blocks():
         pieces = pieces or [[] for _ in parts]
         length = int(parts[0].sizes[0])

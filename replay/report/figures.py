@@ -11,8 +11,8 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
-from replay import presentation, statistics
 from replay.report.view import MAX_PANELS, SweepView, spread_over
+from replay.results import presentation, statistics
 
 STYLE: dict[Any, Any] = {
     "text.parse_math": False,  # users' names stay text
@@ -126,7 +126,8 @@ def paired_differences(view: SweepView) -> Figure | None:
     for panel, (rho, horizon) in zip(axes, settings, strict=True):
         panel.axvline(0, **_ORACLE)
         for number, rows in view.by_policy(pairs, rho=rho, horizon=horizon):
-            mean, reach = rows["cr"][0], (rows["cr_high"] - rows["cr"])[0]
+            mean = rows["cr"][0]
+            reach = (rows["cr_high"] - rows["cr"])[0]
             panel.errorbar(
                 mean, number, xerr=reach, marker="o", markersize=4, capsize=4, **_line(number)
             )
@@ -176,7 +177,8 @@ def _by_name(
     view: SweepView, kind: str, names: list[str], y: str
 ) -> tuple[Figure, dict[str, Axes]]:
     """A panel for each resource or configuration, with every policy's mean curve of `kind`."""
-    (rho, horizon), shown = view.focus, names[: 2 * MAX_PANELS]
+    (rho, horizon) = view.focus
+    shown = names[: 2 * MAX_PANELS]
     figure, axes = _panels(shown, "period", y, 2.9)
     part = f"; the first {len(shown)} of {len(names)}" if len(shown) < len(names) else ""
     figure.suptitle(_title(view.focus) + part, fontsize=10)

@@ -10,12 +10,12 @@ import jinja2
 import matplotlib
 import polars as pl
 
-from policies.errors import InputError
-from replay import presentation
-from replay.atomic import write_bytes
+from policies.helpers.errors import InputError
+from replay.common.atomic import write_bytes
 from replay.report.figures import FIGURES, STYLE
 from replay.report.view import MAX_PANELS, MAX_POLICIES, SweepView
-from replay.results import ResultsFolder
+from replay.results import presentation
+from replay.results.folder import ResultsFolder
 
 _MAX_ROWS = 500
 

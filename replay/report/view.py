@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from replay import statistics
+from replay.results import statistics
 
 MAX_PANELS = 6
 MAX_POLICIES = 16

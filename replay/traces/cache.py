@@ -22,11 +22,11 @@ import numpy as np
 import polars as pl
 from platformdirs import user_cache_path
 
-from replay import parquet
+from replay.common import parquet
 from replay.traces.expressions import Expression
-from replay.traces.schema import Kind
+from replay.traces.reading.blocks import Findings
+from replay.traces.reading.schema import Kind
 from replay.traces.source import PLACE, TIME, TIME_REST, Source
-from replay.traces.tables import Findings
 
 _VERSION = 1  # of how files are read
 _ROWS = 2**20  # sorted in memory at a time
@@ -64,7 +64,7 @@ def sorted_trace(
     spelling = source.settings.model_dump(include={"member", "encoding", "decimal", "dates"})
     positions = [source.schema.positions[name] for name in kinds]
     recipe = [_VERSION, digest, spelling, source.settings.format, kinds, positions]
-    recipe += [order and order.text, source.member]
+    recipe += [order.text if order else None, source.member]
     entry = root / hashlib.sha256(json.dumps(recipe).encode()).hexdigest()[:32]
     if cached := _open(entry, source):
         return cached
@@ -74,7 +74,8 @@ def sorted_trace(
             if leftover.stat().st_mtime < time.time() - 86400:
                 shutil.rmtree(leftover)
     with tempfile.TemporaryDirectory(prefix="building-", dir=root) as scratch:
-        built, findings = Path(scratch, "entry"), Findings()
+        built = Path(scratch, "entry")
+        findings = Findings()
         built.mkdir()
         parts = _sort(source.blocks(kinds, order, findings), Path(scratch), built, bool(order))
         index = {
@@ -130,7 +131,8 @@ def _batches(blocks: Iterable[pl.DataFrame]) -> Iterator[pl.DataFrame]:
     for block in blocks:
         held.append(block)
         if sum(each.height for each in held) >= _ROWS:
-            batch, held = pl.concat(held, how="vertical_relaxed"), []
+            batch = pl.concat(held, how="vertical_relaxed")
+            held = []
             yield batch
     if held:
         yield pl.concat(held, how="vertical_relaxed")
@@ -159,7 +161,7 @@ def _sort(blocks: Iterable[pl.DataFrame], scratch: Path, out: Path, timed: bool)
         return [run.rename(out / run.name) for run in runs]
 
     edges = [-np.inf, *np.unique(np.sort(np.concatenate(probes))[256::256]), np.inf]
-    spans = [pl.col(TIME).is_between(*ends, closed="left") for ends in pairwise(edges)]
+    spans = [pl.col(TIME).is_between(low, high, closed="left") for low, high in pairwise(edges)]
     scans = pl.concat([pl.scan_parquet(run, glob=False) for run in runs], how="vertical_relaxed")
     parts: list[Path] = []
     for frame in _ahead(scans.filter(span).collect() for span in [*spans, pl.col(TIME).is_null()]):

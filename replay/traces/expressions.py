@@ -8,7 +8,8 @@ from dataclasses import dataclass
 
 import polars as pl
 
-from policies.errors import InputError, suggest
+from policies.helpers.errors import InputError, suggest
+from replay.traces.reading.names import find, simplified
 
 _QUOTED = r"""'(?:[^']|'')*'|"(?:[^"]|"")*"|`[^`]*`"""
 _DECIMAL = re.compile(rf"{_QUOTED}|(?<![\w.])(\d+\.\d*|\.\d+)(?![\w.])")
@@ -17,17 +18,6 @@ _WHOLE_COLUMN = re.compile(
     r"(?i)\b(?:avg|sum|min|max|count|median|first|last|lag|lead|corr|total|stdd?ev\w*|var\w*"
     r"|covar\w*|quantile\w*|\w+_agg|\w*rank|row_number|over|select)\s*\(|\(\s*select\b"
 )
-
-
-def simplified(name: str) -> str:
-    """A name without its case, spaces and punctuation."""
-    return re.sub(r"[\W_]+", "", unicodedata.normalize("NFKC", name).casefold()) or name
-
-
-def find(name: str, names: Collection[str]) -> str | None:
-    """`name` itself, else the only one of `names` that differs in case, spaces or punctuation."""
-    alike = [name] if name in names else [n for n in names if simplified(n) == simplified(name)]
-    return alike[0] if len(alike) == 1 else None
 
 
 def quoted(name: str) -> str:

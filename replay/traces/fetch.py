@@ -11,12 +11,12 @@ from typing import BinaryIO
 
 from filelock import FileLock, Timeout
 
-from policies.errors import InputError, suggest
-from replay import limits
-from replay.redact import redact
+from policies.helpers.errors import InputError, suggest
+from replay.common import limits
+from replay.common.redact import redact
 from replay.traces.cache import cache_folder
-from replay.traces.files import file_digest
 from replay.traces.formats import FORMATS, Download
+from replay.traces.reading.files import file_digest
 
 _TRIES = 4  # in a row that bring nothing new
 Progress = Callable[[int, int | None], None]  # the bytes so far, and in all
@@ -86,7 +86,8 @@ def _complete(url: str, partial: Path, progress: Progress) -> None:
 def _request(url: str, file: BinaryIO, progress: Progress) -> None:
     headers = {"Range": f"bytes={file.tell()}-"} if file.tell() else {}
     with urllib.request.urlopen(urllib.request.Request(url, headers=headers), timeout=20) as reply:
-        length, data = reply.headers.get("Content-Length"), reply.read(512)
+        length = reply.headers.get("Content-Length")
+        data = reply.read(512)
         if reply.status != 206:
             if data.lstrip().startswith(b"<"):
                 raise OSError(f"the server sent an XML or HTML error page, {data[:120]!r}")

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
-from policies.errors import InputError
+from policies.helpers.errors import InputError
 
 _BLOCK = 2**18
 _SECONDS = 8 * 86400
@@ -40,7 +40,8 @@ def _block(random: np.random.Generator, rows: int, first_job: int) -> pl.DataFra
     def dirty(low: float, high: float) -> pl.Expr:
         return pl.col("dirt").is_between(low, high)
 
-    start_, end_ = pl.col("start"), pl.col("end")
+    start_ = pl.col("start")
+    end_ = pl.col("end")
     return frame.select(
         task_name=pl.format("M{}", "task"),
         instance_num=pl.when(~dirty(0.060, 0.062)).then("instances"),

@@ -7,7 +7,7 @@ from typing import Any
 
 import polars as pl
 
-from policies.errors import InputError
+from policies.helpers.errors import InputError
 from replay.traces.fetch import fetched_path
 from replay.traces.formats import FORMATS
 from replay.traces.generate import write_synthetic_trace
@@ -21,12 +21,14 @@ def open_trace(settings: TraceSettings, folder: Path, trace: Any, scratch: Path)
     if isinstance(trace, str | PathLike):
         path = Path(fspath(trace))
     elif trace is not None:
-        path, label = scratch / "frame.parquet", "the data frame"
+        path = scratch / "frame.parquet"
+        label = "the data frame"
         _as_polars(trace).rechunk().write_parquet(path)
     elif settings.path:
         path = folder / Path(settings.path).expanduser()
     elif settings.synthetic_rows:
-        path, label = scratch / "synthetic.csv", "the synthetic trace"
+        path = scratch / "synthetic.csv"
+        label = "the synthetic trace"
         write_synthetic_trace(path, settings.synthetic_rows)
     else:
         path = _fetched(settings.format)

@@ -6,8 +6,8 @@ from typing import Annotated, Any, Literal
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, field_validator
 
-from policies.errors import InputError, suggest
-from replay import limits
+from policies.helpers.errors import InputError, suggest
+from replay.common import limits
 from replay.traces.formats import FORMATS
 
 
@@ -70,7 +70,10 @@ class TraceSettings(BaseModel):
     @field_validator("encoding")
     @classmethod
     def _known_encoding(cls, name: str | None) -> str | None:
+        if not name:
+            return name
         try:
-            return name and "".encode(name).decode(name) + codecs.lookup(name).name
+            "".encode(name)  # refuses codecs that are not of text, such as base64
+            return codecs.lookup(name).name
         except LookupError:
             raise ValueError(f"there is no encoding '{name}'; try cp1252, cp1251 or gbk") from None

@@ -5,18 +5,21 @@ from collections.abc import Collection, Iterator
 
 import polars as pl
 
-from policies.errors import InputError
-from replay.traces import dates, numbers
-from replay.traces.cells import CellReader
-from replay.traces.expressions import Expression, find
-from replay.traces.files import TableFile, file_digest, locate
+from policies.helpers.errors import InputError
+from replay.traces.expressions import Expression
 from replay.traces.formats import FORMATS
-from replay.traces.schema import Kind, Schema, describe
+from replay.traces.reading import dates, numbers
+from replay.traces.reading.blocks import Block, Findings, Table
+from replay.traces.reading.cells import CellReader
+from replay.traces.reading.files import TableFile, file_digest, locate
+from replay.traces.reading.names import find
+from replay.traces.reading.schema import Kind, Schema, describe
 from replay.traces.settings import TraceSettings
-from replay.traces.tables import Block, Findings, Table
 
 # The columns that every block has. PLACE is the file's number times 2^40, plus the line.
-PLACE, TIME, TIME_REST = "place", "time", "time_rest"
+PLACE = "place"
+TIME = "time"
+TIME_REST = "time_rest"
 _LINE_BITS = 40
 
 
@@ -24,10 +27,12 @@ class Source:
     def __init__(self, settings: TraceSettings, label: str | None = None) -> None:
         """`label` stands for the path in messages, where the file is only a temporary copy."""
         assert settings.path is not None
-        self.settings, self.notes = settings, list[str]()
+        self.settings = settings
+        self.notes = list[str]()
         self._declared = FORMATS[settings.format] if settings.format else None
         preferred = self._declared.file if self._declared else None
-        self.name, self.is_temporary = label or settings.path, label is not None
+        self.name = label or settings.path
+        self.is_temporary = label is not None
         self._files = [
             TableFile(path, label or str(path), settings.member, preferred)
             for path in locate(settings.path, preferred, self.notes)

@@ -6,12 +6,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from policies.arrays import Floats
+from policies.helpers.arrays import Floats
 
 
 class Spool:
     def __init__(self, width: int) -> None:
-        self.width, self.rows = width, 0
+        self.width = width
+        self.rows = 0
         self._file = tempfile.TemporaryFile()  # noqa: SIM115
 
     def append(self, table: Floats) -> None:

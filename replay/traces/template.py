@@ -6,9 +6,9 @@ import re
 from pathlib import Path
 from typing import Any
 
-from policies.errors import InputError
-from replay.traces.cells import AmbiguityError
+from policies.helpers.errors import InputError
 from replay.traces.expressions import quoted
+from replay.traces.reading.cells import AmbiguityError
 from replay.traces.settings import TraceSettings
 from replay.traces.source import Source
 from replay.traces.window import TraceSummary, read_window
@@ -53,7 +53,8 @@ def _guess(source: Source) -> dict[str, Any]:
 
 def survey(path: str, assume: bool = False) -> tuple[TraceSettings, TraceSummary]:
     """Read a trace without an experiment. With `assume`, an ambiguity is settled and noted."""
-    settings, notes = TraceSettings(path=path), list[str]()
+    settings = TraceSettings(path=path)
+    notes = list[str]()
     settings = settings.model_copy(update=_guess(Source(settings)))
     while True:
         try:
@@ -87,7 +88,8 @@ def draft(trace: str, folder: Path) -> tuple[str, TraceSummary]:
     if not stats:
         raise InputError(f"{trace} has no column with a positive mean to use as a resource.")
     chosen = [name for name, each in stats.items() if each["min"] >= 0][:_MOST] or [*stats][:1]
-    expressions, first = settings.named_resources(), chosen[0]
+    expressions = settings.named_resources()
+    first = chosen[0]
     where = f"{expressions[first]} >= 0" if stats[first]["min"] < 0 else None
     path = Path(trace).expanduser()
     shown = (

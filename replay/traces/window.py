@@ -11,13 +11,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import polars as pl
 
-from policies.errors import InputError
+from policies.helpers.errors import InputError
 from replay.traces.cache import SortedTrace, cache_folder, sorted_trace
-from replay.traces.expressions import Expression, compared_with_text, find, simplified
-from replay.traces.schema import Kind
+from replay.traces.expressions import Expression, compared_with_text
+from replay.traces.reading.blocks import DROPPED
+from replay.traces.reading.names import find, simplified
+from replay.traces.reading.schema import Kind
 from replay.traces.source import PLACE, TIME, Source
 from replay.traces.spool import Spool
-from replay.traces.tables import DROPPED
 
 _CACHE_ALL_UP_TO = 16  # columns of numbers: a new expression then needs no new parse
 
@@ -51,7 +52,9 @@ class _Recipe:
 
     def __init__(self, source: Source, derived: list[Derived]) -> None:
         settings, schema, names = source.settings, source.schema, source.names
-        time, where, resources = settings.time, settings.where, settings.named_resources()
+        time = settings.time
+        where = settings.where
+        resources = settings.named_resources()
         if settings.format and (format := schema.format):
             if time is None and format.time not in names:
                 source.notes.append(f"{source.name} has no {format.time}, so file order holds.")
@@ -77,7 +80,8 @@ class _Recipe:
 
     def kinds(self, source: Source) -> dict[str, Kind]:
         """The columns to cache, and the type to give each."""
-        schema, kinds = source.schema, dict[str, Kind]()
+        schema = source.schema
+        kinds = dict[str, Kind]()
         used = self.wanted | set(self.time.inputs.values() if self.time else ())
         spare = schema.kinds.count("number") <= _CACHE_ALL_UP_TO
         positions = set()
@@ -98,7 +102,9 @@ class _Sieve:
     def __init__(
         self, columns: Mapping[str, pl.Series], height: int, dropped: Counter[str]
     ) -> None:
-        self.kept, self._columns, self._dropped = np.ones(height, bool), columns, dropped
+        self.kept = np.ones(height, bool)
+        self._columns = columns
+        self._dropped = dropped
 
     def drop(self, rows: pl.Series, reason: str) -> None:
         lost = rows.to_numpy() & self.kept
@@ -118,7 +124,8 @@ def read_window(
     source: Source, derived: list[Derived], rows: int | None, allow_negative: bool = False
 ) -> tuple[TraceSummary, Spool]:
     """Spool up to `rows` kept rows from `start` on: the resources, and then the derived columns."""
-    recipe, format = _Recipe(source, derived), source.schema.format
+    recipe = _Recipe(source, derived)
+    format = source.schema.format
     summary = TraceSummary(
         source.name,
         source.digest(),
@@ -178,7 +185,9 @@ def _evaluate(
     allow_negative: bool,
 ) -> Spool:
     checks = [*((each, not allow_negative) for each in recipe.resources.values()), *recipe.derived]
-    spool, start, moments = Spool(len(checks)), source.settings.start, []
+    spool = Spool(len(checks))
+    start = source.settings.start
+    moments = []
     for frame, columns in trace.batches(recipe.wanted):
         height = frame.height
         sieve = _Sieve(columns, height, summary.dropped)
@@ -197,7 +206,8 @@ def _evaluate(
             continue
 
         kept = pl.Series(sieve.kept)
-        frame, values = frame.select(PLACE, TIME).filter(kept), [v.filter(kept) for v in values]
+        frame = frame.select(PLACE, TIME).filter(kept)
+        values = [v.filter(kept) for v in values]
         for column, (expression, is_use) in zip(values, checks, strict=True):
             _check(column, expression, is_use, frame[PLACE], source)
         moments.append([_moments(column) for column in values[: len(resources)]])
@@ -230,13 +240,9 @@ def _check(
     wrong = ~values.is_finite() | (values < 0) if is_use else ~values.is_finite()
     if wrong.any():
         place, value = min(zip(places.filter(wrong), values.filter(wrong), strict=True))
-        got = (
-            "NaN"
-            if np.isnan(value)
-            else "infinity"
-            if np.isinf(value)
-            else f"a negative use, {value:g}"
-        )
+        got = f"a negative use, {value:g}"
+        if not np.isfinite(value):
+            got = "NaN" if np.isnan(value) else "infinity"
         raise InputError(
             f"{source.place(place)}: {expression.key.removeprefix(f'{source.name}: ')} = "
             f"'{expression.text}' gives {got}. Change the expression, or leave such rows out "

@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+import re
 import subprocess
 import sys
 import time
@@ -9,11 +10,12 @@ from pathlib import Path
 from typing import NamedTuple
 from unittest import mock
 
-from replay.benchmarks import Setting, measure
-from replay.cohort import Cohort, Job
-from replay.results import ResultsFolder
-from replay.sweep import prepare
+from replay.results.folder import ResultsFolder
+from replay.scenarios.optima import Setting, measure
+from replay.sweeps.cohort import Cohort, Job
+from replay.sweeps.sweep import prepare
 from spucb import cli as command_line
+from tests.support.shared import ROOT
 
 
 class Ended(NamedTuple):
@@ -117,3 +119,11 @@ class Slow(spucb.Planner):
         return Adaptive().plan(run)
 """
     write(name, source)
+
+
+def documented(kind):
+    """Write the manual's example of a Planner, a Policy or a Rule to a file."""
+    blocks = re.findall(r"```python\n(.*?)```", (ROOT / "docs/own-policies.md").read_text(), re.S)
+    return write(
+        f"my_{kind.lower()}.py", next(each for each in blocks if f"(spucb.{kind})" in each)
+    )

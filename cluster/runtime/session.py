@@ -1,0 +1,194 @@
+"""Connecting to Ray: an embedded one that stays on loopback, or the user's cluster as it is."""
+
+import json
+import logging
+import os
+import secrets
+import socket
+import tempfile
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, chdir, contextmanager
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+from cluster.helper_process import ROOT, start_helper
+from cluster.runtime import internals
+from policies.helpers.compiled import cache_root
+from policies.helpers.errors import InputError
+from replay.common.redact import redact
+from replay.plugins.user_code import OUR_PACKAGES
+
+# Without these and a private home, Ray listens on the LAN and probes cloud metadata addresses.
+_LOOPBACK_ONLY = {
+    "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
+    "RAY_USAGE_STATS_ENABLED": "0",
+    "RAY_USAGE_STATS_REPORT_URL": "http://127.0.0.1:9",
+    "RAY_ENABLE_UV_RUN_RUNTIME_ENV": "0",
+}
+_EMBEDDED = {
+    "free_objects_batch_size": 1,  # at once, or chunks fill the store
+    # With one node and no dashboard, nobody reads these reports, and they cost the runs CPU time.
+    "enable_metrics_collection": False,
+    "event_stats": False,
+    "task_events_report_interval_ms": 0,
+    "raylet_report_resources_period_milliseconds": 1000,
+}
+_JOB = "RAY_JOB_CONFIG_JSON_ENV_VAR"
+# Or glibc gives each chunk's arrays back to the system, and has them cleared again for the next.
+_REUSE_MEMORY = {"MALLOC_MMAP_THRESHOLD_": str(2**24), "MALLOC_TRIM_THRESHOLD_": str(2**26)}
+
+
+@contextmanager
+def _environment(values: Mapping[str, str]) -> Iterator[None]:
+    theirs = {name: os.environ.get(name) for name in values}
+    os.environ.update(values)
+    try:
+        yield
+    finally:
+        for name, value in theirs.items():
+            if value is None:
+                os.environ.pop(name, None)
+            else:
+                os.environ[name] = value
+
+
+@contextmanager
+def loopback_only() -> Iterator[str]:
+    """Ray processes started in here keep to loopback. Gives a private folder for their files."""
+    # Ray puts sockets there, and the path of a socket may have about 100 characters.
+    short = tempfile.gettempdir() if len(tempfile.gettempdir()) < 20 else "/tmp"
+    with ExitStack() as stack:
+        private = stack.enter_context(
+            tempfile.TemporaryDirectory(prefix="spucb", dir=short, ignore_cleanup_errors=True)
+        )
+        Path(private, "ray_bootstrap_config.yaml").write_text("{}")
+        token = Path(private, ".ray", "auth_token")  # Ray would make one itself, and log that
+        token.parent.mkdir(mode=0o700)
+        token.touch(mode=0o600)
+        token.write_text(secrets.token_hex(32))
+        import_module("ray")  # before the environment changes, which it would take for good
+        stack.enter_context(_environment(_LOOPBACK_ONLY))
+        stack.enter_context(internals.settings_read_afresh())
+        yield private
+
+
+def _init(address: str, **options: Any) -> None:
+    import ray
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        ray.init(address, logging_level=logging.CRITICAL, log_to_driver=False, **options)
+
+
+def _start_embedded(private: str, workers: int | None) -> None:
+    cpus = workers or _usable_cpus()
+    compiled = {"NUMBA_CACHE_DIR": str(root)} if (root := cache_root()) else {}
+    with _environment({"HOME": private, **compiled, **_REUSE_MEMORY}):
+        _init(
+            "local",
+            num_cpus=cpus,
+            num_gpus=0,
+            include_dashboard=False,
+            object_store_memory=2**26 * (2 + cpus),
+            **internals.embedded_options(private, _EMBEDDED, str(ROOT)),
+        )
+
+
+def _usable_cpus() -> int:
+    """Ray knows a container's quota, but not taskset."""
+    allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return max(1, min(allowed or 1, internals.cpus_within_quota()))
+
+
+def _check_reachable(address: str) -> None:
+    """Ray itself retries for minutes. A gRPC server answers the HTTP/2 greeting with SETTINGS."""
+    host, _, port = address.rpartition(":")
+    if "://" in address or not host or not port.isdigit() or int(port) > 65535:
+        raise InputError(
+            f"The Ray address '{redact(address)}' should be auto or HOST:PORT of the head, usually "
+            "port 6379, given on one of its nodes. From elsewhere, use `ray job submit`."
+        )
+    try:
+        with socket.create_connection((host.strip("[]"), int(port)), timeout=4) as link:
+            link.sendall(b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n")
+            if (
+                os.environ.get("RAY_USE_TLS", "0").lower() in ("0", "false")
+                and link.recv(9)[3:4] != b"\4"
+            ):
+                raise OSError("what listens there is not Ray")
+    except OSError as error:
+        raise InputError(
+            f"No Ray cluster answers at {address}: {error.strerror or error}. Check --address or "
+            "RAY_ADDRESS and that the head is up, or leave both out for an embedded Ray."
+        ) from None
+
+
+def _submitted_job() -> tuple[dict[str, str], list[str]]:
+    """The settings that `ray job submit` left for us, less its py_modules, and then those.
+
+    Ray refuses py_modules from both it and us. Its working folder goes too, unless packages are
+    installed from it: workers need none of it, and a node on the driver's machine would unpack it
+    again over the driver's own.
+    """
+    if _JOB not in os.environ:
+        return {}, []
+    config = json.loads(os.environ[_JOB])
+    settings = config.get("runtime_env") or {}
+    if not {"pip", "uv", "conda", "py_executable"} & set(settings):
+        settings.pop("working_dir", None)
+    modules = settings.pop("py_modules", [])
+    return {_JOB: json.dumps(config)}, modules
+
+
+def find_cluster(address: str | None) -> str | None:
+    """The head's HOST:PORT, once it has answered. None asks for an embedded Ray."""
+    address = address or os.environ.get("RAY_ADDRESS")
+    if not address or address == "local":
+        return None
+    if address == "auto":
+        try:
+            address = internals.address_on_this_machine()
+        except ConnectionError:
+            raise InputError(
+                "--address auto found no Ray on this machine. Start one, or leave it out."
+            ) from None
+    _check_reachable(address)
+    return address
+
+
+def _join(address: str) -> None:
+    job, theirs = _submitted_job()
+    modules = [*(str(ROOT / name) for name in OUR_PACKAGES), *theirs]
+    try:
+        # From an empty folder, which Ray puts on workers' sys.path ahead of what we ship.
+        with _environment(job), tempfile.TemporaryDirectory() as empty, chdir(empty):
+            _init(address, runtime_env={"py_modules": modules})
+    except (ConnectionError, RuntimeError, ValueError) as error:
+        raise InputError(
+            f"Can't join the Ray cluster at {address}: {str(error).strip()}\nRun this on one of "
+            "its nodes, with its token and with the same versions of Python and Ray."
+        ) from None
+
+
+@contextmanager
+def ray_session(address: str | None, workers: int | None) -> Iterator[bool]:
+    """Be connected to Ray, and tell whether it is embedded. A caller's own is used as it is."""
+    import ray
+
+    if ray.is_initialized():
+        yield False
+        return
+    with ExitStack() as stack:
+        if address:
+            stack.callback(ray.shutdown)
+            _join(address)
+        else:
+            private = stack.enter_context(loopback_only())
+            stack.enter_context(
+                start_helper("cluster.runtime.janitor", [str(os.getpid()), private], {})
+            )
+            stack.callback(ray.shutdown)
+            _start_embedded(private, workers)
+        yield address is None

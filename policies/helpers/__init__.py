@@ -1,0 +1,1 @@
+"""What policies are built with: compiling, random numbers, parameters and schedules."""

@@ -1,0 +1,98 @@
+"""Random numbers that are a function of seed, purpose and position, and of nothing else."""
+
+import hashlib
+import math
+
+import numpy as np
+
+from policies.helpers.arrays import Floats, Integers
+from policies.helpers.compiled import compiled
+
+JITTER = 1e-6
+_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+
+# Peter Acklam's rational approximation of the normal quantile: relative error 1.15e-9.
+_TAIL_MASS = 0.02425
+_MARK = 1024.0
+_CENTRE_TOP = (
+    -39.69683028665376, 220.9460984245205, -275.9285104469687,
+    138.3577518672690, -30.66479806614716, 2.506628277459239,
+)  # fmt: skip
+_CENTRE_BOTTOM = (
+    -54.47609879822406, 161.5858368580409, -155.6989798598866,
+    66.80131188771972, -13.28068155288572, 1.0,
+)  # fmt: skip
+_TAIL_TOP = (
+    -7.784894002430293e-3, -0.3223964580411365, -2.400758277161838,
+    -2.549732539343734, 4.374664141464968, 2.938163982698783,
+)  # fmt: skip
+_TAIL_BOTTOM = (
+    0.0, 7.784695709041462e-3, 0.3224671290700398,
+    2.445134137142996, 3.754408661907416, 1.0,
+)  # fmt: skip
+
+
+def key(seed: int, purpose: str) -> int:
+    """The name of one stream of numbers."""
+    digest = hashlib.blake2b(f"{seed}/{purpose}".encode(), digest_size=8).digest()
+    return int.from_bytes(digest, "little", signed=True)
+
+
+@compiled
+def uniform(stream: int, position: int) -> float:
+    """A draw in (0, 1): the output of SplitMix64 at `position`."""
+    bits = np.uint64(stream) + np.uint64(position) * _GOLDEN
+    bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    bits = bits ^ (bits >> np.uint64(31))
+    return float(np.int64(bits >> np.uint64(12)) + 0.5) * 2.0**-52
+
+
+@compiled
+def even(stream: int, position: int) -> float:
+    """A draw that is uniform too, but whose neighbours avoid it: steps of the golden ratio."""
+    bits = np.uint64(stream) + np.uint64(position) * _GOLDEN
+    return float(np.int64(bits >> np.uint64(12)) + 0.5) * 2.0**-52
+
+
+@compiled
+def tie_breakers(stream: int, start: int, count: int) -> Floats:
+    """Factors within JITTER of 1. Policies see rewards times these; the accounts never do."""
+    factors = np.empty(count)
+    for i in range(count):
+        factors[i] = 1.0 + JITTER * (2.0 * uniform(stream, start + i) - 1.0)
+    return factors
+
+
+@compiled
+def uniforms(streams: Integers, start: int, count: int) -> Floats:
+    """(count, streams) draws from position `start` on."""
+    draws = np.empty((count, len(streams)))
+    for i in range(count):
+        for j in range(len(streams)):
+            draws[i, j] = uniform(streams[j], start + i)
+    return draws
+
+
+@compiled
+def _polynomial(c: tuple[float, ...], x: float) -> float:
+    return ((((c[0] * x + c[1]) * x + c[2]) * x + c[3]) * x + c[4]) * x + c[5]
+
+
+@compiled
+def normals(stream: int, start: int, count: int) -> Floats:
+    """(count,) standard normal draws from position `start` on."""
+    draws = np.empty(count)
+    for i in range(count):  # vectorised; the few draws in the tails are marked, and done after
+        q = uniform(stream, start + i) - 0.5
+        centre = q * _polynomial(_CENTRE_TOP, q * q) / _polynomial(_CENTRE_BOTTOM, q * q)
+        draws[i] = q * _MARK if abs(q) > 0.5 - _TAIL_MASS else centre
+    tails = np.empty(count + 1, np.int64)
+    found = 0
+    for i in range(count):  # listed first, or the compiler takes a logarithm of every draw
+        tails[found] = i
+        found += abs(draws[i]) > _MARK / 4
+    for i in tails[:found]:
+        x = math.sqrt(-2.0 * math.log(0.5 - abs(draws[i]) / _MARK))
+        draws[i] = math.copysign(_polynomial(_TAIL_TOP, x) / _polynomial(_TAIL_BOTTOM, x), draws[i])
+    return draws

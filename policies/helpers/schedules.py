@@ -1,0 +1,34 @@
+"""When to plan again."""
+
+from typing import Annotated, Literal
+
+import numpy as np
+from pydantic import Field
+
+from policies.base import Plan, RunView, Until
+
+Resolve = Literal["doubling"] | Annotated[int, Field(ge=1)]
+
+
+def next_solve(run: RunView, resolve: Resolve) -> Until:
+    """When some count reaches its next power of two, or after `resolve` periods."""
+    if resolve == "doubling":
+        return Until(counts=[1 << count.bit_length() for count in run.counts.tolist()])
+    return Until(run.period + resolve)
+
+
+def grown_by_a_tenth(run: RunView) -> list[int]:
+    """The counts at which a configuration has a tenth more samples than now."""
+    return [count + max(1, count // 10) for count in run.counts.tolist()]
+
+
+def round_robin(run: RunView, observe_only: bool) -> Plan:
+    """One period of the configuration whose turn it is: the least tried."""
+    mixture = np.zeros(run.configurations)
+    mixture[(run.counts + run.pending).argmin()] = 1.0
+    return Plan(mixture, until=Until(run.period + 1), observe_only=observe_only)
+
+
+def tried_all(run: RunView, times: int = 1) -> bool:
+    """Whether the warm-up is over. Live, requests may be decided in any order, or withdrawn."""
+    return min(run.counts.tolist()) >= times

@@ -1,0 +1,53 @@
+"""Checking the numbers that a program hands us."""
+
+import math
+import operator
+from typing import Any
+
+import numpy as np
+
+from policies.helpers.arrays import Floats
+from policies.helpers.errors import InputError
+from replay.common import limits
+
+
+def whole(name: str, value: Any, low: int, high: int) -> int:
+    if isinstance(value, bool) or not hasattr(value, "__index__") or not low <= value <= high:
+        raise InputError(f"{name} must be a whole number from {low} to {high:,}; got {value!r}.")
+    return operator.index(value)
+
+
+def numbers(name: str, values: Any) -> Floats:
+    try:
+        return np.array(values, np.float64, ndmin=1)
+    except (TypeError, ValueError, OverflowError):
+        raise InputError(f"{name} must be given as numbers; got {values!r:.80}.") from None
+
+
+def number(name: str, value: Any) -> float:
+    given = numbers(name, value)
+    if given.shape != (1,) or not math.isfinite(given[0]):
+        raise InputError(f"{name} must be one finite number; got {value!r:.80}.")
+    return float(given[0])
+
+
+def amounts(name: str, values: Any) -> Floats:
+    """A budget or a capacity for each resource. None gives none."""
+    if values is None:
+        return np.zeros(0)
+    given = numbers(name, values)
+    shaped = given.ndim == 1 and 1 <= len(given) <= limits.RESOURCES
+    if not (shaped and np.isfinite(given).all() and given.min() > 0):
+        raise InputError(
+            f"{name} needs a positive, finite amount for each of 1 to {limits.RESOURCES} "
+            f"resources; got {values!r:.80}."
+        )
+    return given
+
+
+def consumption(values: Any, resources: int) -> Floats:
+    use = numbers("consumption", values)
+    if use.shape != (resources,) or not (np.isfinite(use).all() and use.min() >= 0):
+        wanted = f"{resources} finite numbers >= 0"
+        raise InputError(f"consumption must be {wanted}; got {values!r:.80}.")
+    return use

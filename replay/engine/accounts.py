@@ -1,0 +1,129 @@
+"""What a run has earned, spent and holds. Only the engine changes these."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from policies.helpers.arrays import Floats, Integers
+from policies.helpers.compiled import inlined
+
+TOLERANCE = 1e-9  # a request fits if it passes a capacity by no more than this share
+FIRST_OUTLOOK = 1024
+
+# Compiled code can change a number only inside an array, so these are one-element record arrays.
+TOTALS = np.dtype(
+    [
+        ("period", np.int64),  # how many are over
+        ("horizon", np.int64),
+        ("outlook", np.int64),
+        ("accepted", np.int64),
+        ("blocked", np.int64),  # wanted, but there was no room
+        ("reward", np.float64),
+        ("time", np.float64),
+        ("first_time", np.float64),  # NaN until the first arrival
+        ("estimates", np.float64),  # their sum, over all requests
+        ("timed", np.bool_),  # whether any resource is given back
+        ("endless", np.bool_),  # whether all are, so that nothing has to last for the horizon
+    ],
+    align=True,
+)
+
+
+class Accounts(NamedTuple):
+    """`RunView` explains the arrays that policies see."""
+
+    totals: NDArray[Any]
+    counts: Integers
+    pending: Integers
+    budget: Floats
+    used: Floats
+    capacity: Floats
+    in_use: Floats
+    in_use_error: Floats  # (d,) what rounding took from `in_use`, so that none of it leaks
+    peak: Floats  # (d,)
+
+
+def new_accounts(configurations: int, limits: Floats, held: NDArray[Any], horizon: int) -> Accounts:
+    """`limits` (d,) are capacities where `held` (d,) is true, and otherwise budgets."""
+    totals = np.zeros(1, TOTALS)
+    endless = held.all()
+    totals["horizon"] = horizon
+    totals["outlook"] = FIRST_OUTLOOK if endless else horizon
+    totals["first_time"] = np.nan
+    totals["timed"] = held.any()
+    totals["endless"] = endless
+    return Accounts(
+        totals=totals,
+        counts=np.zeros(configurations, np.int64),
+        pending=np.zeros(configurations, np.int64),
+        budget=np.array(limits, np.float64),
+        used=np.zeros(len(limits)),
+        capacity=np.where(held, limits, np.inf),
+        in_use=np.zeros(len(limits)),
+        in_use_error=np.zeros(len(limits)),
+        peak=np.zeros(len(limits)),
+    )
+
+
+@inlined
+def is_held(accounts: Accounts, j: int) -> bool:
+    """Whether resource j is given back."""
+    return accounts.totals[0].timed and accounts.capacity[j] < np.inf
+
+
+@inlined
+def has_room(accounts: Accounts, j: int, amount: float) -> bool:
+    if is_held(accounts, j):
+        return accounts.in_use[j] + amount <= accounts.capacity[j] * (1.0 + TOLERANCE)
+    return accounts.used[j] + amount <= accounts.budget[j]
+
+
+@inlined
+def spend(accounts: Accounts, reward: float, consumption: Floats, wanted: bool) -> None:
+    """Book a request that fits. `wanted` is a factor, as a branch on it can't be predicted."""
+    totals = accounts.totals[0]
+    totals.reward += reward * wanted
+    totals.accepted += wanted
+    for j in range(len(consumption)):
+        if not is_held(accounts, j):
+            accounts.used[j] += consumption[j] * wanted
+
+
+@inlined
+def change_in_use(accounts: Accounts, j: int, change: float) -> None:
+    """Add to what is in use, keeping the sum's rounding error by Knuth's two-sum."""
+    before = accounts.in_use[j]
+    total = before + change
+    taken = total - before
+    error = accounts.in_use_error[j] + ((before - (total - taken)) + (change - taken))
+    after = max(0.0, total + error)
+    accounts.in_use[j] = after
+    accounts.in_use_error[j] = error - (after - total)
+    accounts.peak[j] = max(accounts.peak[j], after)
+
+
+@inlined
+def move_clock(accounts: Accounts, time: float) -> None:
+    """What is in use meanwhile counts as used, in resource-time."""
+    totals = accounts.totals[0]
+    for j in range(len(accounts.used)):
+        accounts.used[j] += accounts.in_use[j] * (time - totals.time)
+    totals.time = time
+
+
+@inlined
+def follow_the_pace(accounts: Accounts, estimate: float) -> None:
+    """After an arrival, budget each capacity in resource-time, at the rate of arrivals so far.
+
+    A mean stay is added to the time gone by, or a first burst would seem to have no capacity.
+    """
+    totals = accounts.totals[0]
+    totals.estimates += estimate
+    offered = totals.time - totals.first_time + totals.estimates / totals.period
+    if offered > 0.0:
+        for j in range(len(accounts.budget)):
+            if is_held(accounts, j):
+                accounts.budget[j] = accounts.capacity[j] * offered / totals.period * totals.horizon
+    if totals.endless and 2 * totals.period > totals.outlook:
+        totals.outlook *= 2

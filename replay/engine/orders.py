@@ -1,0 +1,104 @@
+"""The plan in force, as the compiled loop follows it."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from policies.base import Plan
+from policies.helpers import keyed
+from policies.helpers.arrays import Floats, Integers
+from policies.helpers.compiled import compiled
+
+NEVER = 2**62
+NOT_CHOSEN = -1
+# Whom to admit.
+AS_THE_RULE_SAYS, ALL_THAT_FIT, NOBODY = range(3)
+
+_TERMS = np.dtype(
+    [
+        ("until", np.int64),  # the period at which the plan is over
+        ("admit", np.int64),
+        ("chosen", np.int64),  # the next request's configuration, if it was settled outside
+        ("choice_key", np.int64),  # streams of random numbers: for drawing configurations,
+        ("tie_key", np.int64),  # for breaking ties,
+        ("keep_key", np.int64),  # and for the reservoir of samples
+        ("max_samples", np.int64),
+        ("evenly", np.bool_),
+        ("over", np.bool_),  # whether the policy must be asked before the next period
+    ],
+    align=True,
+)
+
+
+class Orders(NamedTuple):
+    terms: NDArray[Any]  # one record
+    mixture: Floats  # (K,)
+    price: Floats  # (d,)
+    until_counts: Integers  # (K,)
+
+
+def new_orders(configurations: int, resources: int, seed: int, max_samples: int) -> Orders:
+    terms = np.zeros(1, _TERMS)
+    terms["until"] = NEVER
+    terms["chosen"] = NOT_CHOSEN
+    terms["max_samples"] = max_samples
+    for purpose in ("choice", "tie", "keep"):
+        terms[f"{purpose}_key"] = keyed.key(seed, purpose)
+    even = np.full(configurations, 1 / configurations)
+    return Orders(terms, even, np.zeros(resources), np.full(configurations, NEVER))
+
+
+def adopt(orders: Orders, plan: object) -> None:
+    if not isinstance(plan, Plan):
+        raise TypeError(f"plan() returned {plan!r}. It must return a Plan.")
+    period, counts = plan.until
+    orders.mixture[:] = plan.mixture
+    orders.price[:] = 0.0 if plan.price is None else plan.price
+    orders.until_counts[:] = NEVER if counts is None else counts
+    admit = ALL_THAT_FIT if plan.price is None else AS_THE_RULE_SAYS
+    if plan.observe_only:
+        admit = NOBODY
+    until = NEVER if period is None else int(min(period, NEVER))
+    if not _begin(orders.terms, orders.mixture, orders.price, until, admit, bool(plan.evenly)):
+        raise ValueError(
+            "A plan needs a mixture of weights >= 0 that sum to 1, and finite prices >= 0; "
+            f"got {orders.mixture} and {orders.price}."
+        )
+
+
+@compiled
+def _begin(
+    terms: NDArray[Any], mixture: Floats, price: Floats, until: int, admit: int, evenly: bool
+) -> bool:
+    """Put a plan in force, if it is sound. One call here is quicker than four writes in Python."""
+    total = 0.0
+    sound = True
+    for weight in mixture:
+        total += weight
+        sound &= weight >= 0.0
+    for each in price:
+        sound &= 0.0 <= each < np.inf
+    sound &= abs(total - 1.0) <= 1e-6
+    terms[0].until = until
+    terms[0].admit = admit
+    terms[0].evenly = evenly
+    terms[0].over = not sound
+    return sound
+
+
+@compiled
+def draw(mixture: Floats, stream: int, evenly: bool, start: int, choices: Integers) -> None:
+    """Fill `choices` for the periods from `start` on. A weight of 0 is never drawn."""
+    points = np.empty(len(choices))
+    for i in range(len(choices)):
+        points[i] = keyed.even(stream, start + i) if evenly else keyed.uniform(stream, start + i)
+        choices[i] = 0
+    last = len(mixture) - 1
+    below = 0.0
+    while last > 0 and mixture[last] == 0.0:
+        last -= 1
+    for k in range(last):
+        below += mixture[k]
+        for i in range(len(choices)):
+            choices[i] += below <= points[i]

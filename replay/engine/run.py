@@ -1,0 +1,231 @@
+"""One run: asks its policy for plans, and has the compiled loop play them.
+
+Its methods are generators that yield a `SaddleProblem` whenever the policy wants one solved, so
+the same code serves a local sweep, a Ray worker and a live `Controller`.
+"""
+
+import operator
+from collections.abc import Generator
+from dataclasses import dataclass, field
+from types import GeneratorType
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from policies.base import BasePolicy, Bounds, Planner, Policy, Rule, RunView
+from policies.helpers.arrays import Floats, read_only
+from policies.saddle.problem import Saddle, SaddleProblem, is_solvable
+from policies.samples import Samples
+from replay.engine import holdings, loop, orders
+from replay.engine.accounts import new_accounts
+from replay.engine.curves import new_curves
+from replay.engine.state import AtHand, Kept, Shown, State, handle_of
+from replay.scenarios.arrivals import ESTIMATE, Arrivals
+
+_FIRST_SAMPLES = 1000
+
+Asking = Generator[SaddleProblem, Saddle, None]
+
+
+@dataclass(frozen=True)
+class Terms:
+    """What a run is played under."""
+
+    configurations: int
+    limits: Floats  # (d,) each resource's capacity, or its budget for the whole run
+    held: NDArray[np.bool_]  # (d,) which resources are given back
+    horizon: int
+    seed: int
+    bounds: Bounds = field(default_factory=Bounds)
+    optimum: Saddle | None = None
+    schedule: NDArray[np.int16] | None = None
+
+
+class Run:
+    """A policy against its limits. Call `start`, then feed it `Arrivals` in chunks of any size."""
+
+    def __init__(self, policy: BasePolicy, terms: Terms) -> None:
+        count = terms.configurations
+        resources = len(terms.limits)
+        self.policy = policy
+        self.max_samples = max(0, operator.index(policy.max_samples))
+        self.accounts = new_accounts(count, terms.limits, terms.held, terms.horizon)
+        self.holdings = holdings.new_holdings(resources)
+        self.orders = orders.new_orders(count, resources, terms.seed, self.max_samples)
+        self.curves = new_curves(count, resources, terms.horizon)
+        self.samples = Samples.empty(count, resources, min(self.max_samples, _FIRST_SAMPLES))
+        self.near = np.full(resources, np.nan)  # the last solve's price, where the next starts
+        self.totals = self.accounts.totals[0]
+        self.plan = self.orders.terms[0]
+        self.plan["over"] = not isinstance(policy, Rule)
+        self.view = RunView(
+            seed=terms.seed,
+            horizon=terms.horizon,
+            bounds=terms.bounds,
+            samples=self.samples,
+            counts=read_only(self.accounts.counts),
+            pending=read_only(self.accounts.pending),
+            budget=read_only(self.accounts.budget),
+            used=read_only(self.accounts.used),
+            capacity=read_only(self.accounts.capacity),
+            in_use=read_only(self.accounts.in_use),
+            mixture=read_only(self.orders.mixture),
+            price=read_only(self.orders.price),
+            timed=bool(self.totals["timed"]),
+            outlook=int(self.totals["outlook"]),
+            optimum=terms.optimum if policy.clairvoyant else None,
+            schedule=terms.schedule if policy.clairvoyant else None,
+        )
+
+    def start(self) -> "Run":
+        self.policy.start(self.view)
+        rule = self.policy if isinstance(self.policy, Rule) else Rule()
+        if isinstance(self.policy, Planner):
+            rule = self.policy.admission_rule(self.view)
+            rule.start(self.view)
+        self.follow(rule)
+        return self
+
+    def follow(self, rule: Rule) -> None:
+        """Be ready to play, by a rule that has started."""
+        self.rule = rule
+        self.loop = loop.loop_for(type(rule))  # type: ignore[arg-type]
+        self._hand_over()
+
+    def _hand_over(self) -> None:
+        """Give the loop the run's arrays, again whenever one is replaced."""
+        view, samples = self.view, self.samples
+        at_hand = AtHand(np.zeros(view.resources), np.zeros(view.resources))
+        shown = Shown(
+            budget=view.budget,
+            used=view.used,
+            capacity=view.capacity,
+            in_use=view.in_use,
+            counts=view.counts,
+            pending=view.pending,
+            consumption=read_only(at_hand.consumption),
+            priced=read_only(at_hand.priced),
+        )
+        kept = Kept(samples.values, samples.sizes, samples.rewritten)
+        self.handle = handle_of(
+            State(self.accounts, self.holdings, self.orders, kept, self.curves, at_hand, shown)
+        )
+
+    def advance(self, arrivals: Arrivals) -> Asking:
+        """Play `arrivals`, which must hold the next period, to their end or the horizon."""
+        view, play = self.view, self.loop.play
+        per_request = self.policy if isinstance(self.policy, Policy) else None
+        while True:
+            view.period, reason = play(self.handle, self.rule.state, arrivals)
+            if view.timed:
+                self.show_the_time()
+            if reason == loop.PLAN_OVER and per_request is not None:
+                self._ask_about(per_request, arrivals)
+            elif reason == loop.PLAN_OVER:
+                yield from self.plan_again()
+            elif reason == loop.SAMPLES_FULL:
+                self._make_room_for_samples()
+            elif reason == loop.HOLDINGS_FULL:
+                self.make_room_for_holders()
+            elif reason == loop.NO_SUCH_CONFIGURATION:
+                raise ValueError(f"select() must return one of 0 to {view.configurations - 1}.")
+            else:
+                return
+
+    def show_the_time(self) -> None:
+        self.view.time = float(self.totals["time"])
+        self.view.outlook = int(self.totals["outlook"])
+
+    def _make_room_for_samples(self) -> None:
+        """More room, or at the limit, the start of the reservoir."""
+        samples, room = self.samples, self.samples.values.shape[3]
+        if room < self.max_samples:
+            samples.grow(min(8 * room, self.max_samples, self.view.horizon))
+        else:
+            samples.rewritten = np.zeros((len(samples.sizes), room), np.bool_)
+        self._hand_over()
+
+    def make_room_for_holders(self) -> None:
+        if holdings.is_full(self.holdings):
+            self.holdings = holdings.doubled(self.holdings)
+            self._hand_over()
+
+    def plan_again(self) -> Asking:
+        """Put a `Planner`'s next plan in force."""
+        plan = self.policy.plan(self.view)  # type: ignore[attr-defined]
+        if isinstance(plan, GeneratorType):
+            planning = plan
+            saddle = None
+            try:
+                while True:
+                    saddle = yield self._checked(planning.send(saddle))
+                    self.view.solves += 1
+                    self.near[:] = saddle.price
+            except StopIteration as finished:
+                plan = finished.value
+        orders.adopt(self.orders, plan)
+
+    def choose(self, position: int) -> int:
+        """The configuration of the `position`-th request, under the plan in force."""
+        if not isinstance(self.policy, Policy):
+            return self._valid(self.loop.choose(self.handle, self.rule.state, position))
+        k = self._valid(self.policy.select(self.view))
+        self.orders.mixture[:] = 0.0
+        self.orders.mixture[k] = 1.0
+        return k
+
+    def _valid(self, selected: Any) -> int:
+        k = operator.index(selected)
+        count = len(self.orders.mixture)
+        if not 0 <= k < count:
+            raise ValueError(f"select() returned {k}, not one of 0 to {count - 1}.")
+        return k
+
+    def _ask_about(self, policy: Policy, arrivals: Arrivals) -> None:
+        """Make a plan of one period from a per-request policy's answers."""
+        view, plan = self.view, self.plan
+        k = int(plan["chosen"])
+        if k == orders.NOT_CHOSEN:
+            k = self.choose(view.period)
+        row = view.period - arrivals.start
+        if view.timed:
+            view.estimate = arrivals.table.item(row, arrivals.timing[k, ESTIMATE])
+        consumption = arrivals.table[row][arrivals.columns[k]]
+        wanted = policy.admit(view, k, arrivals.rewards.item(row, k), consumption)
+        if wanted is None:
+            raise TypeError("admit() returned None. It must return True or False.")
+        if policy.price is not None:
+            self.orders.price[:] = policy.price
+        plan["chosen"] = k
+        plan["admit"] = orders.ALL_THAT_FIT if wanted else orders.NOBODY
+        plan["until"] = 0
+        plan["over"] = False
+
+    def _checked(self, problem: Any) -> SaddleProblem:
+        """Compiled code checks no bounds, so a policy's problem must have the right shapes."""
+        if not isinstance(problem, SaddleProblem):
+            raise TypeError(f"plan() yielded {problem!r}. It may yield only a SaddleProblem.")
+        samples, budget, bonus, near = problem
+        shape = self.near.shape
+        if samples is not self.samples:
+            samples = _checked_samples(samples, len(self.near))
+        budget = np.array(budget, np.float64)
+        bonus = np.zeros(len(samples.sizes)) if bonus is None else np.array(bonus, np.float64)
+        near = self.near if near is None else np.array(near, np.float64)
+        shaped = budget.shape == near.shape == shape and bonus.shape == samples.sizes.shape
+        if not (shaped and is_solvable(budget, bonus)):
+            raise ValueError(
+                f"A SaddleProblem needs a finite budget >= 0 of shape {shape} and a "
+                f"finite bonus of shape {samples.sizes.shape}; got {budget} and {bonus}."
+            )
+        return SaddleProblem(samples, budget, bonus, near)
+
+
+def _checked_samples(given: Samples, resources: int) -> Samples:
+    values = np.array(given.values, np.float64, order="C")
+    samples = Samples(values, np.array(given.sizes, np.int64))
+    shaped = values.shape[:3] == (*samples.sizes.shape, 1, resources + 1)
+    if not (shaped and len(values) and samples.first_unsound() is None):
+        raise ValueError("Samples need finite values and uses >= 0 of the run's resources.")
+    return samples

@@ -1,0 +1,114 @@
+"""A run as named arrays, from which it goes on. `Controller` saves and pickles these.
+
+They name none of the engine's classes, so those may change.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from policies.base import BasePolicy, Rule, RunView
+from policies.helpers.departures import Departures
+from replay.engine.holdings import Holdings
+from replay.engine.run import Run, Terms
+
+Snapshot = dict[str, Any]
+
+
+def _flat(prefix: str, value: Any) -> Snapshot:
+    """The arrays in `value`, through NamedTuples and records, by names such as accounts/used."""
+    if hasattr(value, "_asdict"):
+        parts = value._asdict()
+    elif not isinstance(value, np.ndarray):
+        return {}
+    elif value.dtype.names:
+        parts = {name: value[name] for name in value.dtype.names}
+    else:
+        return {prefix: value}
+    flat: Snapshot = {}
+    for name, part in parts.items():
+        flat |= _flat(f"{prefix}/{name}", part)
+    return flat
+
+
+def _fixed_arrays(run: Run) -> Snapshot:
+    """Those whose shapes the run's terms settle."""
+    flat = {"near": run.near}
+    for name in ("accounts", "orders", "curves"):
+        flat |= _flat(name, getattr(run, name))
+    return flat
+
+
+def take(run: Run) -> Snapshot:
+    """All but the policy and its rule."""
+    samples, held = run.samples, run.holdings
+    filled = [samples.values[k, 0, :, :size] for k, size in enumerate(samples.sizes)]
+    return {
+        **_fixed_arrays(run),
+        "seed": np.array(run.view.seed),
+        "solves": np.array(run.view.solves),
+        "samples/sizes": samples.sizes,
+        "samples/values": np.hstack(filled),
+        **_flat("departures", held.departures),
+        "holders": held.holders,
+        "amounts": held.amounts,
+    }
+
+
+def of_rule(rule: Rule) -> Snapshot:
+    """The arrays of a built-in rule's state. `start` sets its other fields again."""
+    return _flat("rule", rule.state)
+
+
+def _refilled(prefix: str, value: Any, saved: Snapshot) -> Any:
+    """`value` with the saved arrays, which may have grown."""
+    if hasattr(value, "_asdict"):
+        parts = value._asdict().items()
+        return value._make(_refilled(f"{prefix}/{name}", part, saved) for name, part in parts)
+    if not isinstance(value, np.ndarray):
+        return value
+    if not value.dtype.names:
+        return np.array(saved[prefix], value.dtype, order="C")
+    for name, field in _flat(prefix, value).items():
+        field[...] = saved[name]
+    return value
+
+
+def _terms(saved: Snapshot) -> Terms:
+    held = np.isfinite(saved["accounts/capacity"])
+    limits: Any = np.where(held, saved["accounts/capacity"], saved["accounts/budget"])
+    horizon = int(saved["accounts/totals/horizon"][0])
+    return Terms(len(saved["accounts/counts"]), limits, held, horizon, int(saved["seed"]))
+
+
+def restore(saved: Snapshot, policy: BasePolicy) -> Run:
+    """Go on with a new instance of a built-in policy."""
+    run = Run(policy, _terms(saved)).start()
+    run.rule.state = _refilled("rule", run.rule.state, saved)
+    samples, sizes = run.samples, saved["samples/sizes"]
+    samples.grow(max(samples.values.shape[3], int(sizes.max())))
+    for k, rows in enumerate(np.split(saved["samples/values"], sizes.cumsum()[:-1], axis=1)):
+        samples.values[k, 0, :, : sizes[k]] = rows
+    samples.sizes[:] = sizes
+    return _resumed(run, saved, run.rule)
+
+
+def restore_pickled(saved: Snapshot, policy: BasePolicy, view: RunView, rule: Rule) -> Run:
+    """The policy may hold on to its view and its samples, so they stay the same objects."""
+    run = Run(policy, _terms(saved))
+    run.samples = run.view.samples = view.samples
+    vars(view).update(vars(run.view))
+    run.view = view
+    return _resumed(run, saved, rule)
+
+
+def _resumed(run: Run, saved: Snapshot, rule: Rule) -> Run:
+    for name, array in _fixed_arrays(run).items():
+        array[...] = saved[name]
+    departures = Departures._make(saved[f"departures/{name}"] for name in Departures._fields)
+    run.holdings = Holdings(departures, saved["holders"], saved["amounts"])
+    run.view.period = int(run.totals["period"])
+    run.view.solves = int(saved["solves"])
+    run.show_the_time()
+    run.follow(rule)
+    return run

@@ -1,0 +1,101 @@
+"""The steps of a period, which `loop` takes in order."""
+
+from typing import Any
+
+import numpy as np
+
+from policies.base import Moment, Request
+from policies.helpers.compiled import inlined
+from policies.helpers.departures import any_ends_by, over_by
+from policies.helpers.keyed import uniform
+from replay.engine.accounts import has_room, is_held, move_clock
+from replay.engine.holdings import Holder, expect_back, give_back, take
+from replay.engine.orders import NOT_CHOSEN
+from replay.engine.state import State
+from replay.scenarios.arrivals import ESTIMATE, Arrivals
+
+
+@inlined
+def moment(state: State, planned: int) -> Moment:
+    totals, shown = state.accounts.totals[0], state.shown
+    return Moment(
+        totals.period,
+        totals.horizon,
+        totals.outlook,
+        totals.time,
+        planned,
+        shown.budget,
+        shown.used,
+        shown.capacity,
+        shown.in_use,
+        shown.counts,
+        shown.pending,
+        state.orders.price,
+    )
+
+
+@inlined
+def pass_time(state: State, own: Any, ended: Any, now: float) -> None:
+    """Free whatever has ended by `now`, and tell the rule, whose method `ended` is."""
+    totals = state.accounts.totals[0]
+    if np.isnan(totals.first_time):
+        totals.first_time = totals.time = now
+    while any_ends_by(state.holdings.departures, over_by(now, totals.first_time)):
+        stay = give_back(state.holdings, state.accounts, now)
+        ended(own, moment(state, NOT_CHOSEN), stay)
+    move_clock(state.accounts, now)
+
+
+@inlined
+def request_at(state: State, arrivals: Arrivals, row: Any, k: Any, jitter: float) -> Request:
+    accounts, table, at_hand = state.accounts, arrivals.table, state.at_hand
+    estimate = table[row, arrivals.timing[k, ESTIMATE]] if accounts.totals[0].timed else 0.0
+    cost = 0.0
+    fits = True
+    for j in range(len(at_hand.consumption)):
+        amount = table[row, np.uint64(arrivals.columns[k, j])]
+        priced = amount * estimate if is_held(accounts, j) else amount
+        at_hand.consumption[j] = amount
+        at_hand.priced[j] = priced
+        cost += state.orders.price[j] * priced
+        fits &= has_room(accounts, j, amount)
+    reward = arrivals.rewards[row, k] * jitter
+    shown = state.shown
+    signed: Any = np.int64(k)
+    return Request(signed, reward, shown.consumption, estimate, shown.priced, cost, fits)
+
+
+@inlined
+def hold(state: State, request: Request, reward: float, duration: float) -> None:
+    """A live request has an infinite duration, as it is held until it is released."""
+    if duration > 0.0:
+        take(state.accounts, request.consumption)
+    if 0.0 < duration < np.inf:
+        now = state.accounts.totals[0].time
+        holder = Holder(request.configuration, reward, request.estimate, now)
+        expect_back(state.holdings, holder, request.consumption, now + duration)
+
+
+@inlined
+def keep_sample(state: State, request: Request) -> None:
+    """Count the request, and keep it: in turn, or past `max_samples` in a uniform reservoir."""
+    samples, terms = state.samples, state.orders.terms[0]
+    k = np.uint64(request.configuration)
+    slot = seen = state.accounts.counts[k]
+    state.accounts.counts[k] = seen + 1
+    if seen >= terms.max_samples > 0:
+        slot = int(uniform(terms.keep_key, state.accounts.totals[0].period) * (seen + 1))
+        if slot < terms.max_samples:
+            samples.rewritten[k, slot] = True
+    if slot < terms.max_samples:
+        samples.values[k, 0, 0, slot] = request.reward
+        for j in range(len(request.priced)):
+            samples.values[k, 0, j + 1, slot] = request.priced[j]
+        samples.sizes[k] = min(seen + 1, terms.max_samples)
+
+
+@inlined
+def samples_are_full(state: State, k: Any) -> bool:
+    wanted = state.orders.terms[0].max_samples > 0
+    in_reservoir = state.samples.rewritten.size > 0
+    return wanted & (state.accounts.counts[k] >= state.samples.values.shape[3]) & ~in_reservoir

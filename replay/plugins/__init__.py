@@ -1,0 +1,1 @@
+"""Policy SPECs, and users' code."""

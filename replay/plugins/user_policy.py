@@ -1,0 +1,134 @@
+"""Loading and checking a user's policy, and packing it for workers."""
+
+import hashlib
+import importlib
+import inspect
+import sys
+import traceback
+import uuid
+from dataclasses import dataclass, field
+from functools import lru_cache, partial
+from importlib.util import find_spec
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+import cloudpickle
+
+from policies.base import Planner, Policy, Rule
+from policies.helpers.errors import InputError, suggest
+from replay.plugins.user_code import Sources, gather, is_installed
+
+_FILE_MODULE = "spucb_user_policy"
+
+
+@dataclass(frozen=True)
+class Code:
+    """A class by its module and name, or, if it was handed over from Python, pickled by value."""
+
+    digest: str
+    source: tuple[Sources, str, str] | bytes = field(compare=False)
+    # By which a worker knows it again in a later task, and so loads and compiles it once.
+    token: uuid.UUID = field(default_factory=uuid.uuid4)
+
+    @property
+    def cls(self) -> Any:
+        return _loaded(self)
+
+
+@lru_cache(maxsize=256)
+def _loaded(code: Code) -> Any:
+    if isinstance(code.source, bytes):
+        return cloudpickle.loads(code.source)
+    sources, module, name = code.source
+    return getattr(sources.load(module), name)
+
+
+def load(source: str, name: str, folder: Path) -> tuple[type, Code]:
+    """The class `name` in a file or a module, as it is on disk now."""
+    path = (folder / Path(source).expanduser()).resolve() if source.endswith(".py") else None
+    if path and not path.is_file():
+        raise InputError(f"there is no file {path}. Check the path.")
+    try:
+        if path:
+            own = Sources({_FILE_MODULE: (str(path), path.read_bytes())})
+            module, sources = gather(path.parent, partial(own.load, _FILE_MODULE))
+            sources = Sources(sources.files | own.files)
+        else:
+            module, sources = gather(
+                _root(source, folder), partial(importlib.import_module, source)
+            )
+    except (Exception, SystemExit) as error:
+        frames = traceback.extract_tb(error.__traceback__)
+        theirs = [f for f in frames if "importlib" not in f.filename and f.name == "<module>"]
+        place = f" at {theirs[0].filename}, line {theirs[0].lineno}" if theirs else ""
+        cure = "Fix it" if path else "Fix or install it, or give its path as file.py:Class"
+        raise InputError(
+            f"{source} can't be imported: {type(error).__name__}: {error}{place}. {cure}."
+        ) from None
+    if not isinstance(cls := getattr(module, name, None), type):
+        classes = [key for key, value in vars(module).items() if isinstance(value, type)]
+        raise InputError(f"{source} has no class {name}. {suggest(name, classes)}")
+    _check(cls)
+    digest = (sources if sources.files else _installed(module)).digest
+    return cls, Code(digest, (sources, module.__name__, name))
+
+
+def _root(module: str, folder: Path) -> Path:
+    """Where a module's top package is: in `folder`, unless it is elsewhere on the path."""
+    top = module.partition(".")[0]
+    if not ((folder / top).is_dir() or (folder / f"{top}.py").is_file()) and (
+        spec := find_spec(top)
+    ):
+        return Path([*(spec.submodule_search_locations or []), spec.origin or "."][0]).parent
+    return folder.resolve()
+
+
+def _installed(module: ModuleType) -> Sources:
+    """Workers have an installed module themselves; its file only goes into the runs' ids."""
+    file = vars(module).get("__file__")
+    return Sources({"": (file, Path(file).read_bytes())} if file else {})
+
+
+def _check(cls: type) -> None:
+    if not issubclass(cls, Planner | Policy | Rule):
+        raise InputError(
+            f"{cls.__name__} is not a policy. Derive it from spucb.Planner and write plan(), "
+            "or from spucb.Policy or spucb.Rule and write select() and admit()."
+        )
+    if inspect.isabstract(cls):
+        missing = " and ".join(f"{name}()" for name in sorted(vars(cls)["__abstractmethods__"]))
+        raise InputError(f"{cls.__name__} lacks {missing}. Add it to the class.")
+
+
+def capture(cls: type) -> Code:
+    """A class that was handed over may differ from any file, so it travels as it is in memory."""
+    _check(cls)
+    home = sys.modules.get(cls.__module__)
+    by_value = home is not None and not is_installed(vars(home).get("__file__") or "")
+    if by_value:
+        cloudpickle.register_pickle_by_value(home)
+    try:
+        pickled = cloudpickle.dumps(cls)
+    except Exception as error:
+        raise InputError(
+            f"{cls.__name__} can't be sent to workers: {error}. Create such objects in start(), "
+            "or put the class in a file and name it as file.py:Class."
+        ) from None
+    finally:
+        if by_value:
+            cloudpickle.unregister_pickle_by_value(home)
+    return Code(hashlib.sha256(pickled).hexdigest(), pickled)
+
+
+def bind(cls: type, given: dict[str, Any]) -> dict[str, Any]:
+    """The parameters that `cls` will be built with: `given`, and its simple defaults."""
+    signature = inspect.signature(cls)
+    try:
+        signature.bind(**given)
+    except TypeError as error:
+        unknown = [key for key in given if key not in signature.parameters]
+        cure = suggest(unknown[0], signature.parameters) if unknown else "Add it as :key=value."
+        raise InputError(f"{cls.__name__}(): {error}. {cure}") from None
+    defaults = {name: each.default for name, each in signature.parameters.items()}
+    return {k: v for k, v in defaults.items() if isinstance(v, int | float | str)} | given

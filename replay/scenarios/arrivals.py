@@ -1,0 +1,49 @@
+"""A stretch of requests, as they would look under every configuration."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from policies.helpers.arrays import Floats, Integers
+from policies.helpers.compiled import compiled
+from policies.samples import Samples
+
+# The columns of `Arrivals.timing`.
+ARRIVES, DURATION, ESTIMATE = range(3)
+UNTIMED = np.zeros((0, 3), np.int64)
+
+
+class Arrivals(NamedTuple):
+    """Under configuration k, request i earns rewards[i, k] and uses table[i, columns[k]].
+
+    Configurations that use the same amounts share their columns of the table.
+    """
+
+    start: int  # the period of the first request
+    rewards: Floats  # (n, K)
+    table: Floats  # (n, any), read-only as in the object store: Numba compiles for one kind
+    columns: Integers  # (K, d)
+    timing: Integers = UNTIMED  # (K, 3) the table's columns of the time, duration and estimate
+
+    @property
+    def stop(self) -> int:
+        return self.start + len(self.rewards)
+
+    def samples(self) -> Samples:
+        """Every request under every configuration."""
+        values = _transpose(self.rewards, self.table, self.columns)
+        return Samples(values, np.full(len(values), len(self.rewards)))
+
+
+@compiled
+def _transpose(rewards: Floats, table: Floats, columns: Integers) -> Floats:
+    configurations, resources = columns.shape
+    values = np.empty((configurations, 1, resources + 1, len(rewards)))
+    for k in range(configurations):
+        for i in range(len(rewards)):
+            values[k, 0, 0, i] = rewards[i, k]
+        for j in range(resources):
+            column = columns[k, j]
+            for i in range(len(rewards)):
+                values[k, 0, j + 1, i] = table[i, column]
+    return values

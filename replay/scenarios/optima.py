@@ -1,0 +1,144 @@
+"""The values that runs are measured against: `v_mix`, `v_fixed` and `v_hindsight`, per period."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from policies.base import Bounds
+from policies.helpers import keyed
+from policies.helpers.arrays import Floats
+from policies.saddle.problem import Saddle, SaddleProblem
+from policies.saddle.solve import solve
+from policies.saddle.streaming import solve_streams
+from policies.samples import Samples
+from replay.scenarios.arrivals import Arrivals
+from replay.scenarios.distributions import Distribution
+from replay.scenarios.scenario import Chunks, Scenario
+from replay.scenarios.synthetic import SyntheticScenario, population
+
+_TINY = 1e-300
+
+
+class Setting(NamedTuple):
+    """What the runs of different policies share."""
+
+    seed: int
+    rho: float
+    horizon: int
+
+
+@dataclass(frozen=True)
+class Optima:
+    v_mix: float
+    v_fixed: float
+    v_hindsight: float
+    optimum: Saddle  # of v_mix's problem with ties broken as policies see them: the oracle's plan
+    bounds: Bounds
+
+
+def _untied(samples: Samples, seed: int, start: int) -> Samples:
+    values = samples.values.copy()
+    values[:, 0, 0] *= keyed.tie_breakers(keyed.key(seed, "tie"), start, values.shape[3])
+    return Samples(values, samples.sizes)
+
+
+def _truth_problems(samples: Samples, seed: int, start: int) -> list[Samples]:
+    """The oracle's problem, then v_mix's, then each configuration alone."""
+    return [_untied(samples, seed, start), samples, *map(samples.only, range(len(samples.sizes)))]
+
+
+def _seer_problem(samples: Samples, scenario: Scenario) -> Samples:
+    """One configuration with an option for each distinct consumption, at its best reward."""
+    alike: dict[bytes, list[int]] = {}
+    for k, columns in enumerate(scenario.columns):
+        alike.setdefault(columns.tobytes(), []).append(k)
+    values = samples.values[[group[0] for group in alike.values()], 0]
+    for option, group in zip(values, alike.values(), strict=True):
+        for k in group[1:]:
+            np.maximum(option[0], samples.values[k, 0, 0], out=option[0])
+    return Samples(values[None], samples.sizes[:1])
+
+
+@lru_cache(maxsize=1)
+def _population(laws: tuple[tuple[Distribution, ...], ...]) -> Samples:
+    tables = [population(own) for own in laws]
+    return Samples.of([table[:, 0] for table in tables], [table[:, 1:] for table in tables])
+
+
+@lru_cache(maxsize=256)
+def _population_truth(
+    laws: tuple[tuple[Distribution, ...], ...], budget: tuple[float, ...]
+) -> list[Saddle]:
+    problems = _truth_problems(_population(laws), 0, 0)
+    return [solve(SaddleProblem(samples, np.array(budget))) for samples in problems]
+
+
+def _arrivals(scenario: Scenario, chunks: Chunks, setting: Setting) -> Iterator[Arrivals]:
+    for by_seed in scenario.stream(chunks, setting.horizon, scenario.chunk_size):
+        yield by_seed(setting.seed)
+
+
+def measure(scenario: Scenario, chunks: Chunks, setting: Setting) -> Optima:
+    """Exact at any horizon, in memory that holds a few per cent of the arrivals at most."""
+    budget = scenario.budget(setting.rho, setting.horizon) / setting.horizon
+    synthetic = isinstance(scenario, SyntheticScenario)
+    largest = np.full(2, _TINY)
+
+    def blocks() -> Iterator[Sequence[Samples]]:
+        for arrivals in _arrivals(scenario, chunks, setting):
+            samples = arrivals.samples()
+            seer = _seer_problem(samples, scenario)
+            highest = seer.values[0].max(axis=(0, 2))
+            np.maximum(largest, [highest[0], highest[1:].max()], out=largest)
+            yield [
+                seer,
+                *([] if synthetic else _truth_problems(samples, setting.seed, arrivals.start)),
+            ]
+
+    hindsight, *truth = solve_streams(blocks, setting.horizon, budget, 8 * scenario.chunk_size)
+    bounds = Bounds._make(largest.tolist())
+    if isinstance(scenario, SyntheticScenario):
+        truth = _population_truth(scenario.laws, tuple(budget))
+        bounds = Bounds()
+    optimum, mixed, *alone = truth
+    return Optima(
+        v_mix=mixed.value,
+        v_fixed=max(saddle.value for saddle in alone),
+        v_hindsight=hindsight.value,
+        optimum=optimum,
+        bounds=Bounds(scenario.r_max or bounds.r_max, scenario.a_max or bounds.a_max),
+    )
+
+
+def residuals(
+    scenario: Scenario, chunks: Chunks, setting: Setting, optimum: Saddle
+) -> dict[str, float]:
+    """How far the oracle's plan is from the paper's three optimality conditions, without units.
+
+    They hold exactly for continuous rewards. In a sample, up to d + K requests sit on the
+    threshold, where the LP admits a part of them and the rule r > p.a none.
+    """
+    budget = scenario.budget(setting.rho, setting.horizon) / setting.horizon
+    if isinstance(scenario, SyntheticScenario):
+        blocks: Iterator[Samples] = iter([_untied(_population(scenario.laws), 0, 0)])
+    else:
+        stream = _arrivals(scenario, chunks, setting)
+        blocks = (_untied(each.samples(), setting.seed, each.start) for each in stream)
+    sums: Floats = np.zeros((len(optimum.mixture), len(budget) + 1))
+    size = 0
+    for block in blocks:
+        values = block.values[:, 0]
+        margins = values[:, 0] - np.einsum("kjn,j->kn", values[:, 1:], optimum.price)
+        sums += np.einsum("kjn,kn->kj", values, margins > 0)
+        size += values.shape[2]
+    surplus = (sums[:, 0] - sums[:, 1:] @ optimum.price) / size
+    slack = budget - optimum.mixture @ sums[:, 1:] / size
+    value = max(optimum.value, _TINY)
+    return {
+        "envelope support": float(optimum.mixture @ (surplus.max() - surplus) / value),
+        "feasibility": float(max(0.0, (-slack / budget).max())),
+        "complementarity": float(abs(optimum.price @ slack) / value),
+    }

@@ -1,0 +1,1 @@
+"""Experiment files, the list of runs, and cohorts that play them."""

@@ -1,0 +1,124 @@
+"""Giving one file's cells their types, and settling what its spelling leaves open."""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+
+import polars as pl
+
+from policies.helpers.errors import InputError
+from replay.traces.reading import dates, numbers
+from replay.traces.reading.blocks import Block, Findings, Table
+from replay.traces.reading.schema import Kind, Schema
+from replay.traces.settings import TraceSettings
+
+
+class AmbiguityError(InputError):
+    """The file can be read in two ways, and `key` under [trace] would settle it."""
+
+    def __init__(self, message: str, key: str, choices: tuple[str, str]) -> None:
+        options = " or ".join(f'{key} = "{choice}"' for choice in choices)
+        super().__init__(
+            f"{message} Under [trace], set {options}. (`spucb init` writes an experiment file.)"
+        )
+        self.doubt = message
+        self.key = key
+        self.choices = choices
+
+
+class CellReader:
+    def __init__(
+        self, table: Table, schema: Schema, settings: TraceSettings, findings: Findings
+    ) -> None:
+        self._table = table
+        self._schema = schema
+        self._findings = findings
+        self._mark: str | None = settings.decimal
+        self._order: str | None = settings.dates
+        if self._mark is None and table.delimiter:
+            self._mark = numbers.decimal_mark(self._of_kind(schema.sample, "number"))
+
+    def typed(self, block: Block, name: str, kind: Kind) -> pl.Series:
+        """A column as Float64, Datetime or text. Cells that can't be read are counted, and null."""
+        cells = block.columns[self._schema.positions[name]]
+        if cells.dtype not in (pl.String, pl.Null):
+            return _from_typed(cells, kind)
+        cells = cells.cast(pl.String)
+        if kind == "text":
+            return cells.str.strip_chars().str.normalize("NFC").replace("", None)
+        return self.parsed(block.lines, cells, name, kind)
+
+    def parsed(self, lines: pl.Series, cells: pl.Series, name: str, kind: Kind) -> pl.Series:
+        def first(marked: pl.Series) -> str:
+            at = int(marked.arg_true()[0])
+            return f"{self._table.place(lines[at])}: {name} is '{cells[at][:60]}'"
+
+        if kind == "date":
+            values = dates.parse(cells, partial(self._date_order, first, cells))
+        else:
+            points = self._mark == "." or (self._mark is None and self._table.delimiter != ";")
+            values = numbers.parse(cells, points, partial(self._decimal_mark, first))
+        if values.null_count() > cells.null_count():
+            unread = values.is_null() & numbers.tidy(cells).is_not_null()
+            if unread.any():
+                what = f"cells of {name} are no {'date' if kind == 'date' else 'number'}"
+                self._findings.count(
+                    f"{what}, and count as empty", int(unread.sum()), first(unread)
+                )
+        return values
+
+    def _of_kind(self, columns: list[pl.Series], kind: Kind) -> list[pl.Series]:
+        pairs = zip(columns, self._schema.kinds, strict=True)
+        return [
+            cells for cells, its in pairs if its in (kind, "empty") and cells.dtype == pl.String
+        ]
+
+    def _everywhere(self, kind: Kind) -> Iterator[list[pl.Series]]:
+        """A second reading of the file, for a cell that settles a doubt."""
+        return (self._of_kind(block.columns, kind) for block in self._table.blocks(Findings()))
+
+    def _decimal_mark(self, first: Callable[[pl.Series], str], doubtful: pl.Series) -> str:
+        if self._mark is None:
+            self._mark = next(
+                filter(None, map(numbers.decimal_mark, self._everywhere("number"))), None
+            )
+        if self._mark is None:
+            if self._table.delimiter != ",":
+                message = f"{first(doubtful)}, which is ambiguous: a decimal mark, or thousands?"
+                raise AmbiguityError(message, "decimal", (".", ","))
+            self._findings.notes.append(
+                f"{first(doubtful)}. Such commas were taken to group thousands; "
+                'if they are decimal marks, set decimal = "," under [trace].'
+            )
+            self._mark = "."
+        return self._mark
+
+    def _date_order(
+        self, first: Callable[[pl.Series], str], cells: pl.Series, doubtful: pl.Series
+    ) -> str:
+        if self._order is None:
+            columns = (column for block in self._everywhere("date") for column in block)
+            self._order = dates.date_order(cells) or next(
+                filter(None, map(dates.date_order, columns)), None
+            )
+        if self._order is None:
+            message = f"{first(doubtful)}, which is ambiguous: is the day or the month first?"
+            raise AmbiguityError(message, "dates", ("day-first", "month-first"))
+        return self._order
+
+
+def _from_typed(cells: pl.Series, kind: Kind) -> pl.Series:
+    if cells.dtype in (pl.Datetime, pl.Date):
+        return cells.dt.epoch("ns").cast(pl.Datetime("ns"))
+    if cells.dtype == pl.Duration:
+        return cells.dt.total_microseconds() / 1e6
+    if cells.dtype == pl.Time:
+        return cells.cast(pl.Int64) / 1e9
+    if cells.dtype == pl.Boolean or cells.dtype.is_nested():
+        return cells
+    if kind == "text":
+        return cells.cast(pl.String)
+    return (
+        (cells if cells.dtype.is_numeric() else cells.cast(pl.String))
+        .cast(pl.Float64, strict=False)
+        .fill_nan(None)
+    )

@@ -1,0 +1,60 @@
+"""`spucb.run`: the command's flags as keywords."""
+
+import warnings
+from collections.abc import Iterable
+from os import PathLike
+from typing import Any
+
+import polars as pl
+
+from cluster.driver import Watcher, Where, run_sweep
+from cluster.sweep_error import SweepError
+from cluster.tracking import uri
+from policies.helpers.errors import InputError
+from replay.sweeps.sweep import prepare
+from spucb import messages
+
+
+def where_to_log(tracking_uri: str | None, no_mlflow: bool) -> str | None:
+    if no_mlflow and tracking_uri:
+        raise InputError("--tracking-uri and --no-mlflow exclude each other. Give one.")
+    return None if no_mlflow else uri.tracking_uri(tracking_uri)
+
+
+def run(
+    experiment: str | PathLike[str] = "demo",
+    *,
+    trace: Any = None,
+    policy: str | type | Iterable[str | type] | None = None,
+    policies: Iterable[str | type] | None = None,
+    seeds: str | int | Iterable[int] | None = None,
+    rho: float | Iterable[float] | None = None,
+    horizon: int | str | Iterable[int | str] | None = None,
+    out: str | PathLike[str] | None = None,
+    local: bool = False,
+    address: str | None = None,
+    workers: int | None = None,
+    tracking_uri: str | None = None,
+    no_mlflow: bool = False,
+) -> pl.DataFrame:
+    """Run a sweep as `spucb run` does, and return a row for each run.
+
+    `trace` may be a Polars or pandas frame, and a policy a class. `policy` is the flag's name and
+    `policies` the experiment file's; give either. Bad input raises `InputError`. If some runs fail,
+    the others finish and `SweepError` is raised. What the command would note becomes a warning.
+    """
+    if policy is not None and policies is not None:
+        raise InputError("policy and policies are two names for one thing. Give one.")
+    where = Where(out, local, address, workers, where_to_log(tracking_uri, no_mlflow))
+    chosen = policies if policy is None else policy
+    sweep = prepare(experiment, trace, policies=chosen, seeds=seeds, rho=rho, horizon=horizon)
+    for note in [*sweep.notes, *(sweep.trace.notes if sweep.trace else [])]:
+        warnings.warn(note, stacklevel=2)
+    finished = run_sweep(sweep, where, Watcher())
+    if finished.tracked and not finished.tracked.complete:
+        warnings.warn(
+            messages.unlogged(finished.tracked, finished.runs.height, finished.folder), stacklevel=2
+        )
+    if finished.failed:
+        raise SweepError(messages.failures(finished), finished.runs)
+    return finished.runs

@@ -1,0 +1,40 @@
+import itertools
+import socket
+from contextlib import closing
+
+import pytest
+
+from cluster.actors.link import Link, serve
+
+
+def numbering():
+    count = itertools.count()
+    return lambda request: b"%d " % next(count) + request.decode().upper().encode()
+
+
+@pytest.fixture(scope="module")
+def address():
+    return serve(numbering)
+
+
+def test_each_link_has_its_own_state_and_carries_any_size(address):
+    with closing(Link(address)) as one, closing(Link(address)) as other:
+        assert one.ask(b"") == b"0 "
+        assert one.ask(b"a" * 2**24) == b"1 " + b"A" * 2**24
+        assert other.ask(b"b") == b"0 B"
+
+
+def test_an_error_of_the_server_comes_back_with_its_cause(address):
+    with closing(Link(address)) as link, pytest.raises(RuntimeError, match="UnicodeDecodeError"):
+        link.ask(b"\xff")
+
+
+def test_a_client_with_another_key_is_not_heard(address):
+    stale = address._replace(key=bytes(len(address.key)))
+    with pytest.raises(ConnectionError):
+        Link(stale)
+
+
+def test_a_silent_client_holds_up_nobody(address):
+    with socket.create_connection(("127.0.0.1", address.port)), closing(Link(address)) as link:
+        assert link.ask(b"a") == b"0 A"

@@ -1,0 +1,233 @@
+import shutil
+import signal
+import sqlite3
+from contextlib import closing
+from pathlib import Path
+
+import polars as pl
+import pytest
+from mlflow import MlflowClient
+
+import spucb
+from cluster.tracking.entries import safe_keys
+from cluster.tracking.logbook import Logbook
+from cluster.tracking.store import open_store
+from replay.common.redact import redact
+from replay.results.folder import ResultsFolder
+from replay.sweeps.experiment import BUILT_IN
+from tests.support.mlflow_server import Server, logged
+from tests.support.shared import ROOT
+from tests.support.sweeps import cli, ended, start, stored, wait_for, write
+
+
+@pytest.fixture(scope="module")
+def empty_database(tmp_path_factory):
+    open_store(f"sqlite:///{(path := tmp_path_factory.mktemp('store') / 'empty.db')}")
+    return path
+
+
+@pytest.fixture
+def store(empty_database, tmp_path, monkeypatch):
+    monkeypatch.setattr("replay.report.page.FIGURES", {})
+    return f"sqlite:///{shutil.copy(empty_database, tmp_path / 'mlflow.db')}"
+
+
+def query(sql, database="mlflow.db"):
+    with closing(sqlite3.connect(database, timeout=30)) as connection, connection:
+        return connection.execute(sql).fetchall()
+
+
+def sync(folder, store):
+    book = Logbook(ResultsFolder(folder), store)
+    book.catch_up(lambda: True)
+    book.conclude(lambda: None)
+
+
+def assert_each_run_once(store, *folders):
+    ids = pl.concat(map(spucb.load_results, folders))["run_id"]
+    assert sorted(run.data.tags["spucb.run_id"] for run in logged(store, "run")) == sorted(ids)
+    assert not query("SELECT 1 FROM runs WHERE status = 'RUNNING'")
+    assert not query("SELECT 1 FROM metrics GROUP BY run_uuid, key, step HAVING count(*) > 1")
+
+
+def test_what_a_sweep_logs(store):
+    text = BUILT_IN["demo"].read_text().replace('"balanced"', '"=é [<b>]"')
+    runs = spucb.run(
+        write("e.toml", text),
+        policy="sp-ucb-olp:alpha=0.01",
+        seeds="1-3",
+        horizon=600,
+        out="o",
+        local=True,
+        tracking_uri=store,
+    )
+    client, (sweep,), (summary,) = (
+        MlflowClient(store),
+        logged(store, "sweep"),
+        logged(store, "summary"),
+    )
+    assert sweep.info.status == "FINISHED" and "synthetic" in sweep.info.run_name
+    assert {"report.html", "summary.csv"} <= {
+        each.path for each in client.list_artifacts(sweep.info.run_id)
+    }
+    (run,) = [each for each in logged(store, "run") if each.data.params["seed"] == "2"]
+    assert run.data.tags["mlflow.parentRunId"] == sweep.info.run_id
+    assert run.info.run_name == "sp-ucb-olp:alpha=0.01 | seed 2 | rho 0.7, T 600"
+    assert {
+        "policy": "sp-ucb-olp",
+        "rho": "0.7",
+        "horizon": "600",
+        "alpha": "0.01",
+    }.items() <= run.data.params.items()
+    assert "synthetic" in run.inputs.dataset_inputs[0].dataset.name
+    series = ResultsFolder("o").series().filter(seed=2).collect()
+    for key, column in (
+        ("regret", "regret"),
+        ("cr", "cr"),
+        ("price/mem", "price/mem"),
+        ("mixture/_é __b__", "mixture/=é [<b>]"),
+    ):
+        history = sorted(
+            (each.step, each.value) for each in client.get_metric_history(run.info.run_id, key)
+        )
+        assert (
+            history == series.select("step", column).rows()
+            and run.data.metrics[key] == history[-1][1]
+        )
+    finals = summary.data.metrics
+    assert (
+        finals["cr_low"] < finals["cr"] == pytest.approx(runs["cr"].mean())
+        and finals["cr"] < finals["cr_high"]
+    )
+
+
+def test_the_direct_writer_writes_what_the_client_does(store, empty_database, monkeypatch):
+    folder = shutil.copytree(ROOT / "tests/fixtures/results-1", "o")
+    other = f"sqlite:///{Path(shutil.copy(empty_database, 'other.db')).absolute()}"
+    assert Logbook(ResultsFolder(folder), store)._direct
+    sync(folder, store)
+    monkeypatch.setattr("cluster.tracking.direct._COLUMNS", {"runs": "of a later MLflow"})
+    sync(folder, other)
+
+    def everything(uri):
+        client, found = MlflowClient(uri), {}
+        for run in logged(uri):
+            facts, id_ = run.to_dictionary(), run.info.run_id
+            facts["info"] |= {
+                "run_id": 0,
+                "start_time": 0,
+                "end_time": 0,
+                "artifact_uri": run.info.artifact_uri.replace(id_, ""),
+            }
+            for link in {"mlflow.parentRunId", "spucb.sweep"} & set(tags := facts["data"]["tags"]):
+                tags[link] = client.get_run(tags[link]).info.run_name
+            points = {
+                (m.key, m.step, m.value)
+                for key in run.data.metrics
+                for m in client.get_metric_history(id_, key)
+            }
+            found[run.info.run_name] = facts, points
+        return found
+
+    assert everything(store) == everything(other) and len(logged(store)) == 7
+
+
+def test_more_seeds_a_cut_off_run_a_twin_and_a_deleted_experiment(store):
+    def sweep(seeds):
+        spucb.run(
+            "example-1",
+            policy="random",
+            seeds=seeds,
+            horizon=4,
+            out="o",
+            local=True,
+            no_mlflow=True,
+        )
+        sync("o", store)
+
+    sweep("1-1050")
+    client, cut = MlflowClient(store), logged(store, "run")[0].info.run_id
+    query(f"UPDATE runs SET status = 'RUNNING' WHERE run_uuid = '{cut}'")
+    query(f"DELETE FROM metrics WHERE run_uuid = '{cut}' AND step > 2")
+    twin = logged(store, "run")[1]
+    client.create_run(twin.info.experiment_id, tags=twin.data.tags)
+    sweep("1-1060")
+    assert_each_run_once(store, "o")
+    assert len(client.get_metric_history(cut, "cr")) == 4
+    assert [run.data.params["seeds"] for run in logged(store, "summary")] == ["1060"]
+
+    client.delete_experiment(twin.info.experiment_id)
+    sync("o", store)
+    assert_each_run_once(store, "o")
+    assert client.get_experiment_by_name("example-1 (2)")
+
+
+def test_two_sweeps_start_on_a_new_file_together():
+    both = [start("run", "example-1", "--local", f"--seeds={n}", f"--out=o{n}") for n in (1, 2)]
+    assert all(status == 0 and "incomplete" not in output for status, output in map(ended, both))
+    assert_each_run_once(f"sqlite:///{Path('mlflow.db').absolute()}", "o1", "o2")
+
+
+HELD = """
+import os, time, spucb
+class Held(spucb.Planner):
+    def plan(self, run):
+        while run.seed > 30 and not os.path.exists("go"):
+            time.sleep(0.05)
+        return spucb.Plan([1, 0])
+"""
+
+
+def test_a_server_that_restarts_hangs_and_is_down(store):
+    write("mine.py", HELD)
+    server = Server(store).start()
+    uri = server.url.replace("//", "//alice:s3cret@")
+    sweep = [
+        "run",
+        "example-1",
+        "--policy=mine.py:Held",
+        "--horizon=30",
+        "--local",
+        "--out=o",
+        "--tracking-uri",
+        uri,
+    ]
+    driver = start(*sweep, "--seeds=1-60")
+    try:
+        wait_for(lambda: query("SELECT count(*) FROM runs")[0][0] > 3)
+        server.kill()
+        assert stored("o") < 60
+        server.start()
+        write("go", "")
+        outputs = [ended(driver)]
+        wait_for(lambda: cli("sync", "o", "--tracking-uri", uri).status == 0)
+        assert_each_run_once(store, "o")
+
+        server.send(signal.SIGSTOP)
+        outputs.append(cli(*sweep, "--seeds=1-62"))
+    finally:
+        driver.kill()
+        server.kill()
+    outputs.append(cli(*sweep, "--seeds=1-64"))
+    assert [status for status, _ in outputs] == [0, 0, 0] and stored("o") == 64
+    assert all("Unlogged" in output and "spucb sync o" in output for _, output in outputs[1:])
+    assert cli("sync", "o", "--tracking-uri", store).status == 0
+    assert_each_run_once(store, "o")
+    written = [path.read_bytes() for path in Path().rglob("*") if path.is_file()]
+    assert not any(
+        b"s3cret" in each for each in [*written, *(output.encode() for _, output in outputs)]
+    )
+
+
+def test_credentials_are_removed_from_messages():
+    for uri in (
+        "postgresql://bob:p%40ss@db/x",
+        "https://bob:p@ss@db/x",
+        "mysql://db/x?user=a&password=p%40ss",
+    ):
+        told = redact(f"can't reach {uri} with p@ss", uri)
+        assert "ss" not in told.replace("password", "") and "db/x" in told
+
+
+def test_names_that_differ_get_keys_that_differ():
+    assert len(set(safe_keys(["a[1]", "a(1)", "a_1_", "..", "a/b"]).values())) == 5
