@@ -15,7 +15,6 @@ FIRST_OUTLOOK = 1024
 TOTALS = np.dtype(
     [
         ("period", np.int64),  # how many are over
-        ("horizon", np.int64),
         ("outlook", np.int64),
         ("accepted", np.int64),
         ("blocked", np.int64),  # wanted, but there was no room
@@ -23,8 +22,6 @@ TOTALS = np.dtype(
         ("time", np.float64),
         ("first_time", np.float64),  # NaN until the first arrival
         ("estimates", np.float64),  # their sum, over all requests
-        ("timed", np.bool_),  # whether any resource is given back
-        ("endless", np.bool_),  # whether all are, so that nothing has to last for the horizon
     ],
     align=True,
 )
@@ -33,6 +30,9 @@ TOTALS = np.dtype(
 class Accounts(NamedTuple):
     """`RunView` explains the arrays that policies see."""
 
+    horizon: int
+    timed: bool  # whether any resource is given back
+    endless: bool  # whether all are, so that nothing has to last for the horizon
     totals: NDArray[Any]
     counts: Integers
     pending: Integers
@@ -47,13 +47,13 @@ class Accounts(NamedTuple):
 def new_accounts(configurations: int, limits: Floats, held: NDArray[Any], horizon: int) -> Accounts:
     """`limits` (d,) are capacities where `held` (d,) is true, and otherwise budgets."""
     totals = np.zeros(1, TOTALS)
-    endless = held.all()
-    totals["horizon"] = horizon
+    endless = bool(held.all())
     totals["outlook"] = FIRST_OUTLOOK if endless else horizon
     totals["first_time"] = np.nan
-    totals["timed"] = held.any()
-    totals["endless"] = endless
     return Accounts(
+        horizon=horizon,
+        timed=bool(held.any()),
+        endless=endless,
         totals=totals,
         counts=np.zeros(configurations, np.int64),
         pending=np.zeros(configurations, np.int64),
@@ -69,7 +69,7 @@ def new_accounts(configurations: int, limits: Floats, held: NDArray[Any], horizo
 @inlined
 def is_held(accounts: Accounts, j: int) -> bool:
     """Whether resource j is given back."""
-    return accounts.totals[0].timed and accounts.capacity[j] < np.inf
+    return accounts.timed and accounts.capacity[j] < np.inf
 
 
 @inlined
@@ -124,6 +124,8 @@ def follow_the_pace(accounts: Accounts, estimate: float) -> None:
     if offered > 0.0:
         for j in range(len(accounts.budget)):
             if is_held(accounts, j):
-                accounts.budget[j] = accounts.capacity[j] * offered / totals.period * totals.horizon
-    if totals.endless and 2 * totals.period > totals.outlook:
+                accounts.budget[j] = (
+                    accounts.capacity[j] * offered / totals.period * accounts.horizon
+                )
+    if accounts.endless and 2 * totals.period > totals.outlook:
         totals.outlook *= 2

@@ -12,7 +12,7 @@ from replay.engine.tickets import TicketBook
 
 
 def snapshot(old: dict[str, Any], seed: int, solves: int, due: bool) -> snapshots.Snapshot:
-    period, horizon, accepted, until, admit, evenly, max_samples = old["clock"][:7].tolist()
+    period, horizon, accepted, until, admit, evenly = old["clock"][:6].tolist()
     counts, until_counts = old["tallies"]
     budget, used, reward = old["accounts"][:3]
     descent = old["descent"]  # empty but for dual-descent
@@ -27,7 +27,6 @@ def snapshot(old: dict[str, Any], seed: int, solves: int, due: bool) -> snapshot
     run.plan["admit"] = orders.AS_THE_RULE_SAYS if descent.size else admit
     run.plan["evenly"] = evenly
     run.plan["over"] = due
-    run.plan["max_samples"] = max_samples
     run.orders.mixture[:] = old["mixture"]
     run.orders.price[:] = old["price"]
     run.orders.until_counts[:] = until_counts

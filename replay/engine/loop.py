@@ -48,7 +48,7 @@ def _is_ours(thing: Any) -> bool:
 
 
 @cache
-def loop_for(rule: Any) -> Loop:
+def loop_for(rule: Any, timed: bool) -> Loop:
     """The loop with a subclass of `Rule` in it. For our own rules, it is in Numba's disk cache."""
     select = _step_of_rule(rule.select, _is_ours(rule.select))
     admit = _step_of_rule(rule.admit, _is_ours(rule.admit))
@@ -60,18 +60,19 @@ def loop_for(rule: Any) -> Loop:
         state, own, arrivals = borrowed((handle.state, own, arrivals))
         accounts, orders = state.accounts, state.orders
         totals, terms = accounts.totals[0], orders.terms[0]
-        stop = min(arrivals.start + len(arrivals.rewards), totals.horizon)
+        assert accounts.timed == timed  # so that the compiler drops the other kind's steps
+        stop = min(arrivals.start + len(arrivals.rewards), accounts.horizon)
         point = next_point(state.curves, totals.period)
         reason = OUT_OF_ARRIVALS
         while totals.period < stop and reason == OUT_OF_ARRIVALS:
             count = max(1, min(stop - totals.period, terms.until - totals.period, _DRAWN_AHEAD))
             planned = np.empty(count, np.int64)
-            draw(orders.mixture, terms.choice_key, terms.evenly, totals.period, planned)
-            jitter = tie_breakers(terms.tie_key, totals.period, count)
+            draw(orders.mixture, orders.choice_key, terms.evenly, totals.period, planned)
+            jitter = tie_breakers(orders.tie_key, totals.period, count)
             for i in range(count):
                 # Unsigned, so that Numba doesn't check each index for counting from the end.
                 row = np.uint64(totals.period - arrivals.start)
-                if totals.timed:
+                if timed:
                     now = arrivals.table[row, arrivals.timing[0, ARRIVES]]
                     steps.pass_time(state, own, ended, now)
                     if is_full(state.holdings):
@@ -101,7 +102,7 @@ def loop_for(rule: Any) -> Loop:
                 if request.fits:
                     reward = arrivals.rewards[row, k]
                     spend(accounts, reward, request.consumption, wanted)
-                    if totals.timed and wanted:
+                    if timed and wanted:
                         duration = arrivals.table[row, arrivals.timing[k, DURATION]]
                         steps.hold(state, request, reward, duration)
                 else:
@@ -109,12 +110,12 @@ def loop_for(rule: Any) -> Loop:
 
                 steps.keep_sample(state, request)
                 totals.period += 1
-                if totals.timed:
+                if timed:
                     follow_the_pace(accounts, request.estimate)
                 if totals.period == state.curves.step[point]:
                     record(state.curves, point, accounts, orders)
                     point += 1
-                if totals.period < totals.horizon:
+                if totals.period < accounts.horizon:
                     learn(own, steps.moment(state, planned[i]), request, wanted)
                 if totals.period >= terms.until or accounts.counts[k] >= orders.until_counts[k]:
                     terms.over = True
@@ -127,7 +128,7 @@ def loop_for(rule: Any) -> Loop:
         """The configuration of the request that is the `position`-th to be opened."""
         orders = handle.state.orders
         planned = np.empty(1, np.int64)
-        draw(orders.mixture, orders.terms[0].choice_key, orders.terms[0].evenly, position, planned)
+        draw(orders.mixture, orders.choice_key, orders.terms[0].evenly, position, planned)
         return select(own, steps.moment(handle.state, planned[0]))
 
     def release(handle: Handle, own: Any, holder: Holder, consumption: Floats, now: float) -> None:
@@ -135,7 +136,8 @@ def loop_for(rule: Any) -> Loop:
         steps.pass_time(handle.state, own, ended, now)
 
     def entry(function: Any) -> Any:
-        function.__qualname__ = f"{rule.__name__}.{function.__name__}"  # names its cache file
+        kind = "capacity" if timed else "budget"
+        function.__qualname__ = f"{rule.__name__}.{kind}.{function.__name__}"  # its cache file
         return compiled(function, cached=_is_ours(rule))
 
     return Loop(entry(play), entry(pass_time), entry(choose), entry(release))

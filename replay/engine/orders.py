@@ -20,10 +20,6 @@ _TERMS = np.dtype(
         ("until", np.int64),  # the period at which the plan is over
         ("admit", np.int64),
         ("chosen", np.int64),  # the next request's configuration, if it was settled outside
-        ("choice_key", np.int64),  # streams of random numbers: for drawing configurations,
-        ("tie_key", np.int64),  # for breaking ties,
-        ("keep_key", np.int64),  # and for the reservoir of samples
-        ("max_samples", np.int64),
         ("evenly", np.bool_),
         ("over", np.bool_),  # whether the policy must be asked before the next period
     ],
@@ -32,6 +28,10 @@ _TERMS = np.dtype(
 
 
 class Orders(NamedTuple):
+    choice_key: int  # streams of random numbers: for drawing configurations,
+    tie_key: int  # for breaking ties,
+    keep_key: int  # and for the reservoir of samples
+    max_samples: int
     terms: NDArray[Any]  # one record
     mixture: Floats  # (K,)
     price: Floats  # (d,)
@@ -42,11 +42,16 @@ def new_orders(configurations: int, resources: int, seed: int, max_samples: int)
     terms = np.zeros(1, _TERMS)
     terms["until"] = NEVER
     terms["chosen"] = NOT_CHOSEN
-    terms["max_samples"] = max_samples
-    for purpose in ("choice", "tie", "keep"):
-        terms[f"{purpose}_key"] = keyed.key(seed, purpose)
-    even = np.full(configurations, 1 / configurations)
-    return Orders(terms, even, np.zeros(resources), np.full(configurations, NEVER))
+    return Orders(
+        choice_key=keyed.key(seed, "choice"),
+        tie_key=keyed.key(seed, "tie"),
+        keep_key=keyed.key(seed, "keep"),
+        max_samples=max_samples,
+        terms=terms,
+        mixture=np.full(configurations, 1 / configurations),
+        price=np.zeros(resources),
+        until_counts=np.full(configurations, NEVER),
+    )
 
 
 def adopt(orders: Orders, plan: object) -> None:
@@ -85,6 +90,15 @@ def _begin(
     terms[0].evenly = evenly
     terms[0].over = not sound
     return sound
+
+
+@compiled
+def settle(terms: NDArray[Any], configuration: int, wanted: bool) -> None:
+    """Put in force a plan for one request, on which a policy in Python has been asked."""
+    terms[0].chosen = configuration
+    terms[0].admit = ALL_THAT_FIT if wanted else NOBODY
+    terms[0].until = 0
+    terms[0].over = False
 
 
 @compiled

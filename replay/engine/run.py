@@ -72,7 +72,7 @@ class Run:
             in_use=read_only(self.accounts.in_use),
             mixture=read_only(self.orders.mixture),
             price=read_only(self.orders.price),
-            timed=bool(self.totals["timed"]),
+            timed=self.accounts.timed,
             outlook=int(self.totals["outlook"]),
             optimum=terms.optimum if policy.clairvoyant else None,
             schedule=terms.schedule if policy.clairvoyant else None,
@@ -90,7 +90,7 @@ class Run:
     def follow(self, rule: Rule) -> None:
         """Be ready to play, by a rule that has started."""
         self.rule = rule
-        self.loop = loop.loop_for(type(rule))  # type: ignore[arg-type]
+        self.loop = loop.loop_for(type(rule), self.view.timed)  # type: ignore[arg-type]
         self._hand_over()
 
     def _hand_over(self) -> None:
@@ -184,8 +184,8 @@ class Run:
 
     def _ask_about(self, policy: Policy, arrivals: Arrivals) -> None:
         """Make a plan of one period from a per-request policy's answers."""
-        view, plan = self.view, self.plan
-        k = int(plan["chosen"])
+        view = self.view
+        k = int(self.plan["chosen"])
         if k == orders.NOT_CHOSEN:
             k = self.choose(view.period)
         row = view.period - arrivals.start
@@ -197,10 +197,7 @@ class Run:
             raise TypeError("admit() returned None. It must return True or False.")
         if policy.price is not None:
             self.orders.price[:] = policy.price
-        plan["chosen"] = k
-        plan["admit"] = orders.ALL_THAT_FIT if wanted else orders.NOBODY
-        plan["until"] = 0
-        plan["over"] = False
+        orders.settle(self.orders.terms, k, bool(wanted))
 
     def _checked(self, problem: Any) -> SaddleProblem:
         """Compiled code checks no bounds, so a policy's problem must have the right shapes."""

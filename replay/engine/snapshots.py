@@ -45,6 +45,7 @@ def take(run: Run) -> Snapshot:
     filled = [samples.values[k, 0, :, :size] for k, size in enumerate(samples.sizes)]
     return {
         **_fixed_arrays(run),
+        "horizon": np.array(run.view.horizon),
         "seed": np.array(run.view.seed),
         "solves": np.array(run.view.solves),
         "samples/sizes": samples.sizes,
@@ -77,7 +78,7 @@ def _refilled(prefix: str, value: Any, saved: Snapshot) -> Any:
 def _terms(saved: Snapshot) -> Terms:
     held = np.isfinite(saved["accounts/capacity"])
     limits: Any = np.where(held, saved["accounts/capacity"], saved["accounts/budget"])
-    horizon = int(saved["accounts/totals/horizon"][0])
+    horizon = int(saved["horizon"])
     return Terms(len(saved["accounts/counts"]), limits, held, horizon, int(saved["seed"]))
 
 

@@ -20,7 +20,7 @@ def moment(state: State, planned: int) -> Moment:
     totals, shown = state.accounts.totals[0], state.shown
     return Moment(
         totals.period,
-        totals.horizon,
+        state.accounts.horizon,
         totals.outlook,
         totals.time,
         planned,
@@ -49,7 +49,7 @@ def pass_time(state: State, own: Any, ended: Any, now: float) -> None:
 @inlined
 def request_at(state: State, arrivals: Arrivals, row: Any, k: Any, jitter: float) -> Request:
     accounts, table, at_hand = state.accounts, arrivals.table, state.at_hand
-    estimate = table[row, arrivals.timing[k, ESTIMATE]] if accounts.totals[0].timed else 0.0
+    estimate = table[row, arrivals.timing[k, ESTIMATE]] if accounts.timed else 0.0
     cost = 0.0
     fits = True
     for j in range(len(at_hand.consumption)):
@@ -79,23 +79,23 @@ def hold(state: State, request: Request, reward: float, duration: float) -> None
 @inlined
 def keep_sample(state: State, request: Request) -> None:
     """Count the request, and keep it: in turn, or past `max_samples` in a uniform reservoir."""
-    samples, terms = state.samples, state.orders.terms[0]
+    samples, orders = state.samples, state.orders
     k = np.uint64(request.configuration)
     slot = seen = state.accounts.counts[k]
     state.accounts.counts[k] = seen + 1
-    if seen >= terms.max_samples > 0:
-        slot = int(uniform(terms.keep_key, state.accounts.totals[0].period) * (seen + 1))
-        if slot < terms.max_samples:
+    if seen >= orders.max_samples > 0:
+        slot = int(uniform(orders.keep_key, state.accounts.totals[0].period) * (seen + 1))
+        if slot < orders.max_samples:
             samples.rewritten[k, slot] = True
-    if slot < terms.max_samples:
+    if slot < orders.max_samples:
         samples.values[k, 0, 0, slot] = request.reward
         for j in range(len(request.priced)):
             samples.values[k, 0, j + 1, slot] = request.priced[j]
-        samples.sizes[k] = min(seen + 1, terms.max_samples)
+        samples.sizes[k] = min(seen + 1, orders.max_samples)
 
 
 @inlined
 def samples_are_full(state: State, k: Any) -> bool:
-    wanted = state.orders.terms[0].max_samples > 0
+    wanted = state.orders.max_samples > 0
     in_reservoir = state.samples.rewritten.size > 0
     return wanted & (state.accounts.counts[k] >= state.samples.values.shape[3]) & ~in_reservoir

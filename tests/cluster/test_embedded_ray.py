@@ -85,7 +85,11 @@ class TestInOneSession:
             def plan(self, run):
                 if run.period:
                     raise LookupError(
-                        dict(sys.modules[loop_module].loop_for(spucb.Rule).play.stats.cache_misses)
+                        dict(
+                            sys.modules[loop_module]
+                            .loop_for(spucb.Rule, False)
+                            .play.stats.cache_misses
+                        )
                     )
                 return spucb.Plan([1, 0, 0], until=spucb.Until(1))
 
