@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/ready
 
-.PHONY: run ui test lint bench bench-policies
+.PHONY: run ui test lint bench bench-policies bench-capacity
 
 run: $(READY)
 	$(BIN)/spucb run $(ARGS)
@@ -25,6 +25,9 @@ bench: $(READY)
 
 bench-policies: $(READY)
 	$(BIN)/python -m benchmarks.quality $(ARGS)
+
+bench-capacity: $(READY)
+	$(BIN)/python -m benchmarks.workloads $(ARGS)
 
 # Bytecode halves Ray's start-up. pip would compile it on one core; like pip, we pass over a
 # dependency's files that are not for this Python.

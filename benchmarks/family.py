@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from policies.helpers.arrays import Floats, read_only
-from replay.scenarios.arrivals import Arrivals
+from replay.scenarios.arrivals import UNTIMED, Arrivals
 from replay.scenarios.scenario import Chunks, Scenario
 
 
@@ -117,7 +117,9 @@ def scenario(recipe: Recipe, variant: int) -> Drawn:
         resources=tuple(map(str, range(recipe.resources))),
         configurations=tuple(map(str, range(recipe.configurations))),
         columns=np.arange(uses[0].size).reshape(uses[0].shape),
-        budgets={recipe.horizon: 0.5 * recipe.horizon * uses.mean(axis=(0, 1))},
+        timing=UNTIMED,
+        held=np.zeros(recipe.resources, bool),
+        limits={recipe.horizon: 0.5 * recipe.horizon * uses.mean(axis=(0, 1))},
         r_max=None,
         a_max=None,
         recipe=recipe,

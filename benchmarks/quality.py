@@ -11,12 +11,29 @@ from benchmarks.family import FAMILY, scenario
 from policies.catalogue import POLICIES
 from policies.helpers.arrays import Floats
 from replay.plugins.specs import parse_spec
-from replay.scenarios.optima import Setting, measure
+from replay.scenarios.optima import Setting
+from replay.scenarios.scenario import Scenario
 from replay.sweeps.cohort import Cohort, Job
+from replay.sweeps.measuring import measure
 from replay.traces.spool import Spool
 
 VARIANTS = range(100, 104)  # adaptive was developed on others
 SEEDS = range(1, 26)
+
+
+def ratios_on(drawn: Scenario, rho: float, labels: Sequence[str], seeds: Sequence[int]) -> Floats:
+    """(seeds, policies) competitive ratios."""
+    specs, chunks, rows = [parse_spec(label) for label in labels], Spool(0).chunks, []
+    (horizon,) = drawn.limits
+    for seed in seeds:
+        setting = Setting(seed, rho, horizon)
+        known = {setting: measure(drawn, chunks, setting)}
+        cohort = Cohort(drawn, [Job("", spec, setting) for spec in specs], known)
+        records, failures, _ = cohort.play(chunks, horizon)
+        if failures:
+            raise RuntimeError(failures[0].reason)
+        rows.append([each["reward"][-1] / horizon / each["v_mix"] for each in records])
+    return np.array(rows)
 
 
 def ratios(
@@ -24,20 +41,8 @@ def ratios(
 ) -> Floats:
     """(variants * seeds, policies) competitive ratios on one scenario."""
     recipe = FAMILY[name]
-    specs = [*map(parse_spec, labels)]
-    chunks = Spool(0).chunks
-    rows = []
-    for variant in variants:
-        drawn = scenario(recipe, variant)
-        for seed in seeds:
-            setting = Setting(seed, recipe.rho, recipe.horizon)
-            known = {setting: measure(drawn, chunks, setting)}
-            cohort = Cohort(drawn, [Job("", spec, setting) for spec in specs], known)
-            records, failures, _ = cohort.play(chunks, recipe.horizon)
-            if failures:
-                raise RuntimeError(failures[0].reason)
-            rows.append([each["reward"][-1] / recipe.horizon / each["v_mix"] for each in records])
-    return np.array(rows)
+    drawn = (scenario(recipe, variant) for variant in variants)
+    return np.vstack([ratios_on(each, recipe.rho, labels, seeds) for each in drawn])
 
 
 def main() -> None:

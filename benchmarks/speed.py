@@ -11,26 +11,35 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
-import polars as pl
 
 import spucb
+from benchmarks.baselines import FULL_SIZE, polars_sort
+from benchmarks.departures import capacity
 from benchmarks.paper_lp import paper_lp
-from benchmarks.timing import Cost, Line, command, duration, in_turn, seconds
+from benchmarks.timing import (
+    Cost,
+    Line,
+    at_most,
+    command,
+    duration,
+    faster,
+    in_turn,
+    memory,
+    one_run,
+    seconds,
+)
 from cluster import warm_up
 from cluster.driver import Stage, Watcher, Where, run_sweep
 from policies.helpers.arrays import Floats
 from policies.saddle.problem import Answers, Problems
-from replay.scenarios.optima import Setting, measure
-from replay.sweeps.cohort import Cohort, Job, Solver, solve_here
-from replay.sweeps.sweep import Sweep, prepare
-from replay.traces.formats import FORMATS
+from replay.sweeps.cohort import solve_here
+from replay.sweeps.sweep import prepare
 
 PAPERS = "sp-ucb-olp:alpha=0.01,resolve=10"
-FULL_SIZE = 14_295_731
 
 
 def _s0(samples: int, seed: int) -> tuple[list[Floats], list[Floats], Floats]:
@@ -38,7 +47,7 @@ def _s0(samples: int, seed: int) -> tuple[list[Floats], list[Floats], Floats]:
     size = samples // 5
     drawn = next(scenario.stream(lambda *_: iter(()), size, size))(seed).samples()
     uses = [drawn.consumptions(k).copy() for k in range(5)]
-    return [drawn.rewards(k).copy() for k in range(5)], uses, scenario.budget(0.7, 100) / 100
+    return [drawn.rewards(k).copy() for k in range(5)], uses, scenario.limits_at(0.7, 100) / 100
 
 
 def solver(sample: Path) -> Iterator[Line]:
@@ -48,9 +57,9 @@ def solver(sample: Path) -> Iterator[Line]:
     small, large = ([_s0(size, seed) for seed in range(8)] for size in (10_000, 1_000_000))
     ours = mean_time(spucb.solve_saddle, small, 51)
     highs = mean_time(paper_lp, small, 1)
-    yield _faster("Cold solve, S0, 10,000 samples, against HiGHS", ours, highs, 1000)
+    yield faster("Cold solve, S0, 10,000 samples, against HiGHS", ours, highs, 1000)
     million = mean_time(spucb.solve_saddle, large, 5)
-    yield _at_most("Cold solve, 1,000,000 samples, against 10,000", million, ours, 120)
+    yield at_most("Cold solve, 1,000,000 samples, against 10,000", million, ours, 120)
 
     random = np.random.default_rng(0)
     pairs = []
@@ -58,32 +67,7 @@ def solver(sample: Path) -> Iterator[Line]:
         wide = [random.random((count, size)), random.random((count, size, 30)), np.full(30, 0.15)]
         pairs.append([mean_time(solve, [wide], 3) for solve in (spucb.solve_saddle, paper_lp)])
     closest = max(pairs, key=lambda pair: pair[0] / pair[1])
-    yield _faster("Solve at d = 30, against HiGHS: the closest of five sizes", *closest, 1)
-
-
-def _faster(work: str, ours: float, baseline: float, target: float) -> Line:
-    ratio = baseline / ours
-    shown = f"{ratio:,.0f}" if ratio > 20 else f"{ratio:.2f}"
-    return Line(
-        work,
-        duration(ours),
-        duration(baseline),
-        f"{shown}x faster",
-        f"≥ {target:,}x",
-        ratio >= target,
-    )
-
-
-def _at_most(work: str, ours: float, baseline: float, target: float | None) -> Line:
-    ratio = ours / baseline
-    return Line(
-        work,
-        duration(ours),
-        duration(baseline),
-        f"{ratio:.3g}x the time",
-        f"≤ {target}x" if target else "",
-        target is None or ratio <= target,
-    )
+    yield faster("Solve at d = 30, against HiGHS: the closest of five sizes", *closest, 1)
 
 
 def _on_highs(problems: Problems) -> Answers:
@@ -96,20 +80,6 @@ def _on_highs(problems: Problems) -> Answers:
             )
         )
     return answers
-
-
-def _one_run(sweep: Sweep, solve: Solver) -> Callable[[], None]:
-    scenario = sweep.scenario
-    (policy,) = sweep.policies.values()
-    setting = Setting(1, 0.7, *scenario.budgets)
-    known = {setting: measure(scenario, sweep.rows.chunks, setting)}
-
-    def play() -> None:
-        cohort = Cohort(scenario, [Job("", policy, setting)], known)
-        for failure in cohort.play(sweep.rows.chunks, scenario.chunk_size, solve).failures:
-            raise RuntimeError(failure.reason)
-
-    return play
 
 
 class _Stopwatch(Watcher):
@@ -138,11 +108,11 @@ def runs(sample: Path) -> Iterator[Line]:
 
     _running(sample, True, seeds="1-4", horizon=20)  # loads the compiled code
     here, on_ray = np.median([(net(local=True), net(local=False)) for _ in range(5)], axis=0)
-    highs = seconds(_one_run(prepare("alibaba", sample, policies=PAPERS), _on_highs), 1)
-    yield _faster(
+    highs = seconds(one_run(prepare("alibaba", sample, policies=PAPERS), _on_highs), 1)
+    yield faster(
         "One more Alibaba run, resolve=10, `--local`, against HiGHS", here / 600, highs, 1000
     )
-    yield _faster("600 such runs on Ray, against `--local`", on_ray, here, 1.5)
+    yield faster("600 such runs on Ray, against `--local`", on_ray, here, 1.5)
 
 
 def engine(sample: Path) -> Iterator[Line]:
@@ -153,12 +123,12 @@ def engine(sample: Path) -> Iterator[Line]:
         sweeps = [
             prepare("alibaba", trace, policies=each, horizon=size) for each in ("oracle", "random")
         ]
-    plays = [_one_run(sweep, solve_here) for sweep in sweeps]
+    plays = [one_run(sweep, solve_here) for sweep in sweeps]
     numpy, *both = in_turn(
         [lambda: (random.standard_normal(size), random.random(size)), *plays], 41
     )
     ours = max(both)
-    yield _at_most(
+    yield at_most(
         "An arrival under a fixed plan, against NumPy's two draws", ours / size, numpy / size, 2.5
     )
 
@@ -173,22 +143,10 @@ def rules(sample: Path) -> Iterator[Line]:
         spucb.write_synthetic_trace(trace := Path(folder, "trace.csv"), 220_000)
         specs = ("dual-descent", f"{source}:Pacing", f"{source}:Pacer")
         sweeps = [prepare("alibaba", trace, policies=each, horizon=size) for each in specs]
-    built_in, rule, python = in_turn([_one_run(sweep, solve_here) for sweep in sweeps], 7)
+    built_in, rule, python = in_turn([one_run(sweep, solve_here) for sweep in sweeps], 7)
     for work, ours, target in (("compiled rule", rule, 2), ("policy in Python", python, None)):
         name = f"An arrival under the manual's {work}, against `dual-descent`"
-        yield _at_most(name, ours / size, built_in / size, target)
-
-
-def _polars(trace: Path) -> None:
-    column = pl.col
-    rows = pl.read_csv(
-        trace,
-        has_header=False,
-        new_columns=FORMATS["alibaba-2018"].names,
-        schema_overrides={"plan_cpu": pl.Float64, "instance_num": pl.Float64},
-    )
-    kept = column("end_time") > column("start_time"), column("plan_cpu") > 0, column("plan_mem") > 0
-    rows.filter(*kept).sort("start_time", maintain_order=True)
+        yield at_most(name, ours / size, built_in / size, target)
 
 
 def _whole(trace: Path, seeds: int) -> Cost:
@@ -198,10 +156,6 @@ def _whole(trace: Path, seeds: int) -> Cost:
     return command(
         "run", "alibaba", "--trace", trace, "--horizon", "all", "--seeds", f"1-{seeds}", *policies
     )
-
-
-def _memory(work: str, cost: Cost) -> Line:
-    return Line(f"{work}: memory", f"{cost.gib:.2f} GiB", "", "", "≤ 4 GiB", cost.gib <= 4)
 
 
 def scale(sample: Path) -> Iterator[Line]:
@@ -215,22 +169,22 @@ def scale(sample: Path) -> Iterator[Line]:
             ("the sample 256 times", repeated),
             ("14.3 million synthetic rows", generated),
         ):
-            baseline = seconds(lambda trace=trace: _polars(trace), 3)
+            baseline = seconds(lambda trace=trace: polars_sort(trace), 3)
             cost = _whole(trace, 2)
-            yield _at_most(f"A whole sweep on {name}, against Polars", cost.seconds, baseline, 10)
-            yield _memory("That sweep", cost)
-        yield _at_most(
+            yield at_most(f"A whole sweep on {name}, against Polars", cost.seconds, baseline, 10)
+            yield memory("That sweep", cost, 3)
+        yield at_most(
             "That sweep, against a tenth of the rows", cost.seconds, _whole(tenth, 2).seconds, 10
         )
         more = _whole(generated, 20)
-        yield _at_most("That sweep with 20 seeds, against 2", more.seconds, cost.seconds, 10)
-        yield _memory("With 20 seeds", more)
+        yield at_most("That sweep with 20 seeds, against 2", more.seconds, cost.seconds, 10)
+        yield memory("With 20 seeds", more, 4)
 
 
 def tracking(sample: Path) -> Iterator[Line]:
     sweep = ("run", "alibaba", "--trace", sample)
     pairs = [(command(*sweep).seconds, command(*sweep, "--no-mlflow").seconds) for _ in range(3)]
-    yield _at_most(
+    yield at_most(
         "The `alibaba` sweep with MLflow, against `--no-mlflow`", *np.median(pairs, axis=0), 2
     )
 
@@ -248,7 +202,7 @@ def tracking(sample: Path) -> Iterator[Line]:
     )
 
 
-PARTS = {part.__name__: part for part in (solver, runs, engine, rules, scale, tracking)}
+PARTS = {part.__name__: part for part in (solver, runs, engine, rules, capacity, scale, tracking)}
 
 
 def main() -> None:

@@ -12,6 +12,11 @@ from typing import NamedTuple
 
 import psutil
 
+from replay.scenarios.optima import Setting
+from replay.sweeps.cohort import Cohort, Job, Solver, solve_here
+from replay.sweeps.measuring import measure
+from replay.sweeps.sweep import Sweep
+
 
 class Line(NamedTuple):
     """A row of the table."""
@@ -73,3 +78,48 @@ def command(*arguments: object) -> Cost:
         if process.returncode or b"incomplete" in (text := output.read()):
             raise RuntimeError((output.read() if process.returncode else text).decode())
         return Cost(time.perf_counter() - start, peak / 2**30)
+
+
+def faster(work: str, ours: float, baseline: float, target: float) -> Line:
+    ratio = baseline / ours
+    shown = f"{ratio:,.0f}" if ratio > 20 else f"{ratio:.2f}"
+    return Line(
+        work,
+        duration(ours),
+        duration(baseline),
+        f"{shown}x faster",
+        f"≥ {target:,}x",
+        ratio >= target,
+    )
+
+
+def at_most(work: str, ours: float, baseline: float, target: float | None) -> Line:
+    ratio = ours / baseline
+    return Line(
+        work,
+        duration(ours),
+        duration(baseline),
+        f"{ratio:.3g}x the time",
+        f"≤ {target}x" if target else "",
+        target is None or ratio <= target,
+    )
+
+
+def memory(work: str, cost: Cost, most: float) -> Line:
+    return Line(f"{work}: memory", f"{cost.gib:.2f} GiB", "", "", f"≤ {most} GiB", cost.gib <= most)
+
+
+def one_run(sweep: Sweep, solve: Solver = solve_here) -> Callable[[], float]:
+    """A function that plays the sweep's only policy once, and returns its reward."""
+    scenario, (policy,) = sweep.scenario, sweep.policies.values()
+    setting = Setting(1, sweep.experiment.rho[0], min(scenario.limits))
+    known = {setting: measure(scenario, sweep.rows.chunks, setting, policy.clairvoyant)}
+
+    def play() -> float:
+        cohort = Cohort(scenario, [Job("", policy, setting)], known)
+        outcome = cohort.play(sweep.rows.chunks, scenario.chunk_size, solve)
+        for failure in outcome.failures:
+            raise RuntimeError(failure.reason)
+        return outcome.records[0]["reward"][-1]
+
+    return play

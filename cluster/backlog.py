@@ -30,6 +30,10 @@ class Task:
     def settings(self) -> list[Setting]:
         return list(dict.fromkeys(job.setting for job in self.jobs))
 
+    @property
+    def needs_schedule(self) -> bool:
+        return any(job.policy.clairvoyant for job in self.jobs)
+
     def part(self, jobs: list[Job]) -> "Task":
         if self.benchmarks is None:
             return Task(jobs)

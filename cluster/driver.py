@@ -22,6 +22,7 @@ from cluster.tracking.follower import Follower, Tracked
 from policies.helpers.errors import InputError
 from replay.common.atomic import write_bytes
 from replay.results import presentation
+from replay.results.caveats import caveats
 from replay.results.folder import ResultsFolder
 from replay.sweeps.cohort import Outcome
 from replay.sweeps.sweep import Sweep
@@ -73,6 +74,7 @@ class Finished:
     failed: int
     failures: dict[str, list[str]]  # by reason, the runs that it ended
     tracked: Tracked | None
+    caveats: list[str]
 
 
 @dataclass
@@ -112,9 +114,9 @@ class _Ledger:
 def _work(sweep: Sweep, where: Where, ledger: _Ledger) -> None:
     backlog = Backlog(sweep, ledger.todo, ledger.deliver)
     chunk_size = where.chunk_size or sweep.scenario.chunk_size
-    if warm_up.is_needed():
+    if warm_up.is_needed(sweep.scenario.timed):
         ledger.watcher.stage(Stage.COMPILING)
-        warm_up.compile_now()
+        warm_up.compile_now(sweep.scenario.timed)
     if where.local:
         ledger.watcher.stage(Stage.MEASURING)
         work_locally(sweep, backlog, chunk_size, ledger.tick)
@@ -187,4 +189,6 @@ def _run_locked(
         report(folder.path)
     watcher.stage(Stage.LOGGING)
     tracked = follower.finish(runs.height) if follower else None
-    return Finished(folder.path, runs, plan.height - runs.height, ledger.failures, tracked)
+    failed = plan.height - runs.height
+    notes = caveats(folder.manifest(), runs)
+    return Finished(folder.path, runs, failed, ledger.failures, tracked, notes)

@@ -14,31 +14,44 @@ from policies.saddle.problem import SaddleProblem
 from policies.samples import Samples
 from replay.engine import loop
 from replay.plugins.specs import parse_spec
-from replay.scenarios.optima import Setting, measure
+from replay.scenarios import optima
+from replay.scenarios.arrivals import UNTIMED
+from replay.scenarios.optima import Setting
 from replay.scenarios.scenario import TraceScenario
 from replay.sweeps.cohort import Cohort, Job
+from replay.sweeps.measuring import measure
 
 
-def _marker() -> Path | None:
+def _marker(timed: bool) -> Path | None:
     if (root := cache_root()) is None:
         return None
-    code = digest_of_code(Path(loop.__file__).parent)
-    return root / f"ready-{code}-{sys.implementation.cache_tag}-{numba.__version__}"
+    code = "".join(digest_of_code(Path(str(each.__file__)).parent) for each in (loop, optima))
+    return root / f"ready-{code}-{timed}-{sys.implementation.cache_tag}-{numba.__version__}"
 
 
-def is_needed() -> bool:
-    marker = _marker()
+def is_needed(timed: bool) -> bool:
+    marker = _marker(timed)
     return marker is not None and not marker.exists()
 
 
-def compile_now() -> None:
-    """Play one tiny run."""
+def compile_now(timed: bool = False) -> None:
+    """Play one tiny run, under capacity or under a budget."""
     table = np.ones((8, 1))
     one = np.ones(1)
     setting = Setting(seed=0, rho=1.0, horizon=8)
     columns = np.zeros((1, 1), np.int64)
     scenario = TraceScenario(
-        ("use",), ("only",), columns, {8: one}, None, None, columns[0], one, one
+        resources=("use",),
+        configurations=("only",),
+        columns=columns,
+        timing=np.zeros((1, 3), np.int64) if timed else UNTIMED,
+        held=np.array([timed]),
+        limits={8: one},
+        r_max=None,
+        a_max=None,
+        reward_columns=columns[0],
+        noise=one,
+        floor=one,
     )
 
     def chunks(stop: int, size: int) -> Iterator[Floats]:
@@ -49,5 +62,5 @@ def compile_now() -> None:
     cohort.play(chunks, len(table))
     problem = SaddleProblem(Samples.of([one], [table[:1]]), one, one, one)
     Sender(Mirror().answer).solve([(0, problem)])
-    if marker := _marker():
+    if marker := _marker(timed):
         marker.touch()

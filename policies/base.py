@@ -56,6 +56,7 @@ class RunView:
 
     seed: int
     horizon: int
+    names: tuple[str, ...]  # of the configurations; live, their numbers
     budget: Floats  # (d,) for the whole run
     bounds: Bounds
     samples: Samples  # every request seen, or a uniform reservoir past `max_samples`
@@ -142,6 +143,7 @@ class Stay(NamedTuple):
 
     configuration: int
     reward: float
+    consumption: Floats  # (d,)
     estimate: float
     duration: float
 

@@ -3,6 +3,8 @@
 from policies.adaptive import Adaptive
 from policies.base import BasePolicy
 from policies.dual_descent import DualDescent
+from policies.exponential import Exponential
+from policies.first_come import FirstCome
 from policies.greedy import Greedy
 from policies.one_hot import OneHot
 from policies.oracle import Oracle
@@ -17,6 +19,8 @@ POLICIES: dict[str, type[BasePolicy]] = {
     "dual-descent": DualDescent,
     "ucb-bwk": UcbBwk,
     "one-hot": OneHot,
+    "first-come": FirstCome,
+    "exponential": Exponential,
     "oracle": Oracle,
     "random": Random,
 }

@@ -1,15 +1,35 @@
 """The switching-aware oracle of Shen, Xu, Glynn, Ye and Jaillet (arXiv 2602.07663)."""
 
-from policies.base import Plan, Planner, RunView
+from typing import Any
+
+from policies.base import Moment, Plan, Planner, Request, Rule, RunView
 from policies.helpers.parameters import parameters
+
+REJECTED = -1  # in a schedule, which otherwise has each request's configuration
+
+
+class Scheduled(Rule):
+    """Its state is the schedule."""
+
+    def start(self, run: RunView) -> None:
+        self.state = run.schedule
+
+    @staticmethod
+    def select(state: Any, run: Moment) -> int:
+        return run.planned if state[run.period] == REJECTED else state[run.period]
+
+    @staticmethod
+    def admit(state: Any, run: Moment, request: Request) -> bool:
+        return state[run.period] != REJECTED
 
 
 @parameters
 class Oracle(Planner):
-    """The true mixture and price from the first period, with no slack.
+    """The true mixture and price from the first period; under capacity, the best schedule.
 
     It never corrects itself, so it draws evenly: independent draws would leave about 1% of a
-    budget unspent after 5,000 periods by chance alone.
+    budget unspent after 5,000 periods by chance alone. The schedule is the solution of the LP over
+    time, rounded to fit.
     """
 
     max_samples = 0
@@ -18,3 +38,6 @@ class Oracle(Planner):
     def plan(self, run: RunView) -> Plan:
         assert run.optimum is not None
         return Plan(run.optimum.mixture, run.optimum.price, evenly=True)
+
+    def admission_rule(self, run: RunView) -> Rule:
+        return Scheduled() if run.timed else Rule()

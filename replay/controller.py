@@ -30,7 +30,8 @@ _FORMAT = 2
 _ENDLESS = 2**40  # the horizon of a Controller that needs none
 
 
-def _drive(asking: Asking) -> None:
+def drive(asking: Asking) -> None:
+    """Solve whatever a run asks, here and now."""
     try:
         problem = next(asking)
         while True:
@@ -45,7 +46,7 @@ class Controller:
     `capacity` is given back, and `budget` has to last for `horizon` requests; beside each other,
     the budget's resources come last. Threads may share it. A call that is refused changes nothing.
 
-    >>> gate = Controller("random", configurations=1, capacity=[4])
+    >>> gate = Controller("first-come", configurations=1, capacity=[4])
     >>> first, second = gate.open(time=0.0), gate.open(time=1.0)
     >>> [gate.decide(each, 1.0, [3], duration=10.0) for each in (first, second)]
     [True, False]
@@ -142,7 +143,7 @@ class Controller:
                 )
             self._pass_time(now)
             if isinstance(run.policy, Planner) and self._needs_a_plan():
-                _drive(run.plan_again())
+                drive(run.plan_again())
                 book.planned_at = book.opened
             k = run.choose(book.opened)
             run.accounts.pending[k] += 1
@@ -173,7 +174,7 @@ class Controller:
 
             before = int(run.totals["accepted"])
             run.plan["chosen"] = ticket.configuration
-            _drive(run.advance(arrivals))
+            drive(run.advance(arrivals))
             run.accounts.pending[ticket.configuration] -= 1
             admitted = int(run.totals["accepted"]) > before
             if admitted and self._capacities:

@@ -16,6 +16,8 @@ if TYPE_CHECKING:
     from policies.base import RunView as RunView
     from policies.base import Until as Until
     from policies.dual_descent import DualDescent as DualDescent
+    from policies.exponential import Exponential as Exponential
+    from policies.first_come import FirstCome as FirstCome
     from policies.greedy import Greedy as Greedy
     from policies.helpers.errors import InputError as InputError
     from policies.one_hot import OneHot as OneHot
@@ -38,6 +40,8 @@ _HOMES = {
     "Adaptive": "policies.adaptive",
     "Controller": "replay.controller",
     "DualDescent": "policies.dual_descent",
+    "Exponential": "policies.exponential",
+    "FirstCome": "policies.first_come",
     "Greedy": "policies.greedy",
     "InputError": "policies.helpers.errors",
     "OneHot": "policies.one_hot",

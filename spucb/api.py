@@ -51,6 +51,8 @@ def run(
     for note in [*sweep.notes, *(sweep.trace.notes if sweep.trace else [])]:
         warnings.warn(note, stacklevel=2)
     finished = run_sweep(sweep, where, Watcher())
+    for note in finished.caveats:
+        warnings.warn(note, stacklevel=2)
     if finished.tracked and not finished.tracked.complete:
         warnings.warn(
             messages.unlogged(finished.tracked, finished.runs.height, finished.folder), stacklevel=2

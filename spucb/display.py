@@ -4,6 +4,7 @@ import time
 from datetime import UTC, datetime
 from typing import Self
 
+import polars as pl
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 
@@ -45,9 +46,9 @@ def show_trace(trace: TraceSummary) -> None:
             f"Time: {trace.time}, from {start:,.15g} to {end:,.15g} (a span of {end - start:,.12g})"
         )
     say()
+    described = trace.resources | ({"(duration)": trace.duration} if trace.duration else {})
     rows = [
-        [name, *(f"{value:.6g}" for value in each.values())]
-        for name, each in trace.resources.items()
+        [name, *(f"{value:.6g}" for value in each.values())] for name, each in described.items()
     ]
     table(["resource", "min", "mean", "sd", "max"], rows)
 
@@ -107,17 +108,37 @@ class ProgressBar(Watcher):
             say(f"{played}, {done}", stderr=True)
 
 
+def _show_summary(runs: pl.DataFrame) -> None:
+    """A table for each setting, so that a row fits in 80 columns."""
+    summary = statistics.summarise(runs).sort("horizon", "rho", maintain_order=True)
+    short = presentation.short_labels(summary["label"].unique(maintain_order=True).to_list())
+    held = [name for name in summary.columns if name.startswith("utilisation/")]
+    for (rho, horizon), part in summary.group_by(statistics.SETTING, maintain_order=True):
+        seeds = part["seeds"].unique().sort().to_list()
+        count = " to ".join(map(str, dict.fromkeys([seeds[0], seeds[-1]])))
+        say(f"\n{presentation.setting(rho, horizon)}, {count} seed{'s' * (seeds != [1])}", "bold")
+        rows = []
+        for row in part.to_dicts():
+            cells = [short[row["label"]], presentation.interval(row, "cr")]
+            if held:
+                busiest = max((row[name] for name in held if row[name] is not None), default=None)
+                shares = row["gain"], busiest, row["priced_out"], row["no_room"]
+                cells += map(presentation.percent, shares, ("+", "", "", ""))
+            else:
+                cells.append(presentation.interval(row, "regret"))
+            rows.append(cells)
+        others = ["gain", "utilisation", "priced out", "no room"] if held else ["regret ± 95%"]
+        table(["policy", "CR ± 95%", *others], rows)
+    if held:
+        say("\nThe gain is over first-come, and the utilisation is of the busiest resource.")
+
+
 def show_results(finished: Finished) -> None:
     if finished.runs.height:
-        summary = statistics.summarise(finished.runs).sort("horizon", "rho", maintain_order=True)
-        rows = [
-            [row["label"], f"{row['rho']:g}", f"{row['horizon']:,}", row["seeds"]]
-            + [presentation.interval(row, name) for name in ("cr", "regret")]
-            for row in summary.to_dicts()
-        ]
+        _show_summary(finished.runs)
         say()
-        table(["policy", "rho", "T", "seeds", "CR ± 95%", "regret ± 95%"], rows)
-        say()
+        for note in finished.caveats:
+            warn(f"Note: {note}")
         say(f"Results  {finished.folder / 'runs.parquet'}")
         say(f"Report   {finished.folder / 'report.html'}")
     if "runtime_resources" in finished.folder.absolute().parts:

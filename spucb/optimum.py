@@ -2,30 +2,45 @@
 
 from itertools import product
 
-from replay.scenarios.optima import Setting, measure, residuals
+import numpy as np
+
+from replay.results import presentation
+from replay.scenarios.optima import Setting, residuals
+from replay.sweeps.measuring import measure
 from replay.sweeps.sweep import Sweep
 from spucb.terminal import say, table
 
 
 def show_oracle(sweep: Sweep) -> None:
-    scenario, chunks = sweep.scenario, sweep.rows.chunks
-    for horizon, rho in product(scenario.budgets, sweep.experiment.rho):
+    for horizon, rho in product(sweep.scenario.limits, sweep.experiment.rho):
         setting = Setting(sweep.experiment.seeds[0], rho, horizon)
-        known = measure(scenario, chunks, setting)
-        say(f"\nrho {rho:g}, T {horizon:,}, seed {setting.seed}", "bold")
-        names = ("v_mix", "v_fixed", "v_hindsight")
-        table(
-            ["benchmark", "per period"], [[name, f"{getattr(known, name):.6g}"] for name in names]
-        )
-        weights = (f"{weight:.4f}" for weight in known.optimum.mixture)
-        table(["configuration", "mixture"], zip(scenario.configurations, weights, strict=True))
-        amounts = known.optimum.price, scenario.budget(rho, horizon) / horizon
-        cells = ([f"{value:.6g}" for value in column] for column in amounts)
-        table(
-            ["resource", "price", "budget per period"], zip(scenario.resources, *cells, strict=True)
-        )
-        misses = residuals(scenario, chunks, setting, known.optimum)
-        table(
-            ["optimality condition", "relative residual"],
-            [[n, f"{v:.1e}"] for n, v in misses.items()],
-        )
+        say(f"\n{presentation.setting(rho, horizon)}, seed {setting.seed}", "bold")
+        _show_setting(sweep, setting)
+
+
+def _show_setting(sweep: Sweep, setting: Setting) -> None:
+    scenario, chunks = sweep.scenario, sweep.rows.chunks
+    known = measure(scenario, chunks, setting, schedule=False)
+    values = {"v_mix": known.v_mix, "v_fixed": known.v_fixed, "v_hindsight": known.v_hindsight}
+    if known.first_come is not None:
+        values["first-come"] = known.first_come / setting.horizon
+    table(
+        ["benchmark", "per period"], [[n, f"{v:.6g}"] for n, v in values.items() if v is not None]
+    )
+    weights = (f"{weight:.4f}" for weight in known.optimum.mixture)
+    table(["configuration", "mixture"], zip(scenario.configurations, weights, strict=True))
+
+    limits = scenario.limits_at(setting.rho, setting.horizon)
+    limits = limits / np.where(scenario.held, 1, setting.horizon)
+    rows = [
+        [name, f"{price:.6g}", f"{limit:.6g}"]
+        for name, price, limit in zip(scenario.resources, known.optimum.price, limits, strict=True)
+    ]
+    if scenario.timed:
+        table(["resource", "mean price", "capacity, or budget per period"], rows)
+        say(f"The bound is within {known.bound_gap:.2%} of the LP over time.")
+        return
+    table(["resource", "price", "budget per period"], rows)
+    misses = residuals(scenario, chunks, setting, known.optimum)
+    rows = [[name, f"{miss:.1e}"] for name, miss in misses.items()]
+    table(["optimality condition", "relative residual"], rows)

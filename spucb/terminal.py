@@ -1,5 +1,6 @@
 """Printing. Users' text is never read as markup, and can't send codes to the terminal."""
 
+import os
 import re
 import sys
 from collections.abc import Iterable, Sequence
@@ -7,6 +8,10 @@ from collections.abc import Iterable, Sequence
 from rich.console import Console
 from rich.table import Table
 from rich.text import Text
+
+_GAP = 2  # between columns
+_FOLDED = 16  # the least width that text is folded to
+_LOG_WIDTH = 2000
 
 
 def _console(stderr: bool = False, width: int | None = None) -> Console:
@@ -29,10 +34,29 @@ def warn(text: object) -> None:
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[object]], text_columns: int = 1) -> None:
-    """Numbers are set to the right. No cell is cut or folded, however narrow the terminal."""
-    grid = Table(box=None, header_style="bold", pad_edge=False)
-    for index, name in enumerate(header):
-        grid.add_column(_plain(name), justify="left" if index < text_columns else "right")
-    for row in rows:
-        grid.add_row(*map(_plain, row))
-    _console(width=2000).print(grid)
+    """Numbers are set to the right, and never cut or folded.
+
+    On a narrow terminal text is folded, and columns that still don't fit go on in a table below.
+    """
+    cells = [[_plain(cell) for cell in row] for row in [header, *rows]]
+    widths = [max(cell.cell_len for cell in column) + _GAP for column in zip(*cells, strict=True)]
+    console = _console()
+    if not (console.is_terminal or "COLUMNS" in os.environ):
+        console = _console(width=_LOG_WIDTH)  # a row stays on one line, where it can be searched
+    room = console.width + _GAP
+    texts = list(range(text_columns))
+    for_numbers = room - sum(min(widths[column], _FOLDED) for column in texts)
+    groups: list[list[int]] = [[]]
+    for column in range(text_columns, len(header)):
+        if groups[-1] and sum(widths[each] for each in [*groups[-1], column]) > for_numbers:
+            groups.append([])
+        groups[-1].append(column)
+    for numbers in groups:
+        grid = Table(box=None, header_style="bold", pad_edge=False)
+        for column in texts:
+            grid.add_column(cells[0][column], overflow="fold")
+        for column in numbers:
+            grid.add_column(cells[0][column], justify="right", no_wrap=True)
+        for row in cells[1:]:
+            grid.add_row(*(row[column] for column in texts + numbers))
+        console.print(grid)

@@ -9,9 +9,10 @@ import ray
 from cluster.actors.saddle_solver import SolverClient
 from cluster.actors.service import Service
 from cluster.actors.trace_stream import StreamClient
-from replay.scenarios.optima import Optima, Setting, measure
+from replay.scenarios.optima import Optima, Setting
 from replay.scenarios.scenario import Scenario
 from replay.sweeps.cohort import Cohort, Job, Outcome
+from replay.sweeps.measuring import measure_all
 
 
 def stream_name(sweep: str) -> str:
@@ -42,8 +43,8 @@ class PolicyWorker:
         cohort = self._cohort
         return cohort.arrivals_played() if cohort else 0
 
-    def measure(self, settings: list[Setting]) -> dict[Setting, Optima]:
-        return {each: measure(self._scenario, self._stream.chunks, each) for each in settings}
+    def measure(self, settings: list[Setting], schedule: bool) -> dict[Setting, Optima]:
+        return measure_all(self._scenario, self._stream.chunks, settings, schedule)
 
     def play(self, jobs: list[Job], benchmarks: dict[Setting, Optima], chunk_size: int) -> Outcome:
         self._cohort = Cohort(self._scenario, jobs, benchmarks)

@@ -197,7 +197,7 @@ class Pool:
             if worker.call is None and (task := self._backlog.take(self._wanted)):
                 worker.task = task
                 if task.benchmarks is None:
-                    worker.call = worker.actor.measure.remote(task.settings)
+                    worker.call = worker.actor.measure.remote(task.settings, task.needs_schedule)
                 else:
                     worker.call = worker.actor.play.remote(
                         task.jobs, task.benchmarks, self._chunk_size

@@ -10,7 +10,7 @@ from typing import Any
 
 import polars as pl
 
-from replay.results import presentation, statistics
+from replay.results import presentation, statistics, tables
 
 _FINALS = (
     "reward",
@@ -22,6 +22,7 @@ _FINALS = (
     "accepted",
     "solves",
 )
+_CAPACITY_FINALS = ("gain", "blocked", "priced_out", "no_room", "bound_gap")
 _PARAMS = ("policy", "label", "seed", "seeds", "rho", "horizon")
 _LONGEST = 6000  # characters in a param
 _BANDS = ("regret_low", "regret_high", "cr_low", "cr_high")
@@ -55,6 +56,10 @@ def safe_keys(names: Iterable[str]) -> dict[str, str]:
     return keys
 
 
+def _keys(kind: str, keys: Mapping[str, str]) -> dict[str, str]:
+    return {f"{kind}/{name}": f"{kind}/{key}" for name, key in keys.items()}
+
+
 def run_key(row: Mapping[str, Any]) -> str:
     return _digest(row["run_id"], row["label"])
 
@@ -62,12 +67,19 @@ def run_key(row: Mapping[str, Any]) -> str:
 class Entries:
     def __init__(self, manifest: dict[str, Any]) -> None:
         self._manifest = manifest
-        named = {"price": manifest["resources"], "mixture": manifest["configurations"]}
-        self._series = {"regret": "regret", "cr": "cr"} | {
-            f"{kind}/{name}": f"{kind}/{key}"
-            for kind, names in named.items()
-            for name, key in safe_keys(names).items()
-        }
+        resources = safe_keys(manifest["resources"])
+        held = {name: resources[name] for name in tables.capacities(manifest)}
+        # The key of each column: of the series, and of the runs.
+        self._series = {"regret": "regret", "cr": "cr"}
+        self._series |= _keys("price", resources)
+        self._series |= _keys("mixture", safe_keys(manifest["configurations"]))
+        self._finals = {name: name for name in _FINALS}
+        if held:
+            self._series["time"] = "time"
+            for kind in ("utilisation", "busy", "in_use"):
+                self._series |= _keys(kind, held)
+            self._finals |= {name: name for name in _CAPACITY_FINALS}
+            self._finals |= _keys("capacity", held) | _keys("peak", held)
 
     def sweep(self) -> Entry:
         """Its params are those that more seeds or policies leave as they are."""
@@ -111,13 +123,15 @@ class Entries:
             if value is not None and math.isfinite(value)
         ]
 
+    def _last_points(self, row: Mapping[str, Any]) -> list[tuple[str, float, int]]:
+        finals = ((key, row.get(column)) for column, key in self._finals.items())
+        return [(key, value, row["horizon"]) for key, value in finals if value is not None]
+
     def runs(self, runs: pl.DataFrame, series: pl.DataFrame) -> Iterator[Entry]:
         curves = series.partition_by("run_id", "label", as_dict=True)
-        for row in runs.iter_rows(named=True):
+        for row in statistics.with_shares(runs).iter_rows(named=True):
             points = self._points(curves[row["run_id"], row["label"]])
-            points += [
-                (name, row[name], row["horizon"]) for name in _FINALS if row[name] is not None
-            ]
+            points += self._last_points(row)
             tags = {"spucb.run_id": row["run_id"]}
             yield Entry(
                 run_key(row), "run", presentation.run_name(row), self._params(row), points, tags
@@ -126,6 +140,9 @@ class Entries:
     def summaries(self, runs: pl.DataFrame, series: pl.LazyFrame) -> Iterator[Entry]:
         """Mean and interval curves for each policy and setting, which the UI can't compute."""
         members = runs.partition_by(statistics.GROUP, as_dict=True)
+        means = statistics.summarise(runs).rows_by_key(
+            statistics.GROUP, named=True, include_key=True
+        )
         for group, curves in statistics.mean_curves(series).group_by(
             statistics.GROUP, maintain_order=True
         ):
@@ -135,5 +152,5 @@ class Entries:
             tags = {
                 "mlflow.runColor": presentation.colour(place)
             }  # the UI's own choices often clash
-            points = self._points(curves, _BANDS)
+            points = self._points(curves, _BANDS) + self._last_points(means[group][0])
             yield Entry(key, "summary", presentation.run_name(row), self._params(row), points, tags)

@@ -17,7 +17,14 @@ from cluster.tracking.entries import Entries, Entry, run_key
 from cluster.tracking.store import experiment_id, open_store
 from replay.results.folder import ResultsFolder
 
-_ATTACHED = ("report.html", "summary.csv", "paired.csv", "failures.txt", "sweep.json")
+_ATTACHED = (
+    "report.html",
+    "summary.csv",
+    "summary.tex",
+    "paired.csv",
+    "failures.txt",
+    "sweep.json",
+)
 _TRANSACTION = 32  # runs
 _PAGE = 250  # runs
 

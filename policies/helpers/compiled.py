@@ -45,10 +45,8 @@ def cache_root() -> Path | None:
 @cache
 def digest_of_code(room: Path) -> str:
     """Of the compiled sources in the folder `room`, and of those that they may call."""
-    rooms = {room, PACKAGE / "helpers"}
-    if not room.is_relative_to(PACKAGE):
-        rooms |= {PACKAGE, PACKAGE / "saddle"}
-    sources = [path.read_bytes() for each in rooms for path in each.glob("*.py")]
+    below = PACKAGE / "helpers" if room.is_relative_to(PACKAGE) else PACKAGE
+    sources = [path.read_bytes() for path in {*room.glob("*.py"), *below.rglob("*.py")}]
     called = [text for text in sources if _HAS_COMPILED_CODE.search(text)]
     return hashlib.sha256(b"".join(sorted(called))).hexdigest()[:16]
 

@@ -10,6 +10,7 @@ import numpy as np
 from policies.helpers.arrays import Floats, Integers
 from policies.helpers.compiled import inlined
 
+TOLERANCE = 1e-9  # a request fits if it passes a capacity by no more than this share
 _ROUNDING = 2 * np.finfo(np.float64).eps
 
 

@@ -7,8 +7,8 @@ from numpy.typing import NDArray
 
 from policies.helpers.arrays import Floats, Integers
 from policies.helpers.compiled import inlined
+from policies.helpers.departures import TOLERANCE
 
-TOLERANCE = 1e-9  # a request fits if it passes a capacity by no more than this share
 FIRST_OUTLOOK = 1024
 
 # Compiled code can change a number only inside an array, so these are one-element record arrays.
@@ -42,6 +42,8 @@ class Accounts(NamedTuple):
     in_use: Floats
     in_use_error: Floats  # (d,) what rounding took from `in_use`, so that none of it leaks
     peak: Floats  # (d,)
+    asked: Floats  # (d,) under capacity, the sum of what all requests were priced on,
+    quoted: Floats  # (d,) and of what that would have cost them
 
 
 def new_accounts(configurations: int, limits: Floats, held: NDArray[Any], horizon: int) -> Accounts:
@@ -63,6 +65,8 @@ def new_accounts(configurations: int, limits: Floats, held: NDArray[Any], horizo
         in_use=np.zeros(len(limits)),
         in_use_error=np.zeros(len(limits)),
         peak=np.zeros(len(limits)),
+        asked=np.zeros(len(limits)),
+        quoted=np.zeros(len(limits)),
     )
 
 
@@ -113,6 +117,13 @@ def move_clock(accounts: Accounts, time: float) -> None:
 
 
 @inlined
+def note_the_quote(accounts: Accounts, priced: Floats, price: Floats) -> None:
+    for j in range(len(price)):
+        accounts.asked[j] += priced[j]
+        accounts.quoted[j] += priced[j] * price[j]
+
+
+@inlined
 def follow_the_pace(accounts: Accounts, estimate: float) -> None:
     """After an arrival, budget each capacity in resource-time, at the rate of arrivals so far.
 
@@ -122,10 +133,9 @@ def follow_the_pace(accounts: Accounts, estimate: float) -> None:
     totals.estimates += estimate
     offered = totals.time - totals.first_time + totals.estimates / totals.period
     if offered > 0.0:
+        over_the_horizon = offered / totals.period * accounts.horizon
         for j in range(len(accounts.budget)):
             if is_held(accounts, j):
-                accounts.budget[j] = (
-                    accounts.capacity[j] * offered / totals.period * accounts.horizon
-                )
+                accounts.budget[j] = accounts.capacity[j] * over_the_horizon
     if accounts.endless and 2 * totals.period > totals.outlook:
         totals.outlook *= 2

@@ -54,6 +54,9 @@ def record(curves: Curves, point: int, accounts: Accounts, orders: Orders) -> No
         curves.used[point, j] = accounts.used[j]
         curves.in_use[point, j] = accounts.in_use[j]
         curves.price[point, j] = orders.price[j]
+        if accounts.asked[j] > 0.0:  # a price that follows the load: its mean since the last point
+            curves.price[point, j] = accounts.quoted[j] / accounts.asked[j]
+            accounts.asked[j] = accounts.quoted[j] = 0.0
     for k in range(len(orders.mixture)):
         curves.mixture[point, k] = orders.mixture[k]
         curves.counts[point, k] = accounts.counts[k]

@@ -77,4 +77,7 @@ def give_back(holdings: Holdings, accounts: Accounts, now: float) -> Stay:
         if is_held(accounts, j):
             change_in_use(accounts, j, -holdings.amounts[slot, j])
     holder = holdings.holders[slot]
-    return Stay(holder.configuration, holder.reward, holder.estimate, end - holder.start)
+    duration = end - holder.start
+    return Stay(
+        holder.configuration, holder.reward, holdings.amounts[slot], holder.estimate, duration
+    )

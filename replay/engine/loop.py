@@ -13,7 +13,7 @@ from policies.helpers.borrowing import borrowed
 from policies.helpers.compiled import PACKAGE, compiled, inlined
 from policies.helpers.keyed import tie_breakers
 from replay.engine import steps
-from replay.engine.accounts import follow_the_pace, spend
+from replay.engine.accounts import follow_the_pace, note_the_quote, spend
 from replay.engine.curves import next_point, record
 from replay.engine.holdings import Holder, expect_back, is_full
 from replay.engine.orders import ALL_THAT_FIT, AS_THE_RULE_SAYS, NOT_CHOSEN, draw
@@ -111,6 +111,7 @@ def loop_for(rule: Any, timed: bool) -> Loop:
                 steps.keep_sample(state, request)
                 totals.period += 1
                 if timed:
+                    note_the_quote(accounts, request.priced, orders.price)
                     follow_the_pace(accounts, request.estimate)
                 if totals.period == state.curves.step[point]:
                     record(state.curves, point, accounts, orders)

@@ -40,6 +40,7 @@ class Terms:
     bounds: Bounds = field(default_factory=Bounds)
     optimum: Saddle | None = None
     schedule: NDArray[np.int16] | None = None
+    names: tuple[str, ...] = ()  # of the configurations
 
 
 class Run:
@@ -62,6 +63,7 @@ class Run:
         self.view = RunView(
             seed=terms.seed,
             horizon=terms.horizon,
+            names=terms.names or tuple(map(str, range(count))),
             bounds=terms.bounds,
             samples=self.samples,
             counts=read_only(self.accounts.counts),

@@ -39,6 +39,10 @@ class PolicySpec:
         return hashlib.sha256(json.dumps(facts, sort_keys=True, default=repr).encode()).hexdigest()
 
     @property
+    def clairvoyant(self) -> bool:
+        return self.cls.clairvoyant
+
+    @property
     def max_samples(self) -> int:
         """For planning memory. A user's policy is taken to keep as many as the paper's."""
         if self.code:

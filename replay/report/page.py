@@ -8,25 +8,36 @@ from pathlib import Path
 
 import jinja2
 import matplotlib
-import polars as pl
+from matplotlib.figure import Figure
 
 from policies.helpers.errors import InputError
 from replay.common.atomic import write_bytes
-from replay.report.figures import FIGURES, STYLE
+from replay.report import sheets
+from replay.report.drawing import STYLE
+from replay.report.figures import FIGURES
+from replay.report.verdict import verdict
 from replay.report.view import MAX_PANELS, MAX_POLICIES, SweepView
 from replay.results import presentation
+from replay.results.caveats import caveats
 from replay.results.folder import ResultsFolder
 
 _MAX_ROWS = 500
+_FORMATS = {
+    "png": {"dpi": 110, "pil_kwargs": {"compress_level": 3}},
+    "pdf": {"metadata": {"CreationDate": None}},
+}
 
 
-def _csv(table: pl.DataFrame) -> bytes:
-    """With an apostrophe before text that a spreadsheet would run as a formula."""
-    return (
-        table.with_columns(pl.col(pl.String).str.replace(r"^([=+\-@\t\r])", "'$1"))
-        .write_csv()
-        .encode()
-    )
+def _saved(figure: Figure, path: Path) -> bytes:
+    """Write each format, and return the PNG."""
+    figure.get_layout_engine().execute(figure)  # type: ignore[union-attr]
+    figure.set_layout_engine(None)  # or each format would be laid out and drawn twice
+    written = {}
+    for format, options in _FORMATS.items():
+        figure.savefig(buffer := io.BytesIO(), format=format, **options)  # type: ignore[arg-type]
+        written[format] = buffer.getvalue()
+        write_bytes(path.with_suffix(f".{format}"), written[format])
+    return written["png"]
 
 
 def _figures(view: SweepView, folder: Path) -> list[dict[str, str | None]]:
@@ -35,19 +46,15 @@ def _figures(view: SweepView, folder: Path) -> list[dict[str, str | None]]:
     with matplotlib.rc_context(STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from font")
         for title, draw in FIGURES.items():
-            path = folder / f"{draw.__name__}.png"
+            name = draw.__name__
             if (figure := draw(view)) is None:
-                path.unlink(missing_ok=True)
+                for format in _FORMATS:
+                    (folder / f"{name}.{format}").unlink(missing_ok=True)
                 continue
             if view.manifest["synthetic"]:
                 figure.text(0.998, 0.004, "synthetic data", ha="right", color="#666666", size=8)
-            png = io.BytesIO()
-            figure.savefig(png, format="png", dpi=110, pil_kwargs={"compress_level": 3})
-            write_bytes(path, png.getvalue())
-            encoded = base64.b64encode(png.getvalue()).decode()
-            drawn.append(
-                {"title": title, "name": path.stem, "caption": draw.__doc__, "png": encoded}
-            )
+            png = base64.b64encode(_saved(figure, folder / name)).decode()
+            drawn.append({"title": title, "name": name, "caption": draw.__doc__, "png": png})
     return drawn
 
 
@@ -57,27 +64,30 @@ def report(folder: str | PathLike[str]) -> Path:
     view = SweepView(results.manifest(), results.runs(), results.series())
     if view.runs.is_empty():
         raise InputError(f"{folder} has no finished run. Run the sweep again to finish it.")
-    summary = view.summary.sort("horizon", "rho", maintain_order=True)
-    paired = view.paired.sort("horizon", "rho", maintain_order=True)
-    write_bytes(results.path / "summary.csv", _csv(summary))
-    write_bytes(results.path / "paired.csv", _csv(paired))
+    for name, table in (("summary", view.summary), ("paired", view.paired)):
+        in_order = table.sort("horizon", "rho", maintain_order=True)
+        write_bytes(results.path / f"{name}.csv", sheets.as_csv(in_order))
+    latex = sheets.as_latex(sheets.summary_sheet(view), view.manifest["synthetic"])
+    write_bytes(results.path / "summary.tex", latex)
 
-    cut = len(view.settings) > MAX_PANELS or summary["label"].n_unique() > MAX_POLICIES
+    notes = [*view.manifest.get("notes", []), *caveats(view.manifest, view.runs)]
+    if missing := results.plan().height - view.runs.height:
+        notes.insert(0, f"{missing:,} of the runs failed or are unfinished, and are not counted.")
+    if len(view.settings) > MAX_PANELS or len(view.short) > MAX_POLICIES:
+        notes.append(
+            f"Figures show at most {MAX_PANELS} settings and {MAX_POLICIES} policies, and tables "
+            f"{_MAX_ROWS} rows. summary.csv has them all."
+        )
     template = Path(__file__).with_name("page.html").read_text(encoding="utf-8")
     page = jinja2.Template(template, autoescape=True, trim_blocks=True).render(
         title=presentation.title(view.manifest),
-        manifest=view.manifest,
+        view=view,
         trace=view.manifest["trace"],
-        missing=results.plan().height - view.runs.height,
-        summary=summary.head(_MAX_ROWS).to_dicts(),
-        paired=paired.filter(against=view.leader).head(_MAX_ROWS).to_dicts(),
-        leader=view.leader,
-        partial=cut
-        and f"Figures show at most {MAX_PANELS} settings and {MAX_POLICIES} policies, and tables "
-        f"{_MAX_ROWS} rows. summary.csv has them all.",
+        verdict=verdict(view),
+        notes=notes,
+        summary=sheets.summary_sheet(view, _MAX_ROWS),
+        paired=sheets.paired_sheet(view, _MAX_ROWS),
         figures=_figures(view, results.path / "figures"),
-        interval=presentation.interval,
-        ratio=presentation.ratio,
     )
     write_bytes(results.path / "report.html", page.encode())
     return results.path / "report.html"

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from replay.results import statistics
+from replay.results import presentation, statistics, tables
 
 MAX_PANELS = 6
 MAX_POLICIES = 16
@@ -18,6 +18,11 @@ def spread_over(items: list[Any], most: int) -> list[Any]:
     return [
         items[i] for i in np.linspace(0, len(items) - 1, min(most, len(items))).round().astype(int)
     ]
+
+
+def ranked(rows: pl.DataFrame) -> pl.DataFrame:
+    """Best first. The oracle knows the future, so it comes last."""
+    return rows.sort(pl.col("policy") == "oracle", -pl.col("cr").fill_null(0), "regret", "label")
 
 
 @dataclass(frozen=True)
@@ -40,6 +45,26 @@ class SweepView:
         return self.summary["label"].unique(maintain_order=True).to_list()[:MAX_POLICIES]
 
     @cached_property
+    def short(self) -> dict[str, str]:
+        """Each label, with only what sets it apart."""
+        return presentation.short_labels(
+            self.summary["label"].unique(maintain_order=True).to_list()
+        )
+
+    @property
+    def names(self) -> list[str]:
+        return [self.short[label] for label in self.labels]
+
+    @property
+    def capacities(self) -> list[str]:
+        return tables.capacities(self.manifest)
+
+    @property
+    def has_one_clock(self) -> bool:
+        """Whether the seeds' runs span the same times, or nearly."""
+        return self.manifest["experiment"].get("trace", {}).get("window") != "random"
+
+    @cached_property
     def settings(self) -> list[tuple[float, int]]:
         return self.summary.select(statistics.SETTING).unique().sort("horizon", "rho").rows()
 
@@ -51,10 +76,9 @@ class SweepView:
 
     @cached_property
     def leader(self) -> str:
-        """The policy with the least mean regret, other than the oracle if there is another."""
-        means = self.summary.group_by("policy", "label").agg(pl.col("regret").mean())
-        drawn = means.filter(pl.col("label").is_in(self.labels))
-        return str(drawn.sort(pl.col("policy") == "oracle", "regret", "label")["label"][0])
+        """The policy with the highest mean CR, other than the oracle if there is another."""
+        means = self.summary.group_by("policy", "label").agg(pl.col("cr", "regret").mean())
+        return ranked(means.filter(pl.col("label").is_in(self.labels)))["label"][0]
 
     @cached_property
     def paired(self) -> pl.DataFrame:

@@ -12,7 +12,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict
 from importlib.metadata import version
-from itertools import chain
+from itertools import chain, compress
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -30,7 +30,7 @@ from replay.results import tables
 if TYPE_CHECKING:
     from replay.sweeps.sweep import Sweep
 
-FORMAT = 1
+FORMAT = 2
 _LIBRARIES = ("spucb-replay", "numpy", "numba", "scipy", "polars", "pyarrow", "ray", "mlflow")
 _DERIVED = (
     "runs.parquet",
@@ -38,6 +38,7 @@ _DERIVED = (
     "failures.txt",
     "report.html",
     "summary.csv",
+    "summary.tex",
     "paired.csv",
 )
 _BATCH = 2000  # runs in memory at a time
@@ -131,6 +132,8 @@ class ResultsFolder:
             "synthetic": sweep.trace is None or sweep.trace.synthetic,
             "trace": trace,
             "resources": sweep.scenario.resources,
+            "capacities": list(compress(sweep.scenario.resources, sweep.scenario.held)),
+            "notes": sweep.notes,
             "configurations": sweep.scenario.configurations,
             "parameters": {label: spec.parameters for label, spec in sweep.policies.items()},
             "plan": plan_path.name,
@@ -153,6 +156,7 @@ class ResultsFolder:
     def add(self, records: Sequence[dict[str, Any]]) -> None:
         if records:
             frame = pl.DataFrame(pa.Table.from_pylist(list(records)))
+            frame = frame.cast({name: tables.RECORD[name] for name in frame.columns})
             name = f"{uuid.uuid4().hex}.parquet"
             write_bytes(self._parts / name, parquet.packed(frame))
             self._run_ids[name] = frame["run_id"]
@@ -185,12 +189,12 @@ class ResultsFolder:
                 for part in rows["part"].unique()
             )
             records = rows.join(stored, on=["run_id", "part"], maintain_order="left")
-            yield tables.unfold(records, manifest["resources"], manifest["configurations"])
+            yield tables.unfold(records, manifest)
 
     def publish(self) -> pl.DataFrame:
         """Write `series.parquet` and then `runs.parquet`, and return the runs."""
         manifest = self.manifest()
-        no_runs, no_series = tables.empty(manifest["resources"], manifest["configurations"])
+        no_runs, no_series = tables.empty(manifest)
         runs = [no_runs]
         with (
             replacing(self.path / "series.parquet") as file,
@@ -211,7 +215,7 @@ class ResultsFolder:
                 pass  # the parts have it all
             else:
                 return stored
-        empty = tables.empty(manifest["resources"], manifest["configurations"])
+        empty = tables.empty(manifest)
         return pl.concat(pair[which] for pair in chain([empty], self.batches())).lazy()
 
     def runs(self) -> pl.DataFrame:

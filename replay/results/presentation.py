@@ -1,7 +1,8 @@
 """How results are named, coloured and rounded, the same in every place that shows them."""
 
 import math
-from collections.abc import Mapping
+from collections import Counter
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 _COLOURS = "#1f77b4 #ff7f0e #2ca02c #d62728 #9467bd #8c564b #e377c2 #7f7f7f #bcbd22 #17becf"
@@ -20,20 +21,58 @@ def ratio(value: float | None) -> str:
     return "n/a" if value is None else f"{value:.4f}"
 
 
+def percent(share: float | None, sign: str = "") -> str:
+    return "n/a" if share is None else f"{share:{sign}.1%}"
+
+
 def interval(row: Mapping[str, Any], name: str) -> str:
-    """A mean of a summary row, ± half its 95% interval if it has one."""
+    """A mean of a summary row, ± half its 95% interval if the seeds differ."""
     mean, high = row[name], row[f"{name}_high"]
     if mean is None:
         return "n/a"
-    parts = [mean] if high is None else [mean, high - mean]
-    size = max(map(abs, parts))
-    if name == "cr":
-        style = ".4f"
+    reach = 0.0 if high is None else high - mean
+    size = max(abs(mean), reach)
+    if name in ("cr", "gain"):
+        style, least = (".4f", 1e-4) if name == "cr" else (".1%", 1e-3)
     elif 1e-3 <= size < 1e9:
-        style = f",.{max(1, 2 - math.floor(math.log10(size)))}f"
+        decimals = max(1, 2 - math.floor(math.log10(size)))
+        style, least = f",.{decimals}f", 10.0**-decimals
     else:
-        style = ".3g"
-    return " ± ".join(format(part, style) for part in parts)
+        style, least = ".3g", 0.0
+    shown = format(mean, f"+{style}" if name == "gain" else style)
+    if reach <= 1e-12 * abs(mean):
+        return shown
+    return f"{shown} ± {reach:{style}}" if reach >= least / 2 else f"{shown} ± <{least:{style}}"
+
+
+def setting(rho: float, horizon: int) -> str:
+    return f"rho {rho:g}, T {horizon:,}"
+
+
+def distinctions(labels: Sequence[str]) -> dict[str, tuple[str, str]]:
+    """For each label, its policy's name, and the parameters in which namesakes differ."""
+    parsed = {}
+    for label in labels:
+        stem, colon, rest = label.rpartition(":")
+        if not (colon and "=" in rest):
+            stem, rest = label, ""
+        parsed[label] = stem, ["".join(pair.split()) for pair in rest.split(",") if pair.strip()]
+    stems = {stem for stem, _ in parsed.values()}
+    classes = Counter(stem.rpartition(":")[2] for stem in stems)
+    found = {}
+    for label, (stem, pairs) in parsed.items():
+        namesakes = [set(theirs) for other, theirs in parsed.values() if other == stem]
+        shared = set.intersection(*namesakes)
+        name = stem.rpartition(":")[2]  # of a user's class, without its file
+        own = ",".join(pair for pair in pairs if pair not in shared)
+        found[label] = name if classes[name] == 1 else stem, own
+    if len(set(found.values())) < len(found):
+        return {label: (label, "") for label in labels}
+    return found
+
+
+def short_labels(labels: Sequence[str]) -> dict[str, str]:
+    return {label: ":".join(filter(None, each)) for label, each in distinctions(labels).items()}
 
 
 def run_name(row: Mapping[str, Any]) -> str:

@@ -1,6 +1,7 @@
 """Means over seeds with 95% Student intervals, and paired differences between policies."""
 
 from collections.abc import Sequence
+from itertools import product
 
 import numpy as np
 import polars as pl
@@ -32,20 +33,34 @@ def with_intervals(
     )
 
 
+def with_shares(runs: pl.DataFrame) -> pl.DataFrame:
+    """Under capacity, the shares of requests turned away for price and for want of room."""
+    if "blocked" not in runs.columns:
+        return runs
+    no_room = pl.col("blocked") / pl.col("horizon")
+    priced_out = (pl.col("horizon") - pl.col("accepted") - pl.col("blocked")) / pl.col("horizon")
+    return runs.with_columns(priced_out=priced_out, no_room=no_room)
+
+
 def summarise(runs: pl.DataFrame) -> pl.DataFrame:
     """A row for each policy and setting. With one seed there is no interval, and it is null."""
-    means = ["cr", "regret", "cr_fixed", "cr_hindsight", "reward", "accepted", "solves"]
+    bounded = ["cr", "regret"]
+    plain = ["cr_fixed", "cr_hindsight", "reward", "accepted", "solves"]
+    if "blocked" in runs.columns:
+        bounded.append("gain")
+        plain += ["priced_out", "no_room", "bound_gap"]
+        plain += [name for name in runs.columns if name.startswith(("capacity/", "utilisation/"))]
     worst = runs.group_by(GROUP).agg(cr_worst=pl.col("cr").min())
-    summary = with_intervals(runs.lazy(), GROUP, means, ["cr", "regret"])
-    spread = [f"{name}{end}" for name in means[:2] for end in ("", "_low", "_high", "_sd")]
+    summary = with_intervals(with_shares(runs).lazy(), GROUP, bounded + plain, bounded)
+    spread = [name + end for name, end in product(bounded, ("", "_low", "_high", "_sd"))]
     return summary.join(worst, on=GROUP, maintain_order="left").select(
-        *GROUP, "seeds", *spread, "cr_worst", *means[2:]
+        [*GROUP, "seeds", *spread, "cr_worst", *plain]
     )
 
 
 def mean_curves(series: pl.LazyFrame) -> pl.DataFrame:
     """A row for each policy, setting and step."""
-    means = ["regret", "cr", *(name for name in series.collect_schema() if "/" in name)]
+    means = [n for n in series.collect_schema() if "/" in n or n in ("regret", "cr", "time")]
     return with_intervals(series, (*GROUP, "step"), means, ["regret", "cr"])
 
 

@@ -1,6 +1,7 @@
 """From stored records to the two tables that users read: the runs, and their series."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -17,71 +18,124 @@ PLAN = pl.Schema(
         "horizon": pl.Int64,
     }
 )
-_CURVES = ("reward", "used", "price", "mixture")
-_RECORD = {
-    **dict.fromkeys(("v_mix", "v_fixed", "v_hindsight"), pl.Float64),
-    **dict.fromkeys(("accepted", "solves"), pl.Int64),
-    **dict.fromkeys(("budget", "oracle_price", "oracle_mixture", *_CURVES), pl.List(pl.Float64)),
+_NUMBERS = ("v_mix", "v_fixed", "v_hindsight", "bound_gap", "first_come", "first_time")
+_BY_NAME = ("budget", "oracle_price", "oracle_mixture", "peak")  # `budget` has capacities too
+_CURVES = ("reward", "used", "price", "mixture", "time", "in_use")
+# The columns of a part. Those that a run has no use for are left out of it.
+RECORD: dict[str, Any] = {
+    "run_id": pl.String,
+    **dict.fromkeys(_NUMBERS, pl.Float64),
+    **dict.fromkeys(("accepted", "solves", "blocked"), pl.Int64),
+    **dict.fromkeys((*_BY_NAME, *_CURVES), pl.List(pl.Float64)),
     "step": pl.List(pl.Int64),
 }
 
 
-def _named(records: pl.DataFrame, column: str, names: Sequence[str]) -> dict[str, Floats]:
-    """A column of lists, each of whole rows of `names`, as a column for each name."""
+def capacities(manifest: Mapping[str, Any]) -> list[str]:
+    """The resources that are given back."""
+    return list(manifest.get("capacities", []))
+
+
+def budgets(manifest: Mapping[str, Any]) -> list[str]:
+    return [name for name in manifest["resources"] if name not in capacities(manifest)]
+
+
+def _by_name(records: pl.DataFrame, column: str, names: Sequence[str]) -> dict[str, Floats]:
+    """A column of lists, each of whole rows of `names`, as an array for each name."""
     table = np.reshape(records[column].explode(empty_as_null=False).to_numpy(), (-1, len(names)))
-    return {f"{column}/{name}": table[:, j] for j, name in enumerate(names)}
+    return {name: table[:, j] for j, name in enumerate(names)}
+
+
+def _columns(
+    records: pl.DataFrame, column: str, names: Sequence[str], only: Collection[str] | None = None
+) -> dict[str, Floats]:
+    arrays = _by_name(records, column, names)
+    return {f"{column}/{name}": arrays[name] for name in (names if only is None else only)}
+
+
+def _over(above: pl.Expr, below: pl.Expr) -> pl.Expr:
+    """Null where nothing could be earned, or no time has passed. Never clipped."""
+    return pl.when(below > 0).then(above / below)
 
 
 def _ratio(periods: str, benchmark: str) -> pl.Expr:
-    """Null where nothing could be earned. Never clipped."""
-    return pl.when(pl.col(benchmark) > 0).then(
-        pl.col("reward") / (pl.col(periods) * pl.col(benchmark))
-    )
+    return _over(pl.col("reward"), pl.col(periods) * pl.col(benchmark))
 
 
-def unfold(
-    records: pl.DataFrame, resources: Sequence[str], configurations: Sequence[str]
-) -> tuple[pl.DataFrame, pl.DataFrame]:
+def unfold(records: pl.DataFrame, manifest: Mapping[str, Any]) -> tuple[pl.DataFrame, pl.DataFrame]:
     """`records` has the columns of the plan and of a part."""
+    resources, configurations = manifest["resources"], manifest["configurations"]
+    spent = budgets(manifest)
     series = (
-        records.select(*PLAN, "step", "reward", "v_mix")
+        records.select([*PLAN, "step", "reward", "v_mix"])
         .explode("step", "reward", empty_as_null=False)
         .with_columns(
             regret=pl.col("step") * pl.col("v_mix") - pl.col("reward"),
             cr=_ratio("step", "v_mix"),
-            **_named(records, "used", resources),
-            **_named(records, "price", resources),
-            **_named(records, "mixture", configurations),
+            **_columns(records, "used", resources, spent),
+            **_columns(records, "price", resources),
+            **_columns(records, "mixture", configurations),
         )
         .drop("v_mix")
     )
     last = series.filter(pl.col("step") == pl.col("horizon"))
+    finals = [f"used/{name}" for name in spent] + [f"price/{name}" for name in resources]
     runs = records.select(
-        *PLAN,
-        last["reward"],
-        "v_mix",
-        "v_fixed",
-        "v_hindsight",
-        last["regret"],
-        last["cr"],
+        [*PLAN, last["reward"], "v_mix", "v_fixed", "v_hindsight", last["regret"], last["cr"]]
     ).with_columns(
         cr_fixed=_ratio("horizon", "v_fixed"),
         cr_hindsight=_ratio("horizon", "v_hindsight"),
         accepted=records["accepted"],
         solves=records["solves"],
-        **_named(records, "budget", resources),
-        **{
-            f"{kind}/{name}": last[f"{kind}/{name}"]
-            for kind in ("used", "price")
-            for name in resources
-        },
-        **_named(records, "oracle_price", resources),
-        **_named(records, "oracle_mixture", configurations),
+        **_columns(records, "budget", resources, spent),
+        **{name: last[name] for name in finals},
+        **_columns(records, "oracle_price", resources),
+        **_columns(records, "oracle_mixture", configurations),
+    )
+    if capacities(manifest):
+        return _with_capacity(records, runs, series, manifest)
+    return runs, series
+
+
+def _with_capacity(
+    records: pl.DataFrame, runs: pl.DataFrame, series: pl.DataFrame, manifest: Mapping[str, Any]
+) -> tuple[pl.DataFrame, pl.DataFrame]:
+    resources, held = manifest["resources"], capacities(manifest)
+    limits, used = (_by_name(records, column, resources) for column in ("budget", "used"))
+    points = records["step"].list.len().to_numpy().astype(np.int64)
+    firsts, lasts = points.cumsum() - points, points.cumsum() - 1
+    time = records["time"].explode(empty_as_null=False).to_numpy()
+    elapsed = time - records["first_time"].to_numpy().repeat(points)
+
+    def since_the_point_before(totals: Floats) -> Floats:
+        changes = np.diff(totals, prepend=0.0)
+        changes[firsts] = totals[firsts]
+        return changes
+
+    def utilisation(held_for: Floats, offered: Floats) -> pl.Expr:
+        return _over(pl.lit(pl.Series(held_for)), pl.lit(pl.Series(offered))).clip(0.0, 1.0)
+
+    so_far, overall = {}, {}
+    for name in held:
+        offered = limits[name].repeat(points) * elapsed
+        overall[f"utilisation/{name}"] = utilisation(used[name][lasts], offered[lasts])
+        so_far[f"utilisation/{name}"] = utilisation(used[name], offered)
+        so_far[f"busy/{name}"] = utilisation(
+            since_the_point_before(used[name]), since_the_point_before(offered)
+        )
+    series = series.with_columns(
+        time=time, **_columns(records, "in_use", resources, held), **so_far
+    )
+    runs = runs.with_columns(
+        **{f"capacity/{name}": limits[name] for name in held},
+        **overall,
+        **_columns(records, "peak", resources, held),
+        blocked=records["blocked"],
+        bound_gap=records["bound_gap"],
+        gain=_over(pl.col("reward"), pl.lit(records["first_come"])) - 1,
     )
     return runs, series
 
 
-def empty(
-    resources: Sequence[str], configurations: Sequence[str]
-) -> tuple[pl.DataFrame, pl.DataFrame]:
-    return unfold(pl.DataFrame(schema={**PLAN, **_RECORD}), resources, configurations)  # type: ignore[dict-item]
+def empty(manifest: Mapping[str, Any]) -> tuple[pl.DataFrame, pl.DataFrame]:
+    return unfold(pl.DataFrame(schema={**PLAN, **RECORD}), manifest)

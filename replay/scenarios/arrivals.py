@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from policies.helpers.arrays import Floats, Integers
 from policies.helpers.compiled import compiled
@@ -29,10 +30,25 @@ class Arrivals(NamedTuple):
     def stop(self) -> int:
         return self.start + len(self.rewards)
 
+    def largest(self, held: NDArray[np.bool_]) -> tuple[float, float]:
+        """The largest reward, and the largest amount that a request is priced on."""
+        return self.rewards.max(), _largest_priced(self, held)
+
     def samples(self) -> Samples:
         """Every request under every configuration."""
         values = _transpose(self.rewards, self.table, self.columns)
         return Samples(values, np.full(len(values), len(self.rewards)))
+
+
+@compiled
+def _largest_priced(arrivals: Arrivals, held: NDArray[np.bool_]) -> float:
+    table, largest = arrivals.table, 0.0
+    for k in range(len(arrivals.columns)):
+        for j in range(len(held)):
+            for i in range(len(table)):
+                stay = table[i, arrivals.timing[k, ESTIMATE]] if held[j] else 1.0
+                largest = max(largest, table[i, arrivals.columns[k, j]] * stay)
+    return largest
 
 
 @compiled

@@ -7,6 +7,7 @@ import numpy as np
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
 from policies.helpers.arrays import Floats
+from replay.common.keys import later_key
 
 Number = Annotated[float, Field(strict=True, allow_inf_nan=False)]
 Pair = tuple[Number, Number]
@@ -14,7 +15,7 @@ End = Annotated[float, Field(strict=True)]
 
 
 class Distribution(BaseModel):
-    """One of `constant`, `uniform` = [low, high] and `normal` = [mean, sd].
+    """One of `constant`, `uniform` = [low, high], `normal` = [mean, sd] and `exponential` = mean.
 
     `clip` = [low, high] moves values onto the limits; `truncate` conditions a normal on them.
     """
@@ -24,14 +25,16 @@ class Distribution(BaseModel):
     constant: Number | None = None
     uniform: Pair | None = None
     normal: Pair | None = None
+    exponential: Annotated[Number, Field(gt=0)] | None = later_key()
     clip: tuple[End, End] | None = None
     truncate: tuple[End, End] | None = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        if [self.constant, self.uniform, self.normal].count(None) != 2:
+        if [self.constant, self.uniform, self.normal, self.exponential].count(None) != 3:
             raise ValueError(
-                "give one of normal = [mean, sd], uniform = [low, high] and constant = value"
+                "give one of normal = [mean, sd], uniform = [low, high], exponential = mean and "
+                "constant = value"
             )
         if self.normal and self.normal[1] <= 0:
             raise ValueError("the sd of a normal must be positive; for no spread, give a number")
@@ -49,6 +52,8 @@ class Distribution(BaseModel):
         low = -math.inf
         if self.uniform:
             low = self.uniform[0]
+        elif self.exponential:
+            low = 0.0
         elif self.constant is not None:
             low = self.constant
         return float(self._within_limits(np.array(low)))
@@ -62,6 +67,8 @@ class Distribution(BaseModel):
         """The values at `levels`, which lie strictly between 0 and 1."""
         if self.uniform:
             values = self.uniform[0] + levels * (self.uniform[1] - self.uniform[0])
+        elif self.exponential:
+            values = -self.exponential * np.log1p(-levels)
         elif self.normal:
             from scipy.special import ndtr, ndtri  # slow to load, and a trace needs neither
 

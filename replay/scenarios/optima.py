@@ -6,6 +6,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from policies.base import Bounds
 from policies.helpers import keyed
@@ -15,8 +16,11 @@ from policies.saddle.solve import solve
 from policies.saddle.streaming import solve_streams
 from policies.samples import Samples
 from replay.scenarios.arrivals import Arrivals
+from replay.scenarios.bound import solve_bound
 from replay.scenarios.distributions import Distribution
+from replay.scenarios.rounding import rounded
 from replay.scenarios.scenario import Chunks, Scenario
+from replay.scenarios.stays import stays_of
 from replay.scenarios.synthetic import SyntheticScenario, population
 
 _TINY = 1e-300
@@ -33,10 +37,14 @@ class Setting(NamedTuple):
 @dataclass(frozen=True)
 class Optima:
     v_mix: float
-    v_fixed: float
+    v_fixed: float | None
     v_hindsight: float
     optimum: Saddle  # of v_mix's problem with ties broken as policies see them: the oracle's plan
     bounds: Bounds
+    # Under capacity.
+    bound_gap: float | None = None
+    schedule: NDArray[np.int16] | None = None  # what the oracle admits, if it is to play
+    first_come: float | None = None  # its reward
 
 
 def _untied(samples: Samples, seed: int, start: int) -> Samples:
@@ -81,9 +89,37 @@ def _arrivals(scenario: Scenario, chunks: Chunks, setting: Setting) -> Iterator[
         yield by_seed(setting.seed)
 
 
-def measure(scenario: Scenario, chunks: Chunks, setting: Setting) -> Optima:
+def over_time(scenario: Scenario, chunks: Chunks, setting: Setting, schedule: bool) -> Optima:
+    """Under capacity: the bound of the LP over time, with its solution's mixture and mean price."""
+    limits, largest = scenario.limits_at(setting.rho, setting.horizon), np.full(2, _TINY)
+
+    def watched() -> Iterator[Arrivals]:
+        for arrivals in _arrivals(scenario, chunks, setting):
+            np.maximum(largest, arrivals.largest(scenario.held), out=largest)
+            yield arrivals
+
+    stays, span = stays_of(watched(), setting.horizon, limits, scenario.held)
+    bound = solve_bound(stays)
+    worth = np.empty(len(limits))
+    worth[np.argsort(~scenario.held, kind="stable")] = bound.worth
+    worth[worth < 1e-4 * bound.value] = 0.0  # what the method has not yet taken off a slack limit
+    price = worth / limits / np.where(scenario.held, span or 1.0, 1.0)
+    weights = bound.taken.sum(axis=0, dtype=np.float64) + _TINY
+    value = bound.value / setting.horizon
+    return Optima(
+        v_mix=value,
+        v_fixed=None,
+        v_hindsight=value,
+        optimum=Saddle(weights / weights.sum(), price, value, bound.gap * value),
+        bounds=Bounds(scenario.r_max or float(largest[0]), scenario.a_max or float(largest[1])),
+        bound_gap=bound.gap,
+        schedule=rounded(stays, bound.taken) if schedule else None,
+    )
+
+
+def under_budgets(scenario: Scenario, chunks: Chunks, setting: Setting) -> Optima:
     """Exact at any horizon, in memory that holds a few per cent of the arrivals at most."""
-    budget = scenario.budget(setting.rho, setting.horizon) / setting.horizon
+    budget = scenario.limits_at(setting.rho, setting.horizon) / setting.horizon
     synthetic = isinstance(scenario, SyntheticScenario)
     largest = np.full(2, _TINY)
 
@@ -121,7 +157,7 @@ def residuals(
     They hold exactly for continuous rewards. In a sample, up to d + K requests sit on the
     threshold, where the LP admits a part of them and the rule r > p.a none.
     """
-    budget = scenario.budget(setting.rho, setting.horizon) / setting.horizon
+    budget = scenario.limits_at(setting.rho, setting.horizon) / setting.horizon
     if isinstance(scenario, SyntheticScenario):
         blocks: Iterator[Samples] = iter([_untied(_population(scenario.laws), 0, 0)])
     else:

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from policies.helpers import keyed
 from policies.helpers.arrays import Floats, Integers, read_only
@@ -20,7 +21,9 @@ class Scenario(ABC):
     resources: tuple[str, ...]
     configurations: tuple[str, ...]
     columns: Integers  # (K, d): see `Arrivals`
-    budgets: dict[int, Floats]  # by horizon: (d,) for the whole run, at rho = 1
+    timing: Integers  # (K, 3), likewise
+    held: NDArray[np.bool_]  # (d,) which resources are given back
+    limits: dict[int, Floats]  # by horizon, at rho = 1: (d,) capacities, and budgets for the run
     r_max: float | None
     a_max: float | None
 
@@ -29,8 +32,17 @@ class Scenario(ABC):
         """How many arrivals take about 1 MB under all configurations."""
         return max(256, 2**17 // (len(self.configurations) * (len(self.resources) + 1)))
 
-    def budget(self, rho: float, horizon: int) -> Floats:
-        return rho * self.budgets[horizon]
+    @property
+    def timed(self) -> bool:
+        return bool(self.held.any())
+
+    @property
+    def is_seeded(self) -> bool:
+        """Whether the seed changes the arrivals."""
+        return True
+
+    def limits_at(self, rho: float, horizon: int) -> Floats:
+        return rho * self.limits[horizon]
 
     @abstractmethod
     def stream(self, chunks: Chunks, stop: int, size: int) -> Iterator[Callable[[int], Arrivals]]:
@@ -45,13 +57,19 @@ class TraceScenario(Scenario):
     noise: Floats  # (K,) standard deviations
     floor: Floats  # (K,) the least reward, or -inf
 
+    @property
+    def is_seeded(self) -> bool:
+        return bool(self.noise.any())
+
     def stream(self, chunks: Chunks, stop: int, size: int) -> Iterator[Callable[[int], Arrivals]]:
         for index, table in enumerate(map(read_only, chunks(stop, size))):
 
             def arrivals(seed: int, start: int = index * size, table: Floats = table) -> Arrivals:
-                draws = keyed.normals(keyed.key(seed, "noise"), start, len(table))
+                draws = np.zeros(len(table))
+                if self.is_seeded:
+                    draws = keyed.normals(keyed.key(seed, "noise"), start, len(table))
                 rewards = _noisy(table, self.reward_columns, self.noise, self.floor, draws)
-                return Arrivals(start, rewards, table, self.columns)
+                return Arrivals(start, rewards, table, self.columns, self.timing)
 
             yield arrivals
 

@@ -1,5 +1,6 @@
 """Synthetic scenarios: every reward and every use is an independent draw from a distribution."""
 
+from collections import defaultdict
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
@@ -26,16 +27,33 @@ def population(laws: tuple[Distribution, ...]) -> Floats:
 @dataclass(frozen=True, eq=False)
 class SyntheticScenario(Scenario):
     laws: tuple[tuple[Distribution, ...], ...]  # by configuration: its reward, then its d uses
+    stays: tuple[tuple[Distribution, Distribution | None], ...] = ()  # its duration and estimate
+    arrival_rate: float | None = None
 
     def stream(self, chunks: Chunks, stop: int, size: int) -> Iterator[Callable[[int], Arrivals]]:
+        clocks = {0: defaultdict[int, float](float)}  # by period and seed, the arrival before it
         for start in range(0, stop, size):
-            yield partial(self._arrivals, start, min(size, stop - start))
+            count = min(size, stop - start)
+            clocks = {start: clocks[start], start + count: defaultdict(float)}
+            yield partial(self._arrivals, start, count, clocks)
 
-    def _arrivals(self, start: int, count: int, seed: int) -> Arrivals:
+    def _arrivals(
+        self, start: int, count: int, clocks: dict[int, defaultdict[int, float]], seed: int
+    ) -> Arrivals:
         laws = {f"law/{k}/{j}": law for k, own in enumerate(self.laws) for j, law in enumerate(own)}
+        for k, (duration, estimate) in enumerate(self.stays):
+            laws[f"duration/{k}"] = duration
+            laws[f"estimate/{k}"] = (
+                estimate or duration
+            )  # `timing` passes over one that isn't given
+        if self.arrival_rate:
+            laws["gap"] = Distribution(exponential=1 / self.arrival_rate)
         table = keyed.uniforms(np.array([keyed.key(seed, name) for name in laws]), start, count)
         for column, law in enumerate(laws.values()):
             table[:, column] = law.quantile(table[:, column])
-        return Arrivals(
-            start, table[:, :: len(self.resources) + 1].copy(), read_only(table), self.columns
-        )
+        if self.arrival_rate:  # one running sum, so that the chunk size changes no bit
+            table[0, -1] += clocks[start][seed]
+            table[:, -1] = np.cumsum(table[:, -1])
+            clocks[start + count][seed] = table[-1, -1]
+        rewards = np.ascontiguousarray(table[:, self.columns[:, 0] - 1])
+        return Arrivals(start, rewards, read_only(table), self.columns, self.timing)

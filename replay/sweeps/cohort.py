@@ -6,8 +6,6 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from policies.base import Planner
 from policies.saddle.problem import Answers, Problems, Saddle, SaddleProblem
 from policies.saddle.solve import solve
@@ -82,12 +80,14 @@ class Cohort:
         scenario, known = self._scenario, self._benchmarks[setting]
         return Terms(
             configurations=len(scenario.configurations),
-            limits=scenario.budget(setting.rho, setting.horizon),
-            held=np.zeros(len(scenario.resources), bool),
+            limits=scenario.limits_at(setting.rho, setting.horizon),
+            held=scenario.held,
             horizon=setting.horizon,
             seed=setting.seed,
             bounds=known.bounds,
             optimum=known.optimum,
+            schedule=known.schedule,
+            names=scenario.configurations,
         )
 
     def arrivals_played(self) -> int:
@@ -146,14 +146,14 @@ class Cohort:
         known, curves = self._benchmarks[job.setting], run.curves
         plans = isinstance(run.policy, Planner)
         mixture = curves.mixture if plans else choices_between_points(curves)
-        return {
+        record = {
             "run_id": job.run_id,
             "v_mix": known.v_mix,
             "v_fixed": known.v_fixed,
             "v_hindsight": known.v_hindsight,
             "accepted": int(run.totals["accepted"]),
             "solves": run.view.solves,
-            "budget": run.accounts.budget,
+            "budget": self._scenario.limits_at(job.setting.rho, job.setting.horizon),
             "oracle_price": known.optimum.price,
             "oracle_mixture": known.optimum.mixture,
             "step": curves.step,
@@ -162,3 +162,14 @@ class Cohort:
             "price": curves.price.ravel(),
             "mixture": mixture.ravel(),
         }
+        if run.view.timed:
+            record |= {
+                "blocked": int(run.totals["blocked"]),
+                "bound_gap": known.bound_gap,
+                "first_come": known.first_come,
+                "first_time": float(run.totals["first_time"]),
+                "peak": run.accounts.peak,
+                "time": curves.time,
+                "in_use": curves.in_use.ravel(),
+            }
+        return record

@@ -19,6 +19,7 @@ from pydantic import (
 
 from policies.helpers.errors import InputError, suggest
 from replay.common import limits
+from replay.common.keys import later_key
 from replay.scenarios.distributions import Distribution, DistributionOrNumber
 from replay.traces.reading import text
 from replay.traces.settings import Name, Sql, TraceSettings
@@ -75,6 +76,7 @@ class TraceConfiguration(_Table):
     noise: Annotated[float, Field(ge=0, allow_inf_nan=False)] = 0.0
     floor: Annotated[float, Field(allow_inf_nan=False)] | None = None
     use: dict[Name, Sql] = {}
+    duration: Sql | None = later_key()
 
 
 class SyntheticConfiguration(_Table):
@@ -83,12 +85,15 @@ class SyntheticConfiguration(_Table):
     use: Annotated[
         dict[Name, DistributionOrNumber], Field(min_length=1, max_length=limits.RESOURCES)
     ]
+    duration: DistributionOrNumber | None = later_key()
+    estimate: DistributionOrNumber | None = later_key()
 
     @model_validator(mode="after")
-    def _uses_are_not_negative(self) -> Self:
-        for name, law in self.use.items():
-            if law.lowest < 0:
-                raise ValueError(f"use.{name} can be negative; add clip = [0, inf]")
+    def _amounts_are_not_negative(self) -> Self:
+        uses = {f"use.{name}": law for name, law in self.use.items()}
+        for key, law in {**uses, "duration": self.duration, "estimate": self.estimate}.items():
+            if law and law.lowest < 0:
+                raise ValueError(f"{key} can be negative; add clip = [0, inf]")
         return self
 
 
@@ -111,6 +116,7 @@ class Experiment(_Table):
     r_max: Positive | None = None
     a_max: Positive | None = None
     budget: Budget = Budget()
+    capacity: dict[Name, Positive] | None = later_key()
 
     @field_validator("configuration", mode="before", check_fields=False)
     @classmethod
@@ -129,6 +135,7 @@ class TraceExperiment(Experiment):
 
 
 class SyntheticExperiment(Experiment):
+    arrival_rate: Positive | None = later_key()
     configuration: list[SyntheticConfiguration]
 
 
@@ -208,7 +215,8 @@ def _explain(error: Any, has_trace: bool) -> str:
             "configuration": inner,
         }
         model = models.get(".".join(parents), Distribution)
-        return f"unknown key '{last}'. {suggest(last, model.model_fields)}"
+        keys = [*model.model_fields, *([] if parents or has_trace else ["arrival_rate"])]
+        return f"unknown key '{last}'. {suggest(last, keys)}"
     if error["type"] == "missing":
         return "this key is missing; add it."
     if error["type"] == "value_error":

@@ -48,9 +48,9 @@ class SortedTrace:
     findings: Findings
 
     def batches(self, wanted: Iterable[str]) -> Iterator[tuple[pl.DataFrame, dict[str, pl.Series]]]:
-        """Each part's PLACE and TIME, and its `wanted` columns by name."""
+        """Each part's PLACE, TIME and TIME_REST, and its `wanted` columns by name."""
         stored = {name: str(self.names.index(name)) for name in wanted}
-        columns = [PLACE, TIME, *stored.values()]
+        columns = [PLACE, TIME, TIME_REST, *stored.values()]
         for frame in _ahead(
             pl.read_parquet(each, columns=columns, glob=False) for each in self.parts
         ):

@@ -87,6 +87,8 @@ class Expression:
 
     def numbers(self, columns: Mapping[str, pl.Series], height: int) -> pl.Series:
         values = self.evaluate(columns, height)
+        if values.dtype == pl.Duration:
+            return values.dt.total_seconds(fractional=True)
         if not (values.dtype.is_numeric() or values.dtype in (pl.Boolean, pl.Null)):
             example = next(iter(values.drop_nulls()), "")
             raise InputError(

@@ -17,6 +17,7 @@ class Format:
     columns: str  # in the publisher's order
     text: str  # the columns that need not hold numbers
     time: str
+    duration: str  # for an experiment that asks for it
     resources: dict[str, str]
     where: dict[str, str] = field(default_factory=dict)  # the reason for a drop: what is kept
     status: str | None = None  # a column of STATUSES, by which a file without a header is known
@@ -51,6 +52,7 @@ _ALL = [
         status="status",
         wordings={"start_time": "start|begin", "end_time": "end|finish", **_TASK_WORDINGS},
         time="start_time",
+        duration="end_time - start_time",
         where={"end_time <= start_time": "end_time > start_time", **_PLANS},
         resources={
             "cpu": "LEAST(GREATEST(plan_cpu / 100, 0.01), 1)",
@@ -75,6 +77,8 @@ _ALL = [
             "instance_num": "instances|instancenum|instancecount",
         },
         time="create_time",
+        duration="CASE WHEN status = 'Terminated' AND modify_time >= create_time "
+        "THEN modify_time - create_time END",  # other tasks had not ended
         where=_PLANS,
         resources={"cpu": "plan_cpu / 100", "mem": "plan_mem * 100"},
     ),
@@ -86,6 +90,7 @@ _ALL = [
         text="job_name task_name status gpu_type",
         status="status",
         time="start_time",
+        duration="NULLIF(end_time, 0) - start_time",
         where={"start_time is 0": "start_time > 0", **_PLANS},
         resources={
             "cpu": "plan_cpu / 100",
@@ -106,6 +111,7 @@ _ALL = [
         text="name gpu_spec qos pod_phase",
         status="pod_phase",
         time="creation_time",
+        duration="deletion_time - creation_time",
         time_is_optional=True,  # the publisher's multigpu files have none
         resources={
             "cpu": "cpu_milli / 1000",
@@ -119,6 +125,7 @@ _ALL = [
         columns="TIMESTAMP ContextTokens GeneratedTokens",
         text="TIMESTAMP",
         time="TIMESTAMP",
+        duration="0.0002 * ContextTokens + 0.03 * GeneratedTokens",  # our guess: it has none
         resources={"prefill": "ContextTokens / 1000", "decode": "GeneratedTokens / 100"},
     ),
 ]

@@ -8,6 +8,7 @@ from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Fie
 
 from policies.helpers.errors import InputError, suggest
 from replay.common import limits
+from replay.common.keys import later_key
 from replay.traces.formats import FORMATS
 
 
@@ -36,6 +37,8 @@ class TraceSettings(BaseModel):
     time: Sql | None = None
     where: dict[Name, Sql] | None = None  # the reason for a drop, and the condition to be kept
     resources: dict[Name, Sql] | None = None
+    duration: Sql | Literal[True] | None = later_key()  # true: the format's
+    estimate: Sql | None = later_key()
     start: Annotated[int, Field(ge=0, le=limits.HORIZON)] = 0
     # For files that leave these open.
     member: str | None = None
@@ -52,6 +55,15 @@ class TraceSettings(BaseModel):
                 f'{{ cpu = "cores", mem = "bytes / 1e9" }}; it has {len(resources)}.'
             )
         return resources
+
+    def duration_text(self) -> str | None:
+        if self.duration is not True:
+            return self.duration
+        if self.format is None:
+            raise InputError(
+                'trace.duration = true needs a trace.format. Give an expression: "end - start".'
+            )
+        return FORMATS[self.format].duration
 
     @field_validator("where", mode="before")
     @classmethod

@@ -1,7 +1,7 @@
 """Filtering a sorted trace and evaluating an experiment's expressions over the rows it keeps."""
 
 import tempfile
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Mapping
 from contextlib import ExitStack
 from dataclasses import dataclass, field
@@ -13,22 +13,12 @@ import polars as pl
 
 from policies.helpers.errors import InputError
 from replay.traces.cache import SortedTrace, cache_folder, sorted_trace
-from replay.traces.expressions import Expression, compared_with_text
+from replay.traces.expressions import Expression
 from replay.traces.reading.blocks import DROPPED
-from replay.traces.reading.names import find, simplified
-from replay.traces.reading.schema import Kind
-from replay.traces.source import PLACE, TIME, Source
+from replay.traces.reading.names import find
+from replay.traces.recipe import DURATION, Derived, Recipe
+from replay.traces.source import PLACE, TIME, TIME_REST, Source
 from replay.traces.spool import Spool
-
-_CACHE_ALL_UP_TO = 16  # columns of numbers: a new expression then needs no new parse
-
-
-class Derived(NamedTuple):
-    """A column computed from the resources and the trace's columns: a reward, or another use."""
-
-    key: str
-    text: str
-    is_use: bool
 
 
 @dataclass
@@ -44,56 +34,8 @@ class TraceSummary:
     span: tuple[float, float] | None = None  # of the kept rows' times
     dated: bool = False  # whether those are seconds since 1970
     resources: dict[str, dict[str, float]] = field(default_factory=dict)  # min, mean, sd, max
+    duration: dict[str, float] | None = None  # likewise
     notes: list[str] = field(default_factory=list)
-
-
-class _Recipe:
-    """The parsed expressions. A declared format supplies those that the settings leave out."""
-
-    def __init__(self, source: Source, derived: list[Derived]) -> None:
-        settings, schema, names = source.settings, source.schema, source.names
-        time = settings.time
-        where = settings.where
-        resources = settings.named_resources()
-        if settings.format and (format := schema.format):
-            if time is None and format.time not in names:
-                source.notes.append(f"{source.name} has no {format.time}, so file order holds.")
-            elif time is None:
-                time = format.time
-            where = format.where if where is None else where
-        dated = [name for name in names if schema.kind(name) == "date"]
-
-        def parse(key: str, text: str, *scopes: list[str]) -> Expression:
-            return Expression.parse(f"{source.name}: {key}", text, *scopes, names, dated=dated)
-
-        self.time = parse("trace.time", time) if time else None
-        self.where = {why: parse("trace.where", text) for why, text in (where or {}).items()}
-        self.resources = {n: parse(f"trace.resources.{n}", text) for n, text in resources.items()}
-        self.derived = [(parse(key, text, list(resources)), use) for key, text, use in derived]
-
-        over_columns = [*self.where.values(), *self.resources.values()]
-        self.wanted = {name for each in over_columns for name in each.inputs.values()}
-        for each, _ in self.derived:
-            self.wanted |= set(each.inputs.values()) - set(resources)
-        every = [*over_columns, *(each for each, _ in self.derived)]
-        self._texts = set().union(*(compared_with_text(each.text) for each in every))
-
-    def kinds(self, source: Source) -> dict[str, Kind]:
-        """The columns to cache, and the type to give each."""
-        schema = source.schema
-        kinds = dict[str, Kind]()
-        used = self.wanted | set(self.time.inputs.values() if self.time else ())
-        spare = schema.kinds.count("number") <= _CACHE_ALL_UP_TO
-        positions = set()
-        for name, position in schema.positions.items():
-            kind = schema.kind(name)
-            opaque = schema.format is not None and name in schema.format.text.split()
-            is_spare = spare and kind == "number" and not opaque and position not in positions
-            positions.add(position)
-            if name in used or is_spare:
-                is_text = kind != "date" and simplified(name) in self._texts
-                kinds[name] = "text" if is_text else "number" if kind == "empty" else kind
-        return kinds
 
 
 class _Sieve:
@@ -124,7 +66,7 @@ def read_window(
     source: Source, derived: list[Derived], rows: int | None, allow_negative: bool = False
 ) -> tuple[TraceSummary, Spool]:
     """Spool up to `rows` kept rows from `start` on: the resources, and then the derived columns."""
-    recipe = _Recipe(source, derived)
+    recipe = Recipe(source, derived)
     format = source.schema.format
     summary = TraceSummary(
         source.name,
@@ -136,7 +78,7 @@ def read_window(
     with ExitStack() as stack:
         root = None if source.is_temporary else _writable_cache(source)
         root = root or Path(stack.enter_context(tempfile.TemporaryDirectory()))
-        trace = sorted_trace(source, summary.digest, recipe.kinds(source), recipe.time, root)
+        trace = sorted_trace(source, summary.digest, recipe.kinds(), recipe.time, root)
         for what, (count, place) in trace.findings.oddities.items():
             if what in DROPPED:
                 summary.dropped[what] = count
@@ -176,57 +118,86 @@ def _is_synthetic(source: Source) -> bool:
     return jobs is not None and len(jobs) > 0 and str(jobs[0]).startswith("synthetic")
 
 
+class _Column(NamedTuple):
+    values: pl.Series
+    expression: Expression | None = None
+    amount: str | None = None  # what it is called, if it can't be negative
+
+
+def _compute(
+    recipe: Recipe, frame: pl.DataFrame, columns: dict[str, pl.Series], sieve: _Sieve
+) -> tuple[list[_Column], list[_Column]]:
+    """The duration and its estimate, as far as there are any, and then the table's columns."""
+    height, timing = frame.height, []
+    if recipe.time:
+        sieve.drop(frame[TIME].is_null(), f"{recipe.time.text} is empty")
+    if recipe.duration:
+        duration = recipe.duration.numbers(columns, height)
+        timing.append(_Column(duration, recipe.duration, "duration"))
+        columns = columns | {DURATION: duration}
+    for reason, condition in recipe.where.items():
+        truths = condition.truths(columns, height)
+        sieve.drop_nulls(truths, condition)
+        sieve.drop(~truths.fill_null(True), reason)
+    if recipe.estimate:
+        estimate = recipe.estimate.numbers(columns, height)
+        timing.append(_Column(estimate, recipe.estimate, "estimate"))
+
+    table = [_Column(e.numbers(columns, height), e, "use") for e in recipe.resources.values()]
+    columns = columns | dict(zip(recipe.resources, (c.values for c in table), strict=True))
+    for role, expression in recipe.derived:
+        if expression is None:
+            table.append(_Column(frame[TIME] + frame[TIME_REST]))
+            continue
+        values = expression.numbers(columns, height)
+        if role == "estimate":  # in the duration's proportion, where there is one
+            if_right = expression.numbers(columns | {DURATION: estimate}, height)
+            values = (values / duration * estimate).zip_with(duration > 0, if_right)
+        table.append(_Column(values, expression, None if role == "reward" else role))
+    for column in timing + table:
+        if column.expression:
+            sieve.drop_nulls(column.values, column.expression)
+    return timing, table
+
+
 def _evaluate(
     source: Source,
     trace: SortedTrace,
-    recipe: _Recipe,
+    recipe: Recipe,
     summary: TraceSummary,
     rows: int | None,
     allow_negative: bool,
 ) -> Spool:
-    checks = [*((each, not allow_negative) for each in recipe.resources.values()), *recipe.derived]
-    spool = Spool(len(checks))
-    start = source.settings.start
-    moments = []
-    for frame, columns in trace.batches(recipe.wanted):
-        height = frame.height
-        sieve = _Sieve(columns, height, summary.dropped)
-        if recipe.time:
-            sieve.drop(frame[TIME].is_null(), f"{recipe.time.text} is empty")
-        for reason, condition in recipe.where.items():
-            truths = condition.truths(columns, height)
-            sieve.drop_nulls(truths, condition)
-            sieve.drop(~truths.fill_null(True), reason)
-        resources = {name: each.numbers(columns, height) for name, each in recipe.resources.items()}
-        values = [*resources.values()]
-        values += [each.numbers(columns | resources, height) for each, _ in recipe.derived]
-        for column, (expression, _) in zip(values, checks, strict=True):
-            sieve.drop_nulls(column, expression)
+    spool = Spool(len(recipe.resources) + len(recipe.derived))
+    moments: dict[str, list[list[Any]]] = defaultdict(list)
+    for frame, columns in trace.batches(recipe.columns()):
+        sieve = _Sieve(columns, frame.height, summary.dropped)
+        timing, table = _compute(recipe, frame, columns, sieve)
         if not sieve.kept.any():
             continue
-
         kept = pl.Series(sieve.kept)
         frame = frame.select(PLACE, TIME).filter(kept)
-        values = [v.filter(kept) for v in values]
-        for column, (expression, is_use) in zip(values, checks, strict=True):
-            _check(column, expression, is_use, frame[PLACE], source)
-        moments.append([_moments(column) for column in values[: len(resources)]])
+        timing = [each._replace(values=each.values.filter(kept)) for each in timing]
+        table = [each._replace(values=each.values.filter(kept)) for each in table]
+        for column in timing + table:
+            _check(column, allow_negative, frame[PLACE], source)
+        for name, column in zip(recipe.resources, table, strict=False):
+            moments[name].append(_moments(column.values))
+        if timing:
+            moments[DURATION].append(_moments(timing[0].values))
         summary.span = (summary.span[0] if summary.span else frame[TIME][0], frame[TIME][-1])
-        first = max(0, start - summary.kept)
-        count = (
-            frame.height - first if rows is None else min(frame.height - first, rows - spool.rows)
-        )
+
+        first = max(0, source.settings.start - summary.kept)
+        count = frame.height - first
+        if rows is not None:
+            count = min(count, rows - spool.rows)
         if count > 0:
-            spool.append(np.column_stack([v.slice(first, count).to_numpy() for v in values]))
+            spool.append(np.column_stack([c.values.slice(first, count).to_numpy() for c in table]))
         summary.kept += frame.height
 
-    for name, each in zip(
-        recipe.resources, np.transpose(moments, (1, 2, 0)) if moments else [], strict=False
-    ):
-        sizes, lows, means, variances, highs = each
-        mean = np.average(means, weights=sizes)
-        sd = np.sqrt(np.average(variances + (means - mean) ** 2, weights=sizes))
-        summary.resources[name] = {"min": lows.min(), "mean": mean, "sd": sd, "max": highs.max()}
+    summary.resources = {name: _pooled(each) for name, each in moments.items()}
+    if recipe.duration:
+        summary.duration = summary.resources.pop(DURATION, None)
     return spool
 
 
@@ -234,13 +205,21 @@ def _moments(column: pl.Series) -> list[Any]:
     return [len(column), column.min(), column.mean(), column.var(ddof=0), column.max()]
 
 
-def _check(
-    values: pl.Series, expression: Expression, is_use: bool, places: pl.Series, source: Source
-) -> None:
-    wrong = ~values.is_finite() | (values < 0) if is_use else ~values.is_finite()
-    if wrong.any():
+def _pooled(batches: list[list[Any]]) -> dict[str, float]:
+    sizes, lows, means, variances, highs = np.transpose(batches)
+    mean = np.average(means, weights=sizes)
+    sd = np.sqrt(np.average(variances + (means - mean) ** 2, weights=sizes))
+    return {"min": lows.min(), "mean": mean, "sd": sd, "max": highs.max()}
+
+
+def _check(column: _Column, allow_negative: bool, places: pl.Series, source: Source) -> None:
+    values, expression = column.values, column.expression
+    wrong = ~values.is_finite()
+    if column.amount and not allow_negative:
+        wrong |= values < 0
+    if expression and wrong.any():
         place, value = min(zip(places.filter(wrong), values.filter(wrong), strict=True))
-        got = f"a negative use, {value:g}"
+        got = f"a negative {column.amount}, {value:g}"
         if not np.isfinite(value):
             got = "NaN" if np.isnan(value) else "infinity"
         raise InputError(

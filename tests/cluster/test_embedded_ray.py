@@ -78,6 +78,12 @@ class TestInOneSession:
                 *(ResultsFolder(each).series() for each in (out, "here")), check_exact=True
             )
 
+    def test_they_agree_under_capacity_too(self):
+        sweep = prepare("demo-capacity", policies=list(POLICIES), seeds="1-2", horizon=600, rho=1)
+        here = run_sweep(sweep, Where("here", local=True), Watcher())
+        there = run_sweep(sweep, Where("there", workers=2, chunk_size=53), Watcher())
+        assert_frame_equal(there.runs, here.runs, check_exact=True)
+
     def test_workers_use_the_code_that_the_driver_compiled(self):
         loop_module = loop.__name__
 

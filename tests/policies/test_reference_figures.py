@@ -8,8 +8,9 @@ from scipy.optimize import linprog
 
 from benchmarks.paper_lp import paper_lp
 from benchmarks.quality import ratios
-from replay.scenarios.optima import Setting, measure, residuals
+from replay.scenarios.optima import Setting, residuals
 from replay.sweeps.experiment import BUILT_IN
+from replay.sweeps.measuring import measure
 from replay.sweeps.sweep import prepare
 from tests.support.shared import alibaba_sample
 from tests.support.sweeps import mean, play, write
@@ -106,7 +107,7 @@ def test_trace_benchmarks_are_the_lps_of_the_runs_own_arrivals():
     scenario, known = sweep.scenario, measure(sweep.scenario, sweep.rows.chunks, setting)
     seen = next(scenario.stream(sweep.rows.chunks, 150, 150))(3).samples()
     rewards, uses = [*map(seen.rewards, range(3))], [*map(seen.consumptions, range(3))]
-    budget = scenario.budget(0.7, 150) / 150
+    budget = scenario.limits_at(0.7, 150) / 150
     assert known.v_mix == pytest.approx(paper_lp(rewards, uses, budget).value, rel=1e-9)
     alone = [paper_lp([r], [a], budget).value for r, a in zip(rewards, uses, strict=True)]
     assert known.v_fixed == pytest.approx(max(alone), rel=1e-9)

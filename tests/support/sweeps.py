@@ -11,8 +11,9 @@ from typing import NamedTuple
 from unittest import mock
 
 from replay.results.folder import ResultsFolder
-from replay.scenarios.optima import Setting, measure
+from replay.scenarios.optima import Setting
 from replay.sweeps.cohort import Cohort, Job
+from replay.sweeps.measuring import measure_all
 from replay.sweeps.sweep import prepare
 from spucb import cli as command_line
 from tests.support.shared import ROOT
@@ -82,10 +83,7 @@ def play(experiment, trace=None, chunk_size=None, **flags):
                 Job(id_, sweep.policies[label], Setting(*rest))
                 for id_, _, label, *rest in part.rows()
             ]
-            known = {
-                each: measure(sweep.scenario, chunks, each)
-                for each in {job.setting for job in jobs}
-            }
+            known = measure_all(sweep.scenario, chunks, {job.setting for job in jobs}, True)
             outcome = Cohort(sweep.scenario, jobs, known).play(
                 chunks, chunk_size or sweep.scenario.chunk_size
             )

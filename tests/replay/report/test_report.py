@@ -6,7 +6,6 @@ import pytest
 from scipy import stats
 
 import spucb
-from replay.report.figures import FIGURES
 from replay.results.statistics import regret_exponent
 from tests.support.sweeps import cli, write
 
@@ -23,11 +22,9 @@ def test_every_figure_and_the_statistics():
         no_mlflow=True,
     )
     page = Path("o/report.html").read_text()
-    assert (
-        page.count("data:image/png;base64")
-        == len(FIGURES)
-        == len(list(Path("o/figures").iterdir()))
-    )
+    drawn = {path.stem for path in Path("o/figures").glob("*.png")}
+    assert page.count("data:image/png;base64") == len(drawn) == 8
+    assert drawn == {path.stem for path in Path("o/figures").glob("*.pdf")}
     assert "synthetic" in page and not re.search(r'(src|href)="(?!data:)', page)
 
     ours, theirs = (
@@ -49,7 +46,7 @@ def test_every_figure_and_the_statistics():
     assert cli("report", "o").status == 0 and "nan" not in re.sub(
         'src="[^"]*"', "", Path("o/report.html").read_text()
     )
-    assert len(list(Path("o/figures").iterdir())) == len(FIGURES) - 3
+    assert len(list(Path("o/figures").iterdir())) == 2 * 5
 
 
 def test_a_scenario_in_which_nothing_can_be_earned():

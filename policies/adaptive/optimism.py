@@ -1,52 +1,14 @@
-"""Our own policy. The regret theorem of Shen et al. (arXiv 2602.07663) does not cover it.
-
-It keeps their two layers and their saddle problem, and changes what goes in:
-
-- The budget is what remains, over the periods that remain, with no slack.
-- The bonus is that of MOSS, sqrt(2 variance ln(T / (K N)) / N), with the variance taken from the
-  surpluses seen. So it needs no bounds, and scales with the rewards.
-- Optimism chooses the mixture, but the price is that of the problem without a bonus: exploring is
-  brief, and a resource is worth what it will earn afterwards.
-"""
+"""The bonus of MOSS, sqrt(2 variance ln(T / (K N)) / N), with the surpluses' own variance."""
 
 import math
 
 import numpy as np
 
-from policies.base import Plan, Planner, Planning, RunView, Until
 from policies.helpers.arrays import Floats, Integers
 from policies.helpers.compiled import compiled
 from policies.helpers.keyed import JITTER
-from policies.helpers.parameters import SampleLimit, parameters
-from policies.helpers.schedules import grown_by_a_tenth, round_robin, tried_all
-from policies.saddle.problem import SaddleProblem
 
 _PRIOR = 2.0  # pseudo-samples at the pooled variance
-
-
-@parameters
-class Adaptive(Planner):
-    """The policy we recommend. It needs no tuning and no bounds, and works in any units.
-
-    >>> Adaptive().max_samples
-    32768
-    """
-
-    max_samples: SampleLimit = 2**15
-
-    def plan(self, run: RunView) -> Planning:
-        warm_up = 2 * run.configurations
-        left = run.horizon - run.period
-        if not tried_all(run, 2):
-            return round_robin(run, observe_only=run.horizon > 2 * warm_up)
-        budget = run.remaining / left
-        plain = hopeful = yield SaddleProblem(run.samples, budget)
-        bonus = _bonus(run.samples.values, run.samples.sizes, run.counts, plain.price, run.horizon)
-        if bonus.any():
-            hopeful = yield SaddleProblem(run.samples, budget, bonus)
-        pause = max(1, min(left // 20, run.horizon // 100))
-        until = Until(run.period + pause, grown_by_a_tenth(run))
-        return Plan(hopeful.mixture, plain.price, until, evenly=True)
 
 
 @compiled
@@ -74,7 +36,7 @@ def _variances(values: Floats, sizes: Integers, price: Floats) -> tuple[Floats, 
 
 
 @compiled
-def _bonus(
+def bonuses(
     values: Floats, sizes: Integers, counts: Integers, price: Floats, horizon: int
 ) -> Floats:
     """A configuration that was unlucky shows no surplus and so no variance, and would never be

@@ -1,0 +1,84 @@
+"""Our own policy. The regret theorem of Shen et al. (arXiv 2602.07663) does not cover it.
+
+It keeps their two layers and their saddle problem, and changes what goes in:
+
+- The budget is what remains, over the periods that remain, with no slack.
+- The bonus is that of MOSS, sqrt(2 variance ln(T / (K N)) / N), with the variance taken from the
+  surpluses seen. So it needs no bounds, and scales with the rewards.
+- Optimism chooses the mixture, but the price is that of the problem without a bonus: exploring is
+  brief, and a resource is worth what it will earn afterwards.
+- Under capacity, the saddle problem still chooses the mixture and prices any budget. The price of
+  capacity follows the load: see `rehearsal`.
+"""
+
+from collections.abc import Generator
+
+import numpy as np
+
+from policies.adaptive.optimism import bonuses
+from policies.adaptive.rehearsal import Rehearsal
+from policies.base import Plan, Planner, Planning, Rule, RunView, Until
+from policies.helpers.arrays import Floats
+from policies.helpers.parameters import SampleLimit, parameters
+from policies.helpers.schedules import grown_by_a_tenth, round_robin, tried_all
+from policies.saddle.problem import Saddle, SaddleProblem
+
+
+@parameters
+class Adaptive(Planner):
+    """The policy we recommend. It needs no tuning and no bounds, and works in any units.
+
+    With room for a third of the requests, it spends nearly all of it on the best third:
+
+    >>> from spucb import Controller
+    >>> gate = Controller("adaptive", configurations=1, budget=[100], horizon=300)
+    >>> sum(reward for reward in [1, 2, 3] * 100 if gate.decide(gate.open(), reward, [1])) > 290
+    True
+    """
+
+    max_samples: SampleLimit = 2**15
+    _rehearsal = None  # type: Rehearsal | None
+
+    def admission_rule(self, run: RunView) -> Rule:
+        if not run.timed:
+            return Rule()
+        self._rehearsal = Rehearsal()
+        return self._rehearsal
+
+    def plan(self, run: RunView) -> Planning:
+        if self._rehearsal:
+            return (yield from self._plan_under_capacity(run, self._rehearsal))
+        if not tried_all(run, 2):
+            return round_robin(run, observe_only=run.horizon > 4 * run.configurations)
+        mixture, price = yield from _solve(run, run.remaining / (run.horizon - run.period))
+        return Plan(mixture, price, Until(_next_look(run), grown_by_a_tenth(run)), evenly=True)
+
+    def _plan_under_capacity(self, run: RunView, rehearsal: Rehearsal) -> Planning:
+        held, until = np.isfinite(run.capacity), run.period + rehearsal.make_room(run)
+        if run.configurations == 1 and held.all():
+            return Plan([1.0], run.price, Until(until))
+        if not tried_all(run, 2):
+            return round_robin(run, observe_only=False)._replace(price=run.price)
+        # Samples are priced on estimates, so capacity is stretched as far as those are too long.
+        offered = run.budget / run.horizon * rehearsal.overestimate()
+        budget = np.where(held, offered, run.remaining / (run.horizon - run.period))
+        mixture, price = yield from _solve(run, budget)
+        if not held.all():
+            until = min(until, _next_look(run))
+        price = np.where(held, run.price, price)
+        return Plan(mixture, price, Until(until, grown_by_a_tenth(run)), evenly=True)
+
+
+def _solve(run: RunView, budget: Floats) -> Generator[SaddleProblem, Saddle, tuple[Floats, Floats]]:
+    """The mixture with optimism, and the price without."""
+    samples = run.samples
+    plain = hopeful = yield SaddleProblem(samples, budget)
+    bonus = bonuses(samples.values, samples.sizes, run.counts, plain.price, run.outlook)
+    if bonus.any():
+        hopeful = yield SaddleProblem(samples, budget, bonus)
+    return hopeful.mixture, plain.price
+
+
+def _next_look(run: RunView) -> int:
+    """After a twentieth of the periods left, or a hundredth of them all."""
+    return run.period + max(1, min((run.horizon - run.period) // 20, run.horizon // 100))

@@ -1,0 +1,63 @@
+"""The figures of a sweep under capacity. Each returns None for any other."""
+
+import numpy as np
+import polars as pl
+from matplotlib.figure import Figure
+from matplotlib.ticker import PercentFormatter
+
+from replay.report.drawing import DOTTED, by_name, legend, line, panels, row_panels, shown_settings
+from replay.report.view import SweepView
+
+_FATES = {"admitted": "#4c9a6a", "priced out": "#e0a030", "no room": "#b8483e"}
+
+
+def reward_against_capacity(view: SweepView) -> Figure | None:
+    """What more machines would buy: the mean reward as rho scales every limit."""
+    horizon = view.focus[1]
+    summary = view.summary.filter(horizon=horizon).sort("rho")
+    if not view.capacities or summary["rho"].n_unique() < 2:
+        return None
+    name = view.capacities[0]
+    others = ", and the other limits in proportion" if len(view.manifest["resources"]) > 1 else ""
+    figure, (panel,) = panels([f"T {horizon:,}"], f"capacity of {name}{others}", "reward", 3.8)
+    for number, rows in view.by_policy(summary):
+        x, y = rows[f"capacity/{name}"].to_numpy(), rows["reward"].to_numpy()
+        panel.plot(x, y, marker="o", markersize=4, **line(number))
+    by_rho = view.runs.filter(horizon=horizon).group_by("rho")
+    bounds = by_rho.agg(pl.col(f"capacity/{name}", "v_mix").mean()).sort("rho")
+    x = bounds[f"capacity/{name}"].to_numpy()
+    panel.plot(x, horizon * bounds["v_mix"].to_numpy(), **DOTTED)
+    top = panel.secondary_xaxis("top")
+    top.set_xticks(x, [f"rho {rho:g}" for rho in bounds["rho"]])
+    panel.set_xlim(left=0)
+    panel.set_ylim(bottom=0)
+    return legend(figure, view.names, "the bound")
+
+
+def turned_away(view: SweepView) -> Figure | None:
+    """Each request is admitted, or priced out by the policy, or wanted when there was no room."""
+    if not view.capacities:
+        return None
+    settings = shown_settings(view)
+    figure, axes = row_panels(view, list(settings), "share of requests")
+    for panel, (rho, horizon) in zip(axes, settings.values(), strict=True):
+        for number, rows in view.by_policy(view.summary, rho=rho, horizon=horizon):
+            shares = np.array(
+                [rows["accepted"][0] / horizon, rows["priced_out"][0], rows["no_room"][0]]
+            )
+            bars = panel.barh(number, shares, 0.6, shares.cumsum() - shares, color=_FATES.values())
+        panel.set_xlim(0, 1)
+        panel.xaxis.set_major_formatter(PercentFormatter(1, decimals=0))
+    figure.legend(list(bars), list(_FATES), loc="outside lower center", ncols=3)
+    return figure
+
+
+def utilisation(view: SweepView) -> Figure | None:
+    """The mean share of each capacity that was in use, between one point and the next."""
+    if not view.capacities:
+        return None
+    figure, axes = by_name(view, "busy", view.capacities, "in use", by_clock=True)
+    for panel in axes.values():
+        panel.set_ylim(-0.03, 1.03)
+        panel.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
+    return legend(figure, view.names)

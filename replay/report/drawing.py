@@ -1,0 +1,112 @@
+"""What the figures share: their style, panels, legends and lines."""
+
+import textwrap
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import polars as pl
+from matplotlib.axes import Axes
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.ticker import MaxNLocator
+
+from replay.report.view import MAX_PANELS, SweepView, spread_over
+from replay.results import presentation
+
+STYLE: dict[Any, Any] = {
+    "text.parse_math": False,  # users' names stay text
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.grid": True,
+    "axes.axisbelow": True,
+    "axes.formatter.useoffset": False,
+    "axes.formatter.limits": (-5, 8),
+    "axes.titlesize": 10,
+    "grid.color": "#e8e8e8",
+    "font.size": 9,
+    "legend.frameon": False,
+    "pdf.fonttype": 42,  # journals refuse Type 3
+}
+DOTTED: dict[str, Any] = {"color": "black", "linestyle": ":", "linewidth": 1.5}
+_BAND_FROM = 8  # seeds; with fewer, an interval is so wide that it hides the curves
+
+
+def line(number: int) -> dict[str, Any]:
+    return {"color": presentation.colour(number), "linestyle": "-" if number < 10 else "--"}
+
+
+def wrapped(name: str) -> str:
+    return textwrap.fill(name, 44, max_lines=2, placeholder="...", break_on_hyphens=False)
+
+
+def shown_settings(view: SweepView) -> dict[str, tuple[float, int]]:
+    """By title."""
+    settings = spread_over(view.settings, MAX_PANELS)
+    return {presentation.setting(rho, horizon): (rho, horizon) for rho, horizon in settings}
+
+
+def panels(titles: Sequence[str], x: str, y: str, height: float = 3.2) -> tuple[Figure, list[Axes]]:
+    """Up to three panels a row. Without a name for y, they share a row for each policy."""
+    columns = 2 if len(titles) == 4 else min(3, len(titles))
+    rows = -(-len(titles) // columns)
+    figure = Figure(figsize=(10, rows * height + 0.5), layout="constrained")
+    axes: list[Axes] = []
+    for index, title in enumerate(titles):
+        shared = axes[0] if axes and not y else None
+        panel = figure.add_subplot(rows, columns, index + 1, sharey=shared)
+        panel.set(title=wrapped(title), xlabel=x, ylabel=y if index % columns == 0 else "")
+        panel.xaxis.set_major_locator(MaxNLocator(8 if columns == 1 else 5, steps=[1, 2, 5, 10]))
+        panel.tick_params(labelleft=bool(y) or index % columns == 0)
+        axes.append(panel)
+    return figure, axes
+
+
+def row_panels(view: SweepView, titles: Sequence[str], x: str) -> tuple[Figure, list[Axes]]:
+    figure, axes = panels(titles, x, "", height=0.8 + 0.32 * len(view.labels))
+    axes[0].set_yticks(range(len(view.labels)), map(wrapped, view.names))
+    axes[0].set_ylim(len(view.labels) - 0.5, -0.5)
+    return figure, axes
+
+
+def legend(figure: Figure, names: Sequence[str], dotted: str | None = None) -> Figure:
+    handles = [Line2D([], [], **line(number)) for number in range(len(names))]
+    names = [wrapped(name) for name in names]
+    if dotted:
+        handles.append(Line2D([], [], **DOTTED))
+        names.append(dotted)
+    columns = 3 if max(map(len, names)) > 22 else 5
+    figure.legend(handles, names, loc="outside lower center", ncols=columns)
+    return figure
+
+
+def band(axes: Axes, number: int, x: Any, rows: pl.DataFrame, name: str, marker: str = "") -> None:
+    """A mean, with its 95% interval if there are enough seeds."""
+    axes.plot(x, rows[name].to_numpy(), marker=marker, markersize=4, **line(number))
+    if min(rows["seeds"]) >= _BAND_FROM:
+        low, high = rows[f"{name}_low"].to_numpy(), rows[f"{name}_high"].to_numpy()
+        axes.fill_between(x, low, high, color=line(number)["color"], alpha=0.15, linewidth=0)
+
+
+def by_name(
+    view: SweepView, kind: str, names: list[str], y: str, by_clock: bool = False
+) -> tuple[Figure, dict[str, Axes]]:
+    """A panel for each resource or configuration, with every policy's mean curve of `kind`."""
+    rho, horizon = view.focus
+    shown = names[: 2 * MAX_PANELS]
+    by_clock &= view.has_one_clock
+    dated = by_clock and (view.manifest["trace"] or {}).get("dated")
+    figure, axes = panels(shown, "time" if by_clock else "period", y, 2.9)
+    part = f"; the first {len(shown)} of {len(names)}" if len(shown) < len(names) else ""
+    figure.suptitle(presentation.setting(rho, horizon) + part, fontsize=10)
+    for number, rows in view.by_policy(view.curves, rho=rho, horizon=horizon):
+        x = rows["time" if by_clock else "step"].to_numpy()
+        if dated:
+            x = (x * 1e6).astype(np.int64).astype("datetime64[us]")
+        for name, panel in zip(shown, axes, strict=True):
+            panel.plot(x, rows[f"{kind}/{name}"].to_numpy(), **line(number))
+    for panel in axes if dated else []:
+        panel.xaxis.set_major_locator(locator := AutoDateLocator(maxticks=7))
+        panel.xaxis.set_major_formatter(ConciseDateFormatter(locator))
+    return figure, dict(zip(shown, axes, strict=True))

@@ -1,0 +1,93 @@
+"""The summary as tables: for the page, for a spreadsheet and for LaTeX."""
+
+import re
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import polars as pl
+
+from replay.report.view import SweepView
+from replay.results.presentation import interval, percent, ratio
+
+_LATEX = {
+    **{character: f"\\{character}" for character in "&%$#_{}"},
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    "[": "{[}",
+    "*": "{*}",
+    "±": r"$\pm$",
+}
+
+
+class Sheet(NamedTuple):
+    header: list[str]
+    blocks: list[list[list[str]]]  # for each setting, its rows
+
+
+def _sheet(view: SweepView, rows: pl.DataFrame, cells_of: Any) -> Sheet:
+    header, blocks = [], dict[tuple[float, int], list[list[str]]]()
+    for row in rows.sort("horizon", "rho", maintain_order=True).to_dicts():
+        cells = {
+            "Policy": view.short[row["label"]],
+            "rho": f"{row['rho']:g}",
+            "T": f"{row['horizon']:,}",
+            "Seeds": f"{row['seeds']:,}",
+            **cells_of(row),
+        }
+        header = list(cells)
+        blocks.setdefault((row["rho"], row["horizon"]), []).append(list(cells.values()))
+    return Sheet(header, list(blocks.values()))
+
+
+def summary_sheet(view: SweepView, most: int | None = None) -> Sheet:
+    def cells(row: Mapping[str, Any]) -> dict[str, str]:
+        shared = {"CR": interval(row, "cr"), "Worst CR": ratio(row["cr_worst"])}
+        if not view.capacities:
+            return shared | {
+                "Regret": interval(row, "regret"),
+                "Admitted": percent(row["accepted"] / row["horizon"]),
+                "CR, fixed": ratio(row["cr_fixed"]),
+                "CR, hindsight": ratio(row["cr_hindsight"]),
+            }
+        return shared | {
+            "Gain": interval(row, "gain"),
+            "Priced out": percent(row["priced_out"]),
+            "No room": percent(row["no_room"]),
+            **{f"Use of {name}": percent(row[f"utilisation/{name}"]) for name in view.capacities},
+        }
+
+    return _sheet(view, view.summary.slice(0, most), cells)
+
+
+def paired_sheet(view: SweepView, most: int) -> Sheet:
+    def cells(row: Mapping[str, Any]) -> dict[str, str]:
+        return {"CR": interval(row, "cr"), "Regret": interval(row, "regret")}
+
+    return _sheet(view, view.paired.filter(against=view.leader).head(most), cells)
+
+
+def as_csv(table: pl.DataFrame) -> bytes:
+    """With an apostrophe before text that a spreadsheet would run as a formula."""
+    safe = table.with_columns(pl.col(pl.String).str.replace(r"^([=+\-@\t\r])", "'$1"))
+    return safe.write_csv().encode()
+
+
+def as_latex(sheet: Sheet, synthetic: bool) -> bytes:
+    """A tabular that needs no package."""
+
+    def line(cells: list[str]) -> str:
+        plain = (re.sub(r"\s+", " ", cell) for cell in cells)
+        return " & ".join(cell.translate(str.maketrans(_LATEX)) for cell in plain) + r" \\"
+
+    columns = len(sheet.header)
+    lines = [rf"\begin{{tabular}}{{l{'r' * (columns - 1)}}}", r"\hline", line(sheet.header)]
+    for block in sheet.blocks:
+        lines += [r"\hline", *map(line, block)]
+    lines.append(r"\hline")
+    if synthetic:
+        lines.append(rf"\multicolumn{{{columns}}}{{l}}{{\footnotesize Synthetic data.}} \\")
+    return "\n".join([*lines, r"\end{tabular}", ""]).encode()

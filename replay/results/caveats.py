@@ -1,0 +1,36 @@
+"""What a reader should know before trusting a sweep's figures."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import polars as pl
+
+from replay.results import tables
+from replay.scenarios.bound import AIM
+
+
+def caveats(manifest: Mapping[str, Any], runs: pl.DataFrame) -> list[str]:
+    if runs.is_empty():
+        return []
+    return [*_slack_limits(manifest, runs), *_loose_bound(runs)]
+
+
+def _slack_limits(manifest: Mapping[str, Any], runs: pl.DataFrame) -> Iterator[str]:
+    for name in manifest["resources"]:
+        prices = runs.group_by("rho").agg(highest=pl.col(f"oracle_price/{name}").max())
+        slack = sorted(prices.filter(highest=0)["rho"])
+        if slack:
+            kind = "capacity" if name in tables.capacities(manifest) else "budget"
+            listed = ", ".join(f"{rho:g}" for rho in slack[:6]) + (", ..." if slack[6:] else "")
+            yield (
+                f"At rho {listed}, the {kind} of {name} never binds the best plan, which would "
+                "earn nothing from more of it."
+            )
+
+
+def _loose_bound(runs: pl.DataFrame) -> Iterator[str]:
+    if "bound_gap" in runs.columns and (gap := max(runs["bound_gap"])) > AIM:
+        yield (
+            f"The bound's solver stopped within {gap:.2%} of the LP, not the usual {AIM:.1%}: on a "
+            "long trace it settles for 1%. A CR may be understated by that much."
+        )

@@ -1,0 +1,105 @@
+"""An experiment's expressions, parsed against a trace's columns."""
+
+from collections.abc import Collection
+from typing import Literal, NamedTuple
+
+from policies.helpers.errors import InputError
+from replay.traces.expressions import Expression, compared_with_text
+from replay.traces.reading.names import find, simplified
+from replay.traces.reading.schema import Kind
+from replay.traces.source import Source
+
+DURATION = "duration"  # the name by which later expressions know it
+_CACHE_ALL_UP_TO = 16  # columns of numbers: a new expression then needs no new parse
+
+Role = Literal["reward", "use", "duration", "estimate", "time"]
+
+
+class Derived(NamedTuple):
+    """A column of a sweep's table, after the resources.
+
+    The `text` of an estimate is that of the duration which it stands for. The time needs none.
+    """
+
+    key: str
+    role: Role
+    text: str = ""
+
+
+class Recipe:
+    """A declared format supplies the expressions that the settings leave out."""
+
+    def __init__(self, source: Source, derived: list[Derived]) -> None:
+        self._source, settings = source, source.settings
+        self._parsed: list[tuple[Expression, set[str]]] = []  # with the names that aren't columns
+        time, where = settings.time, settings.where
+        if settings.format and (format := source.schema.format):
+            if time is None and format.time not in source.names:
+                source.notes.append(f"{source.name} has no {format.time}, so file order holds.")
+            elif time is None:
+                time = format.time
+            where = format.where if where is None else where
+        duration, resources = settings.duration_text(), settings.named_resources()
+        if duration and not time:
+            raise InputError(
+                "trace.duration needs trace.time, to know when each request starts. "
+                'Add time = "COLUMN" under [trace].'
+            )
+        if duration and find(DURATION, resources):
+            raise InputError("a resource is named duration, like trace.duration. Rename it.")
+
+        known = [DURATION] if duration else []
+        self.time = self._parse("trace.time", time) if time else None
+        self.duration = self._parse("trace.duration", duration) if duration else None
+        self.estimate = None
+        if settings.estimate:
+            self.estimate = self._parse("trace.estimate", settings.estimate, known)
+        self.where = {
+            reason: self._parse("trace.where", text, known)
+            for reason, text in (where or {}).items()
+        }
+        self.resources = {
+            name: self._parse(f"trace.resources.{name}", text, known)
+            for name, text in resources.items()
+        }
+        self.derived = [
+            (role, self._parse(key, text, [*resources, *known]) if text else None)
+            for key, role, text in derived
+        ]
+
+    def _parse(self, key: str, text: str, hiding: Collection[str] = ()) -> Expression:
+        """The names in `hiding` come before the trace's columns."""
+        source = self._source
+        dated = [name for name in source.names if source.schema.kind(name) == "date"]
+        parsed = Expression.parse(f"{source.name}: {key}", text, hiding, source.names, dated=dated)
+        self._parsed.append((parsed, set(hiding)))
+        return parsed
+
+    def columns(self, with_time: bool = False) -> set[str]:
+        """The trace's columns that the expressions read."""
+        wanted = set()
+        for expression, hiding in self._parsed:
+            if with_time or expression is not self.time:
+                wanted |= set(expression.inputs.values()) - hiding
+        return wanted
+
+    def kinds(self) -> dict[str, Kind]:
+        """The columns to cache, and the type to give each."""
+        schema, used = self._source.schema, self.columns(with_time=True)
+        texts = set()
+        for expression, _ in self._parsed:
+            if expression is not self.time:
+                texts |= compared_with_text(expression.text)
+        spare = schema.kinds.count("number") <= _CACHE_ALL_UP_TO
+        kinds: dict[str, Kind] = {}
+        positions = set()
+        for name, position in schema.positions.items():
+            kind = schema.kind(name)
+            opaque = schema.format is not None and name in schema.format.text.split()
+            is_spare = spare and kind == "number" and not opaque and position not in positions
+            positions.add(position)
+            if name in used or is_spare:
+                if kind != "date" and simplified(name) in texts:
+                    kind = "text"
+                kinds[name] = "number" if kind == "empty" else kind
+        return kinds
