@@ -9,7 +9,7 @@ from pathlib import Path
 
 from benchmarks.timing import duration, seconds
 from cluster.driver import Watcher, Where, run_sweep
-from cluster.tracking.uri import QUIET
+from cluster.tracking.uri import QUIET, Destination
 from replay.report.page import report
 from replay.results.folder import ResultsFolder
 from replay.sweeps.sweep import prepare
@@ -20,7 +20,7 @@ RUNS = 2000
 def _logging(uri: str, most: int) -> float:
     from cluster.tracking.logbook import Logbook  # once MLflow is told to keep quiet
 
-    book = Logbook(ResultsFolder("out"), uri)
+    book = Logbook(ResultsFolder("out"), Destination(uri))
     return seconds(lambda: book.catch_up(lambda: book.logged < most), 1) / book.logged
 
 

@@ -19,6 +19,7 @@ from cluster.local import work_locally
 from cluster.runtime.session import find_cluster, ray_session
 from cluster.sweep_error import SweepError
 from cluster.tracking.follower import Follower, Tracked
+from cluster.tracking.uri import Destination
 from policies.helpers.errors import InputError
 from replay.common.atomic import write_bytes
 from replay.results import presentation
@@ -38,7 +39,7 @@ class Where:
     local: bool = False
     address: str | None = None
     workers: int | None = None
-    tracking_uri: str | None = None  # None: no MLflow
+    mlflow: Destination | None = None
     chunk_size: int | None = None
 
     def __post_init__(self) -> None:
@@ -62,6 +63,8 @@ class Watcher:
     def planned(self, runs: int, reused: int) -> None: ...
 
     def stage(self, name: Stage) -> None: ...
+
+    def waiting(self, reason: str) -> None: ...
 
     def progress(self, runs: int, share: float) -> None:
         """`runs` are over, and `share` of the arrivals are played."""
@@ -126,10 +129,9 @@ def _work(sweep: Sweep, where: Where, ledger: _Ledger) -> None:
 
     workers = min(where.workers, backlog.open) if where.workers else None
     # Interruptible again, because Ray takes SIGTERM for itself as it starts.
-    with ray_session(where.address, workers) as embedded, interruptible():
+    with ray_session(where.address, workers) as session, interruptible():
         ledger.watcher.stage(Stage.MEASURING)
-        home = os.environ.get("HOME") if embedded else None
-        Pool(sweep, backlog, chunk_size, workers, home).work(ledger.tick)
+        Pool(sweep, backlog, chunk_size, workers, session, ledger.watcher.waiting).work(ledger.tick)
 
 
 def default_folder(sweep: Sweep) -> Path:
@@ -163,11 +165,7 @@ def _run_locked(
     missing = plan.join(folder.finished(), on="run_id", how="anti", maintain_order="left")
     ledger = _Ledger(folder, missing.unique("run_id", keep="first", maintain_order=True), watcher)
     watcher.planned(ledger.todo.height, plan.height - missing.height)
-    follower = (
-        stack.enter_context(Follower(folder.path, where.tracking_uri))
-        if where.tracking_uri
-        else None
-    )
+    follower = stack.enter_context(Follower(folder.path, where.mlflow)) if where.mlflow else None
     try:
         if ledger.todo.height:
             _work(sweep, where, ledger)

@@ -23,7 +23,7 @@ from replay.engine import format_1, snapshots
 from replay.engine.holdings import Holder
 from replay.engine.run import Asking, Run, Terms
 from replay.engine.tickets import Held, OrderError, Ticket, TicketBook
-from replay.plugins.specs import parse_spec
+from replay.plugins.specs import Spec, parse_spec
 from replay.scenarios.arrivals import Arrivals
 
 _FORMAT = 2
@@ -57,7 +57,7 @@ class Controller:
 
     def __init__(
         self,
-        policy: str | type,
+        policy: Spec,
         configurations: int,
         budget: ArrayLike | None = None,
         horizon: int | None = None,
@@ -79,9 +79,14 @@ class Controller:
             limits=np.concatenate([held, spent]),
             held=np.arange(len(held) + len(spent)) < len(held),
             horizon=horizon,
+            edition=spec.digest,
             seed=checks.whole("seed", seed, 0, limits.SEED),
         )
-        built = policy() if isinstance(policy, type) else spec.build()
+        # Of the user's own class, not of a copy, so that pickle can name it.
+        if isinstance(policy, str):
+            built = spec.build()
+        else:
+            built = policy() if isinstance(policy, type) else copy.deepcopy(policy)
         if built.clairvoyant:
             raise InputError(f"{spec.name} needs to know the future. Live, use adaptive.")
         self._begin(Run(built, terms).start(), None if spec.code else spec.label, TicketBook())

@@ -6,6 +6,8 @@ Each name is imported when it is first used, so `import spucb` loads no Ray, MLf
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from spucb.namesakes import make_way
+
 if TYPE_CHECKING:
     from cluster.sweep_error import SweepError as SweepError
     from policies.adaptive import Adaptive as Adaptive
@@ -69,9 +71,19 @@ _HOMES = {
 __all__ = list(_HOMES)
 
 
+def _version() -> str:
+    try:
+        return import_module("importlib.metadata").version("spucb-replay")
+    except ModuleNotFoundError:  # as when a Ray job ships the source
+        return "not installed"
+
+
 def __getattr__(name: str) -> Any:
+    if name == "__version__":
+        return _version()
     if name not in _HOMES:
         raise AttributeError(f"module 'spucb' has no attribute '{name}'")
+    make_way()
     value = globals()[name] = getattr(import_module(_HOMES[name]), name)
     return value
 

@@ -1,3 +1,12 @@
-from spucb.cli import main
+from spucb.namesakes import make_way
 
-main()
+
+def main() -> None:
+    make_way()  # with `python -m`, the working folder leads the path
+    from spucb import cli
+
+    cli.main()
+
+
+if __name__ == "__main__":
+    main()

@@ -11,22 +11,34 @@ from cluster.driver import Watcher, Where, run_sweep
 from cluster.sweep_error import SweepError
 from cluster.tracking import uri
 from policies.helpers.errors import InputError
+from replay.common.platforms import refuse_windows
+from replay.plugins.specs import Spec
 from replay.sweeps.sweep import prepare
 from spucb import messages
 
 
-def where_to_log(tracking_uri: str | None, no_mlflow: bool) -> str | None:
-    if no_mlflow and tracking_uri:
-        raise InputError("--tracking-uri and --no-mlflow exclude each other. Give one.")
-    return None if no_mlflow else uri.tracking_uri(tracking_uri)
+class _Warner(Watcher):
+    def waiting(self, reason: str) -> None:
+        warnings.warn(reason, stacklevel=1)
+
+
+def where_to_log(
+    tracking_uri: str | None, experiment: str | None, no_mlflow: bool
+) -> uri.Destination | None:
+    if not no_mlflow:
+        return uri.destination(tracking_uri, experiment)
+    if tracking_uri or experiment:
+        flag = "--tracking-uri" if tracking_uri else "--mlflow-experiment"
+        raise InputError(f"{flag} and --no-mlflow exclude each other. Give one.")
+    return None
 
 
 def run(
     experiment: str | PathLike[str] = "demo",
     *,
     trace: Any = None,
-    policy: str | type | Iterable[str | type] | None = None,
-    policies: Iterable[str | type] | None = None,
+    policy: Spec | Iterable[Spec] | None = None,
+    policies: Iterable[Spec] | None = None,
     seeds: str | int | Iterable[int] | None = None,
     rho: float | Iterable[float] | None = None,
     horizon: int | str | Iterable[int | str] | None = None,
@@ -35,28 +47,31 @@ def run(
     address: str | None = None,
     workers: int | None = None,
     tracking_uri: str | None = None,
+    mlflow_experiment: str | None = None,
     no_mlflow: bool = False,
 ) -> pl.DataFrame:
     """Run a sweep as `spucb run` does, and return a row for each run.
 
-    `trace` may be a Polars or pandas frame, and a policy a class. `policy` is the flag's name and
+    `trace` may be a Polars or pandas frame, and a policy a class or an instance.
+    `policy` is the flag's name and
     `policies` the experiment file's; give either. Bad input raises `InputError`. If some runs fail,
     the others finish and `SweepError` is raised. What the command would note becomes a warning.
     """
+    refuse_windows()
     if policy is not None and policies is not None:
         raise InputError("policy and policies are two names for one thing. Give one.")
-    where = Where(out, local, address, workers, where_to_log(tracking_uri, no_mlflow))
+    where = Where(
+        out, local, address, workers, where_to_log(tracking_uri, mlflow_experiment, no_mlflow)
+    )
     chosen = policies if policy is None else policy
     sweep = prepare(experiment, trace, policies=chosen, seeds=seeds, rho=rho, horizon=horizon)
     for note in [*sweep.notes, *(sweep.trace.notes if sweep.trace else [])]:
         warnings.warn(note, stacklevel=2)
-    finished = run_sweep(sweep, where, Watcher())
+    finished = run_sweep(sweep, where, _Warner())
     for note in finished.caveats:
         warnings.warn(note, stacklevel=2)
-    if finished.tracked and not finished.tracked.complete:
-        warnings.warn(
-            messages.unlogged(finished.tracked, finished.runs.height, finished.folder), stacklevel=2
-        )
+    if problem := messages.about_mlflow(finished.tracked, finished.runs.height, finished.folder):
+        warnings.warn(problem, stacklevel=2)
     if finished.failed:
         raise SweepError(messages.failures(finished), finished.runs)
     return finished.runs

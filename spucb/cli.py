@@ -8,16 +8,35 @@ from typing import Annotated
 
 import typer
 
+import spucb
 from policies.helpers.errors import InputError
+from replay.common.platforms import refuse_windows
 from spucb.terminal import say, table, warn
 
 app = typer.Typer(
     help="Evaluate online admission policies on cluster traces.",
-    add_completion=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
     no_args_is_help=True,
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        say(f"spucb {spucb.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def before_any(
+    version: Annotated[
+        bool,
+        typer.Option("--version", help="Show the version.", is_eager=True, callback=_show_version),
+    ] = False,
+) -> None:
+    refuse_windows()
+
 
 Experiment = Annotated[
     str, typer.Argument(help="A built-in name (see `spucb list`) or a TOML file.")
@@ -34,6 +53,10 @@ Horizon = Annotated[
 Store = Annotated[
     str | None,
     typer.Option(metavar="URI", help="Else MLFLOW_TRACKING_URI, else sqlite:///mlflow.db."),
+]
+MlflowExperiment = Annotated[
+    str | None,
+    typer.Option(metavar="NAME", help="Else MLFLOW_EXPERIMENT_NAME, else the experiment's name."),
 ]
 
 
@@ -55,6 +78,7 @@ def run(
     address: Annotated[str | None, typer.Option(help="Of a Ray cluster; also RAY_ADDRESS.")] = None,
     workers: Annotated[int | None, typer.Option(metavar="N", help="Else one for each CPU.")] = None,
     tracking_uri: Store = None,
+    mlflow_experiment: MlflowExperiment = None,
     no_mlflow: Annotated[bool, typer.Option("--no-mlflow", help="Write only the folder.")] = False,
 ) -> None:
     """Run a sweep, or what its folder lacks of it. Flags replace the experiment's values."""
@@ -64,7 +88,9 @@ def run(
     from spucb import display, messages
     from spucb.api import where_to_log
 
-    where = Where(out, local, address, workers, where_to_log(tracking_uri, no_mlflow))
+    where = Where(
+        out, local, address, workers, where_to_log(tracking_uri, mlflow_experiment, no_mlflow)
+    )
     sweep = prepare(experiment, trace, policies=policy, seeds=seeds, rho=rho, horizon=horizon)
     display.show_sweep(sweep)
     try:
@@ -95,7 +121,7 @@ def ui(
     port: Annotated[int, typer.Option(min=1, max=65535, metavar="N")] = 5000,
 ) -> None:
     """Serve the MLflow UI on loopback."""
-    from cluster.tracking import ui, uri
+    from cluster.tracking import charts, ui, uri
     from replay.common.redact import redact
 
     store = uri.tracking_uri(tracking_uri)
@@ -103,13 +129,16 @@ def ui(
         say(f"That store is a server, which has its own UI: {redact(store, store)}")
         return
     ui.check_servable(store, port)
-    page = ui.charts(f"http://{ui.HOST}:{port}", ui.latest_experiment(store))
+    experiment, view = ui.latest_sweep(store)
+    page = charts.link(f"http://{ui.HOST}:{port}", experiment, view)
     say(f"The MLflow UI takes a few seconds to start, and Ctrl-C stops it. Open\n{page}")
     ui.serve(store, port)
 
 
 @app.command()
-def sync(folder: Folder, tracking_uri: Store = None) -> None:
+def sync(
+    folder: Folder, tracking_uri: Store = None, mlflow_experiment: MlflowExperiment = None
+) -> None:
     """Log to MLflow whatever it lacks of a results folder."""
     from cluster.tracking import uri
     from cluster.tracking.follower import Follower
@@ -117,12 +146,13 @@ def sync(folder: Folder, tracking_uri: Store = None) -> None:
     from spucb import messages
 
     results = ResultsFolder(folder)
-    store = uri.tracking_uri(tracking_uri)
+    store = uri.destination(tracking_uri, mlflow_experiment)
     runs = results.runs().height
     with results.locked(), Follower(results.path, store) as follower:
         tracked = follower.finish(runs, patient=True)
+    if problem := messages.about_mlflow(tracked, runs, folder):
+        warn(problem)
     if not tracked.complete:
-        warn(messages.unlogged(tracked, runs, folder))
         raise typer.Exit(1)
     say(f"MLflow has all {tracked.logged:,} finished runs of {folder}.")
 
@@ -152,7 +182,7 @@ def inspect(
     """Show a trace's format, rows kept and dropped, time span and resources."""
     from replay.sweeps.experiment import TraceExperiment, find_experiment, load_experiment
     from replay.sweeps.sweep import prepare
-    from replay.traces.template import survey
+    from replay.traces.guessing import survey
     from spucb.display import show_trace
 
     if not trace.lower().endswith(".toml"):
@@ -180,8 +210,13 @@ def init(
     if trace is None:
         text = BUILT_IN["example-1"].read_text()
     else:
-        text, summary = draft(trace, out.parent)
+        text, settings, summary = draft(trace, out.parent)
         show_trace(summary)
+        if settings.duration:
+            say(
+                "\nIt has a duration, so this is a capacity experiment: a request gives back what "
+                "it held when it ends. Put what you have under [capacity]."
+            )
     out.parent.mkdir(parents=True, exist_ok=True)
     out.write_text(text, encoding="utf-8")
     say(f"\nWrote {out}. Its rewards are invented: put in your own.")

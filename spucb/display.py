@@ -9,7 +9,7 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 
 from cluster.driver import Finished, Stage, Watcher
-from cluster.tracking import ui
+from cluster.tracking import charts
 from replay.common.redact import redact
 from replay.results import presentation, statistics
 from replay.sweeps.sweep import Sweep
@@ -17,6 +17,7 @@ from replay.traces.window import TraceSummary
 from spucb import messages
 from spucb.terminal import say, table, warn
 
+_LABEL = 40  # characters, past which the labels keep only what differs
 _LOG_EVERY = 5.0  # seconds between lines of progress where there is no terminal
 
 
@@ -46,11 +47,12 @@ def show_trace(trace: TraceSummary) -> None:
             f"Time: {trace.time}, from {start:,.15g} to {end:,.15g} (a span of {end - start:,.12g})"
         )
     say()
-    described = trace.resources | ({"(duration)": trace.duration} if trace.duration else {})
-    rows = [
-        [name, *(f"{value:.6g}" for value in each.values())] for name, each in described.items()
-    ]
-    table(["resource", "min", "mean", "sd", "max"], rows)
+    described = {"resource": trace.resources}
+    if trace.lasts and trace.duration:
+        described["duration"] = {trace.lasts: trace.duration}
+    for kind, moments in described.items():
+        rows = [[name, *(f"{x:.6g}" for x in each.values())] for name, each in moments.items()]
+        table([kind, "min", "mean", "sd", "max"], rows)
 
 
 def show_sweep(sweep: Sweep) -> None:
@@ -98,6 +100,9 @@ class ProgressBar(Watcher):
         if self._bar.disable and name is Stage.COMPILING:
             say(name, stderr=True)
 
+    def waiting(self, reason: str) -> None:
+        warn(reason)
+
     def progress(self, runs: int, share: float) -> None:
         done = f"{runs:,}/{self._runs:,} runs"
         stage = "Running" if share else None
@@ -111,7 +116,10 @@ class ProgressBar(Watcher):
 def _show_summary(runs: pl.DataFrame) -> None:
     """A table for each setting, so that a row fits in 80 columns."""
     summary = statistics.summarise(runs).sort("horizon", "rho", maintain_order=True)
-    short = presentation.short_labels(summary["label"].unique(maintain_order=True).to_list())
+    labels = summary["label"].unique(maintain_order=True).to_list()
+    short = dict(zip(labels, labels, strict=True))
+    if max(map(len, labels)) > _LABEL:
+        short = presentation.short_labels(labels)
     held = [name for name in summary.columns if name.startswith("utilisation/")]
     for (rho, horizon), part in summary.group_by(statistics.SETTING, maintain_order=True):
         seeds = part["seeds"].unique().sort().to_list()
@@ -143,9 +151,12 @@ def show_results(finished: Finished) -> None:
         say(f"Report   {finished.folder / 'report.html'}")
     if "runtime_resources" in finished.folder.absolute().parts:
         warn(f"Ray may delete {finished.folder.absolute()}. Give jobs an absolute --out.")
-    if (tracked := finished.tracked) and not tracked.complete:
-        warn(messages.unlogged(tracked, finished.runs.height, finished.folder))
-    elif tracked and tracked.uri.startswith("http"):
-        say(f"MLflow   {ui.charts(redact(tracked.uri, tracked.uri), tracked.experiment)}")
-    elif tracked:
-        say(f"MLflow   spucb ui{messages.store_flag(tracked.uri)}")
+    tracked = finished.tracked
+    if problem := messages.about_mlflow(tracked, finished.runs.height, finished.folder):
+        warn(problem)
+    if tracked and tracked.summarised:
+        store = tracked.to.uri
+        if store.startswith("http"):
+            say(f"MLflow   {charts.link(redact(store, store), tracked.experiment, tracked.view)}")
+        else:
+            say(f"MLflow   spucb ui{messages.store_flag(store)}")

@@ -19,12 +19,23 @@ def store_flag(store: str) -> str:
     return f" --tracking-uri {shlex.quote(store) if redact(store, store) == store else 'URI'}"
 
 
-def unlogged(tracked: Tracked, runs: int, folder: Path) -> str:
+def about_mlflow(tracked: Tracked | None, runs: int, folder: Path) -> str | None:
+    """What the store lacks, if anything."""
+    if tracked is None or (tracked.complete and not tracked.unattached):
+        return None
+    store = f"MLflow at {redact(tracked.to.uri, tracked.to.uri)}"
+    if tracked.complete:
+        return (
+            f"{store} has the runs, but not the report, which is in {folder}: {tracked.unattached}"
+        )
     count = f"{runs - tracked.logged:,}" if tracked.experiment else f"up to {runs:,}"
-    command = f"spucb sync {shlex.quote(str(folder))}{store_flag(tracked.uri)}"
+    command = f"spucb sync {shlex.quote(str(folder))}{store_flag(tracked.to.uri)}"
+    if tracked.to.experiment:
+        command += f" --mlflow-experiment {shlex.quote(tracked.to.experiment)}"
+    overview = "" if tracked.summarised else ", the summaries and the report"
     return (
-        f"MLflow at {redact(tracked.uri, tracked.uri)} is incomplete: {tracked.error}\n"
-        f"Unlogged: {count} of {runs:,} runs, the summaries and the report. The results are safe "
+        f"{store} is incomplete: {tracked.error}\n"
+        f"Unlogged: {count} of {runs:,} runs{overview}. The results are safe "
         f"in {folder}. To log the rest: {command}"
     )
 

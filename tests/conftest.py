@@ -22,7 +22,7 @@ settings.load_profile("seeded")
 def private_environment(tmp_path_factory):
     """No test meets the developer's caches, cluster or MLflow server, or calls home."""
     with pytest.MonkeyPatch.context() as patch:
-        for name in ("RAY_ADDRESS", "MLFLOW_TRACKING_URI"):
+        for name in ("RAY_ADDRESS", "MLFLOW_TRACKING_URI", "MLFLOW_EXPERIMENT_NAME"):
             patch.delenv(name, raising=False)
         for name, value in QUIET.items():
             patch.setenv(name, value)

@@ -1,5 +1,6 @@
 """Working off a backlog on Ray: keeping the actors alive, and every worker busy."""
 
+import os
 import time
 import uuid
 from collections.abc import Callable
@@ -14,17 +15,17 @@ from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 from cluster.actors.policy_worker import PolicyWorker, solver_name, stream_name
 from cluster.actors.saddle_solver import SaddleSolver
 from cluster.actors.trace_stream import TraceStream
+from cluster.actors.vigil import Vigil
 from cluster.backlog import Backlog, Task
 from cluster.local import Tick
-from cluster.runtime import internals
+from cluster.runtime.session import Session
 from cluster.sweep_error import SweepError
-from policies.helpers.errors import InputError
 from replay.sweeps.sweep import Sweep
 
 _BEAT = 1.0  # seconds between looks at the cluster and the services
-_FIRST_CPU = 8.0  # seconds to wait for a free CPU at the start
-_NO_WORKER = 300.0  # seconds that a sweep under way waits for nodes to come back
-_FAILED_STARTS = 5  # in a row, for each worker
+_AHEAD = 64  # workers asked for beyond twice the cluster's CPUs, so that it grows in steps
+_UPLOAD_EVERY = 60.0  # seconds
+_FAILED_STARTS = 5  # in a row; workers that were asked for together count once
 
 
 def _cause(error: RayError) -> str:
@@ -39,6 +40,7 @@ def _is_done(reference: Any) -> bool:
 class _Worker:
     actor: Any
     call: Any  # what it is doing, if anything
+    failed_before: int  # starts in a row, when it was asked for
     node: str | None = None  # until it has started
     task: Task | None = None
     asked: Any = None  # a question about its progress
@@ -74,21 +76,34 @@ class _Service:
 
 class Pool:
     def __init__(
-        self, sweep: Sweep, backlog: Backlog, chunk_size: int, most: int | None, home: str | None
+        self,
+        sweep: Sweep,
+        backlog: Backlog,
+        chunk_size: int,
+        most: int | None,
+        session: Session,
+        say: Callable[[str], None],
     ) -> None:
         self._sweep = sweep
         self._backlog = backlog
         self._chunk_size = chunk_size
         self._most = most
-        self._home = home
+        self._session = session
+        self._vigil = Vigil(say, session.embedded)
         self._id = uuid.uuid4().hex[:12]
         self._workers: list[_Worker] = []
         self._solvers: dict[str, _Service] = {}
         self._stream = _Service(self._start_stream, self._feed_stream) if sweep.rows.rows else None
         self._failed_starts = 0
-        self._worked = False
-        self._last_worker = time.monotonic()
-        self._wanted = 1
+        self._wanted = 1  # as many workers as the cluster now has CPUs for
+        self._environment: dict[str, Any] = {}
+        self._environment_until = 0.0
+
+    def _options(self, actor: Any, **options: Any) -> Any:
+        if time.monotonic() > self._environment_until:
+            self._environment = self._session.runtime_env()
+            self._environment_until = time.monotonic() + _UPLOAD_EVERY
+        return actor.options(runtime_env=self._environment or None, **options)
 
     def work(self, tick: Tick) -> None:
         try:
@@ -114,17 +129,16 @@ class Pool:
                     ray.kill(each.actor)
 
     def _start_worker(self) -> None:
-        worker: Any = PolicyWorker
-        placed = worker.options(scheduling_strategy="SPREAD", max_concurrency=2)  # one for progress
-        actor = placed.remote(self._id, self._sweep.scenario, self._home)
-        self._workers.append(_Worker(actor, actor.node.remote()))
+        # The second thread answers questions about progress.
+        placed = self._options(PolicyWorker, scheduling_strategy="SPREAD", max_concurrency=2)
+        home = os.environ.get("HOME") if self._session.embedded else None
+        actor = placed.remote(self._id, self._sweep.scenario, home)
+        self._workers.append(_Worker(actor, actor.node.remote(), self._failed_starts))
 
     def _start_stream(self) -> Any:
         near = NodeAffinitySchedulingStrategy(ray.get_runtime_context().get_node_id(), soft=True)
-        stream: Any = TraceStream
-        return stream.options(name=stream_name(self._id), scheduling_strategy=near).remote(
-            self._sweep.rows.width
-        )
+        placed = self._options(TraceStream, name=stream_name(self._id), scheduling_strategy=near)
+        return placed.remote(self._sweep.rows.width)
 
     def _feed_stream(self, stream: Any) -> Any:
         """Send the next rows that it lacks. Its answer is how many it has."""
@@ -137,8 +151,8 @@ class Pool:
         )
 
     def _solver_on(self, node: str) -> _Service:
-        solver: Any = SaddleSolver
-        placed = solver.options(
+        placed = self._options(
+            SaddleSolver,
             name=solver_name(self._id, node),
             scheduling_strategy=NodeAffinitySchedulingStrategy(node, soft=False),
         )
@@ -149,8 +163,16 @@ class Pool:
         cpus = {n["NodeID"]: n["Resources"].get("CPU", 0) for n in ray.nodes() if n["Alive"]}
         capacity = sum(map(int, cpus.values()))
         self._wanted = max(1, min(capacity, self._most or capacity))
-        while len(self._workers) < min(self._wanted, self._backlog.open):
+        self._vigil.look(capacity, any(worker.node for worker in self._workers))
+        # Those that the cluster has no CPU for are the demand that an autoscaler answers.
+        asked = self._wanted if self._session.embedded else 2 * capacity + _AHEAD
+        asked = min(asked, self._most or asked, self._backlog.open)
+        while len(self._workers) < asked:
             self._start_worker()
+        unplaced = [worker for worker in self._workers if worker.node is None]
+        for worker in unplaced[::-1][: len(self._workers) - asked]:
+            ray.kill(worker.actor)
+            self._workers.remove(worker)
 
         # With a worker for every CPU, solvers can start beside them instead of after them.
         hosts = {w.node for w in self._workers} | {
@@ -170,27 +192,6 @@ class Pool:
                 worker.asked = None
             if worker.task and worker.task.benchmarks and not worker.asked:
                 worker.asked = worker.actor.progress.remote()
-        self._check_for_cpus(capacity)
-
-    def _check_for_cpus(self, capacity: int) -> None:
-        if any(worker.node for worker in self._workers):
-            self._last_worker = time.monotonic()
-        waited = time.monotonic() - self._last_worker
-        if not self._worked and waited > _FIRST_CPU and not self._any_worker_placed(capacity):
-            raise InputError(
-                f"The Ray cluster has no free CPU for a worker ({capacity} in all). "
-                "Add a node, wait for its other jobs, or run with --local."
-            )
-        if waited > _NO_WORKER:
-            raise SweepError(f"The Ray cluster has had no worker for {_NO_WORKER:.0f} s.")
-
-    def _any_worker_placed(self, capacity: int) -> bool:
-        """Whether a worker is merely slow to start."""
-        if not capacity:
-            return False
-        if ray.available_resources().get("CPU", 0) >= 1:
-            return True
-        return any(internals.has_a_node(worker.actor) for worker in self._workers)
 
     def _assign(self) -> None:
         for worker in self._workers:
@@ -217,7 +218,6 @@ class Pool:
         if task is None:
             worker.node = result
             self._failed_starts = 0
-            self._worked = True
         else:
             self._backlog.done(task, result, self._wanted)
 
@@ -227,8 +227,8 @@ class Pool:
         if task:
             self._backlog.lost(task, _cause(error))
             return
-        self._failed_starts += 1
-        if self._failed_starts >= _FAILED_STARTS * self._wanted:
+        self._failed_starts += worker.failed_before == self._failed_starts
+        if self._failed_starts >= _FAILED_STARTS:
             raise SweepError(
                 "Workers can't start. Every node needs the dependencies of spucb-replay, in the "
                 f"same versions. The last one failed with: {_cause(error)}"

@@ -7,7 +7,7 @@ from typing import Any
 import ray
 from ray.exceptions import RayError, RayTaskError
 
-_PATIENCE = 120.0  # seconds
+from cluster.actors.vigil import LONGEST
 
 
 class Service:
@@ -42,9 +42,9 @@ class Patience:
 
     def __init__(self, what: str) -> None:
         self._what = what
-        self._deadline = time.monotonic() + _PATIENCE
+        self._deadline = time.monotonic() + LONGEST
 
     def wait(self) -> None:
         if time.monotonic() > self._deadline:
-            raise TimeoutError(f"The {self._what} did not come back in {_PATIENCE:.0f} s.")
+            raise TimeoutError(f"The {self._what} did not come back in {LONGEST:.0f} s.")
         time.sleep(0.05)

@@ -1,6 +1,9 @@
 """Every private name of Ray that we use, each where Ray has no public way. Check on an upgrade."""
 
 import inspect
+import json
+import logging
+import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from importlib import import_module
@@ -62,9 +65,28 @@ def address_on_this_machine() -> str:
     return str(_name("ray._private.services", "canonicalize_bootstrap_address")("auto"))
 
 
-def has_a_node(actor: Any) -> bool:
-    """Whether an actor is merely slow to start. The public state API needs the dashboard."""
-    if not hasattr(actor, "_actor_id"):
-        raise _unsupported("ActorHandle._actor_id")
-    state = _name("ray._private.state", "actors")(actor._actor_id.hex())
-    return bool(state.get("Pid")) or state.get("State") == "ALIVE"
+def nodes_are_coming() -> bool:
+    """Whether an autoscaler, of either generation, is starting any. `ray status` only prints it."""
+    if _name("ray.autoscaler.v2.utils", "is_autoscaler_v2")():
+        address = import_module("ray").get_runtime_context().gcs_address
+        status = _name("ray.autoscaler.v2.sdk", "get_cluster_status")(address)
+        return bool(status.pending_launches or status.pending_nodes)
+    key = _name("ray._private.ray_constants", "DEBUG_AUTOSCALING_STATUS")
+    stored = _name("ray.experimental.internal_kv", "_internal_kv_get")(key)
+    report = json.loads(stored or "{}").get("autoscaler_report") or {}
+    return bool(report.get("pending_launches") or report.get("pending_nodes"))
+
+
+def uploaded(packages: list[str]) -> list[str]:
+    """The URIs of these folders in the cluster. Publicly, only `ray.init` can upload any."""
+    upload = _name("ray._private.runtime_env.py_modules", "upload_py_modules_if_needed")
+    with tempfile.TemporaryDirectory() as scratch:
+        quiet = logging.Logger("upload", logging.CRITICAL)
+        return list(upload({"py_modules": packages}, False, scratch, quiet)["py_modules"])
+
+
+def ships_the_working_folder() -> bool:
+    """Whether Ray will, as it does under `uv run`, to start the workers from that project."""
+    if not _name("ray._private.ray_constants", "RAY_ENABLE_UV_RUN_RUNTIME_ENV"):
+        return False
+    return bool(_name("ray._private.runtime_env.uv_runtime_env_hook", "_get_uv_run_cmdline")())

@@ -5,20 +5,21 @@ import logging
 import os
 import secrets
 import socket
+import sys
 import tempfile
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, chdir, contextmanager
 from importlib import import_module
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from cluster.helper_process import ROOT, start_helper
 from cluster.runtime import internals
 from policies.helpers.compiled import cache_root
 from policies.helpers.errors import InputError
 from replay.common.redact import redact
-from replay.plugins.user_code import OUR_PACKAGES
+from replay.plugins.homes import OUR_PACKAGES, namesakes
 
 # Without these and a private home, Ray listens on the LAN and probes cloud metadata addresses.
 _LOOPBACK_ONLY = {
@@ -79,7 +80,19 @@ def _init(address: str, **options: Any) -> None:
 
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        ray.init(address, logging_level=logging.CRITICAL, log_to_driver=False, **options)
+        # Ray would put the script's folder on the workers' path, ahead of our packages.
+        theirs = list(sys.path)
+        sys.path[:] = [each for each in theirs if not namesakes(Path(each))]
+        try:
+            ray.init(address, logging_level=logging.CRITICAL, log_to_driver=False, **options)
+        finally:
+            sys.path[:] = theirs
+
+
+def store_size(cpus: int) -> int:
+    """Bytes. On macOS, Ray refuses more than 2 GiB."""
+    wanted = 2**26 * (2 + cpus)
+    return min(wanted, 2**31) if sys.platform.startswith("darwin") else wanted
 
 
 def _start_embedded(private: str, workers: int | None) -> None:
@@ -91,7 +104,7 @@ def _start_embedded(private: str, workers: int | None) -> None:
             num_cpus=cpus,
             num_gpus=0,
             include_dashboard=False,
-            object_store_memory=2**26 * (2 + cpus),
+            object_store_memory=store_size(cpus),
             **internals.embedded_options(private, _EMBEDDED, str(ROOT)),
         )
 
@@ -158,13 +171,44 @@ def find_cluster(address: str | None) -> str | None:
     return address
 
 
+def _our_folders() -> list[str]:
+    return [str(ROOT / name) for name in OUR_PACKAGES]
+
+
+def _shipping() -> dict[str, Any]:
+    """Our code, beside the job's own modules, which an actor's would otherwise replace."""
+    import ray
+
+    theirs = ray.get_runtime_context().runtime_env.get("py_modules", [])
+    return {"py_modules": [*internals.uploaded(_our_folders()), *theirs]}
+
+
+def _refuse_namesakes() -> None:
+    for folder in (Path(), Path(sys.argv[0]).parent):
+        for path in namesakes(folder).values():
+            raise InputError(
+                f"{path} would hide a package of spucb-replay from the workers of your own "
+                "ray.init(). Rename it, or call ray.shutdown() and give address= instead."
+            )
+
+
+class Session(NamedTuple):
+    embedded: bool
+    # For actors. An upload expires in minutes, so it is asked for again as more are started.
+    runtime_env: Callable[[], dict[str, Any]] = dict
+
+
 def _join(address: str) -> None:
     job, theirs = _submitted_job()
-    modules = [*(str(ROOT / name) for name in OUR_PACKAGES), *theirs]
+    settings: dict[str, Any] = {"py_modules": [*_our_folders(), *theirs]}
     try:
-        # From an empty folder, which Ray puts on workers' sys.path ahead of what we ship.
-        with _environment(job), tempfile.TemporaryDirectory() as empty, chdir(empty):
-            _init(address, runtime_env={"py_modules": modules})
+        with _environment(job), ExitStack() as stack:
+            # Ray puts the working folder on the workers' path, ahead of what we ship.
+            if not internals.ships_the_working_folder():
+                stack.enter_context(chdir(stack.enter_context(tempfile.TemporaryDirectory())))
+            elif clashing := namesakes(Path()):
+                settings["excludes"] = [f"/{path.name}" for path in clashing.values()]
+            _init(address, runtime_env=settings)
     except (ConnectionError, RuntimeError, ValueError) as error:
         raise InputError(
             f"Can't join the Ray cluster at {address}: {str(error).strip()}\nRun this on one of "
@@ -172,13 +216,20 @@ def _join(address: str) -> None:
         ) from None
 
 
+_ours: list[Session] = []  # the one that we started, while it lasts
+
+
 @contextmanager
-def ray_session(address: str | None, workers: int | None) -> Iterator[bool]:
-    """Be connected to Ray, and tell whether it is embedded. A caller's own is used as it is."""
+def ray_session(address: str | None, workers: int | None) -> Iterator[Session]:
+    """Be connected to Ray. A caller's own is used as it is."""
     import ray
 
     if ray.is_initialized():
-        yield False
+        if _ours:
+            yield _ours[0]
+        else:
+            _refuse_namesakes()
+            yield Session(embedded=False, runtime_env=_shipping)
         return
     with ExitStack() as stack:
         if address:
@@ -191,4 +242,6 @@ def ray_session(address: str | None, workers: int | None) -> Iterator[bool]:
             )
             stack.callback(ray.shutdown)
             _start_embedded(private, workers)
-        yield address is None
+        _ours.append(Session(embedded=address is None))
+        stack.callback(_ours.clear)
+        yield _ours[0]

@@ -1,7 +1,7 @@
 """Writing finished runs straight into an SQLite store, which MLflow's client does slowly.
 
-The rows are those that the client would write, which a test holds us to. If the tables aren't
-exactly as we know them, there is no direct writer, and the client does the work.
+The rows are those that the client would write, which a test holds us to. At any other revision of
+the schema, or with other columns, there is no direct writer, and the client does the work.
 """
 
 import sqlite3
@@ -15,6 +15,7 @@ from typing import Self
 from cluster.tracking.entries import Entry
 from cluster.tracking.uri import sqlite_file
 
+_TESTED_ON = ("f4a9b2c7d1e6",)  # revisions of the schema: MLflow 3.18
 _COLUMNS = {
     "runs": "run_uuid name source_type source_name entry_point_name user_id status start_time "
     "end_time source_version lifecycle_stage artifact_uri experiment_id deleted_time",
@@ -48,10 +49,12 @@ class DirectWriter:
         if (database := sqlite_file(uri)) is None:
             return None
         with closing(sqlite3.connect(database, timeout=_BUSY)) as store:
+            (revision,) = store.execute("SELECT version_num FROM alembic_version").fetchone()
+            if revision not in _TESTED_ON:
+                return None
             for table, columns in _COLUMNS.items():
-                if [
-                    row[1] for row in store.execute(f"PRAGMA table_info({table})")
-                ] != columns.split():
+                found = [row[1] for row in store.execute(f"PRAGMA table_info({table})")]
+                if found != columns.split():
                     return None
         return cls(database)
 

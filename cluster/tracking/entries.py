@@ -23,7 +23,7 @@ _FINALS = (
     "solves",
 )
 _CAPACITY_FINALS = ("gain", "blocked", "priced_out", "no_room", "bound_gap")
-_PARAMS = ("policy", "label", "seed", "seeds", "rho", "horizon")
+_PARAMS = ("policy", "label", "seed", "seeds", "rho", "horizon", "start")
 _LONGEST = 6000  # characters in a param
 _BANDS = ("regret_low", "regret_high", "cr_low", "cr_high")
 
@@ -65,8 +65,12 @@ def run_key(row: Mapping[str, Any]) -> str:
 
 
 class Entries:
-    def __init__(self, manifest: dict[str, Any]) -> None:
+    def __init__(self, manifest: dict[str, Any], plan: pl.DataFrame) -> None:
         self._manifest = manifest
+        self.sweep_key = _digest(manifest["digest"])
+        self.prefix = ""  # of every name
+        self._distinctions = presentation.distinctions(list(manifest["parameters"]))
+        self._varied = [name for name in statistics.SETTING if plan[name].n_unique() > 1]
         resources = safe_keys(manifest["resources"])
         held = {name: resources[name] for name in tables.capacities(manifest)}
         # The key of each column: of the series, and of the runs.
@@ -81,7 +85,22 @@ class Entries:
             self._finals |= {name: name for name in _CAPACITY_FINALS}
             self._finals |= _keys("capacity", held) | _keys("peak", held)
 
-    def sweep(self) -> Entry:
+    def headline(self) -> list[str]:
+        """The keys of the charts to open on."""
+        firsts = ["regret", "cr", *(["gain"] if "gain" in self._finals else [])]
+        others = [key for key in self._series.values() if key.startswith(("price/", "busy/"))]
+        return firsts + others
+
+    def _name(self, row: Mapping[str, Any]) -> str:
+        """What differs comes first, as the UI cuts names short."""
+        policy, own = self._distinctions[row["label"]]
+        setting = {"rho": f"rho {row['rho']:g}", "horizon": f"T {row['horizon']}"}
+        varied = [setting.pop(name) for name in self._varied]
+        which = f"seed {row['seed']}" if "seed" in row else "mean"
+        parts = [own[:90], *varied, policy[:90], which, ", ".join(setting.values())]
+        return self.prefix + " | ".join(filter(None, parts))
+
+    def sweep(self, folder: str) -> Entry:
         """Its params are those that more seeds or policies leave as they are."""
         manifest = self._manifest
         params = {
@@ -89,9 +108,10 @@ class Entries:
         }
         tags = {f"spucb.version.{name}": version for name, version in manifest["versions"].items()}
         tags["mlflow.note.content"] = "The report, its figures and the summary are under Artifacts."
-        return Entry(
-            _digest(manifest["digest"]), "sweep", presentation.title(manifest), params, tags=tags
-        )
+        name = self.prefix + presentation.title(manifest)
+        if folder != manifest["experiment"]["name"]:
+            name = f"{self.prefix}{folder[:40]} | {presentation.title(manifest)}"
+        return Entry(self.sweep_key, "sweep", name[:250], params, tags=tags)
 
     def dataset(self) -> dict[str, str]:
         trace = self._manifest["trace"] or {}
@@ -133,9 +153,7 @@ class Entries:
             points = self._points(curves[row["run_id"], row["label"]])
             points += self._last_points(row)
             tags = {"spucb.run_id": row["run_id"]}
-            yield Entry(
-                run_key(row), "run", presentation.run_name(row), self._params(row), points, tags
-            )
+            yield Entry(run_key(row), "run", self._name(row), self._params(row), points, tags)
 
     def summaries(self, runs: pl.DataFrame, series: pl.LazyFrame) -> Iterator[Entry]:
         """Mean and interval curves for each policy and setting, which the UI can't compute."""
@@ -153,4 +171,4 @@ class Entries:
                 "mlflow.runColor": presentation.colour(place)
             }  # the UI's own choices often clash
             points = self._points(curves, _BANDS) + self._last_points(means[group][0])
-            yield Entry(key, "summary", presentation.run_name(row), self._params(row), points, tags)
+            yield Entry(key, "summary", self._name(row), self._params(row), points, tags)

@@ -10,12 +10,11 @@ from pathlib import Path
 from typing import Self
 
 from cluster.helper_process import start_helper
-from cluster.tracking.uri import QUIET, sqlite_file
+from cluster.tracking.uri import QUIET, Destination, sqlite_file
 
 _WINDOW = 8.0  # seconds over which a server's pace is judged
 _SLOW = 3.0  # entries a second, under which a sweep waits only if the end is near
 _SOON = 20.0  # seconds
-_CLOSING = 10  # entries that the summaries and the report are counted as
 _STALLED = 90.0  # seconds without news, after which nobody waits
 
 
@@ -23,21 +22,25 @@ _STALLED = 90.0  # seconds without news, after which nobody waits
 class Tracked:
     """How far logging has got."""
 
-    uri: str
+    to: Destination
     started: bool = False
     experiment: str | None = None
     logged: int = 0
+    view: str | None = None  # the key of the sweep's charts
+    summarised: bool = False  # whether the summaries and the report are there
+    unattached: str | None = None  # why the report is not
     complete: bool = False
     error: str | None = None
 
 
 class Follower:
-    def __init__(self, folder: Path, uri: str) -> None:
-        self._state = Tracked(uri)
+    def __init__(self, folder: Path, to: Destination) -> None:
+        self._state = Tracked(to)
         self._news = 0
         settings = {
-            "MLFLOW_TRACKING_URI": uri,
-            "MLFLOW_HTTP_REQUEST_MAX_RETRIES": "0",  # a blind retry could create a run twice
+            "MLFLOW_TRACKING_URI": to.uri,
+            "MLFLOW_EXPERIMENT_NAME": to.experiment or "",
+            "MLFLOW_HTTP_REQUEST_MAX_RETRIES": "0",  # or a dead server would cost minutes
             "MLFLOW_HTTP_REQUEST_TIMEOUT": os.environ.get("MLFLOW_HTTP_REQUEST_TIMEOUT", "30"),
             "POLARS_MAX_THREADS": "1",
         }
@@ -65,12 +68,12 @@ class Follower:
         heard = time.monotonic()
         while self._listener.is_alive():
             news = self._news
-            judged = state.started and not (patient or sqlite_file(state.uri))
+            judged = state.started and not (patient or sqlite_file(state.to.uri))
             self._listener.join(_WINDOW)
             pace = (self._news - news) / _WINDOW
-            left = runs - state.logged + _CLOSING
             heard = time.monotonic() if pace else heard
-            slow = judged and pace < min(_SLOW, left / _SOON)
+            needed = min(_SLOW, (runs - state.logged) / _SOON) if state.summarised else 0.0
+            slow = judged and pace <= needed
             if self._listener.is_alive() and (slow or time.monotonic() > heard + _STALLED):
                 state.error = state.error or "it is too slow, or doesn't answer"
                 break

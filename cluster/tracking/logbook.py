@@ -5,16 +5,23 @@ was cut off is logged again with the same timestamps, and MLflow drops the point
 """
 
 import itertools
+import re
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
 import polars as pl
-from mlflow.entities import Dataset, DatasetInput, InputTag, Metric, Param, Run
+from mlflow.entities import Dataset, DatasetInput, InputTag, Metric, Param, Run, ViewType
 
+from cluster.tracking import charts
 from cluster.tracking.direct import DirectWriter
 from cluster.tracking.entries import Entries, Entry, run_key
+from cluster.tracking.retries import Patient, one_line
 from cluster.tracking.store import experiment_id, open_store
+from cluster.tracking.uri import Destination, sqlite_file
+from policies.helpers.errors import InputError
 from replay.results.folder import ResultsFolder
 
 _ATTACHED = (
@@ -26,6 +33,7 @@ _ATTACHED = (
     "sweep.json",
 )
 _TRANSACTION = 32  # runs
+_AT_ONCE = 4  # runs on their way to a server
 _PAGE = 250  # runs
 
 
@@ -35,6 +43,7 @@ class _Known(NamedTuple):
     status: str
     key: str
     kind: str
+    name: str
     sweep: str | None  # of a summary
 
 
@@ -46,6 +55,7 @@ def _known(run: Run) -> _Known:
         info.status,
         tags["spucb.key"],
         tags["spucb.kind"],
+        info.run_name or "",
         tags.get("spucb.sweep"),
     )
 
@@ -54,15 +64,21 @@ class Logbook:
     """After any error, make a new one: it looks again at what the store really has."""
 
     def __init__(
-        self, folder: ResultsFolder, uri: str, tick: Callable[[], object] = lambda: None
+        self,
+        folder: ResultsFolder,
+        to: Destination,
+        tick: Callable[[], object] = lambda: None,
+        on_pause: Callable[[Exception], object] = lambda _: None,
     ) -> None:
         """`tick` is called for each run that the store already has."""
         self._folder = folder
         self._manifest = folder.manifest()
         self._plan = folder.plan()
-        self._client = open_store(uri)
-        self._entries = Entries(self._manifest)
-        self.experiment = experiment_id(self._client, self._manifest["experiment"]["name"])
+        self._client = Patient(open_store(to.uri), on_pause)
+        self._entries = Entries(self._manifest, self._plan)
+        name = to.experiment or self._manifest["experiment"]["name"]
+        self.experiment = experiment_id(self._client, name)
+        self.view: str | None = None
         self._inputs = [
             DatasetInput(
                 Dataset(**self._entries.dataset()), [InputTag("mlflow.data.context", "replay")]
@@ -73,10 +89,22 @@ class Logbook:
             tick()
             if not self._is_logged(known.key):
                 self._known[known.key] = known
-        self._direct = DirectWriter.open(uri)
+        self._direct = DirectWriter.open(to.uri)
+        self._at_once = 1 if sqlite_file(to.uri) else _AT_ONCE
         self._parts: set[Path] = set()
-        self.sweep: str = self._log(self._entries.sweep())
+        self._entries.prefix = self._prefix()
+        self.sweep: str = self._log(self._entries.sweep(folder.path.resolve().name))
         self.logged = sum(self._is_logged(run_key(row)) for row in self._plan.iter_rows(named=True))
+
+    def _prefix(self) -> str:
+        """What leads the names of this sweep's runs: from an experiment's second on, its number."""
+        if known := self._known.get(self._entries.sweep_key):
+            numbered = re.match(r"#\d+ ", known.name)
+            return numbered[0] if numbered else ""
+        earlier = self._client.search_runs(
+            [self.experiment], "tags.`spucb.kind` = 'sweep'", ViewType.ALL
+        )
+        return f"#{len(earlier) + 1} " if earlier else ""
 
     def _survey(self, condition: str = "") -> Iterator[Run]:
         """The runs that came from this folder, newest first, so that of twins the oldest counts."""
@@ -121,56 +149,78 @@ class Logbook:
                 self._known[entry.key] = known._replace(status="FINISHED")
         return known.run_id
 
-    def _log_finished(self, entries: list[Entry]) -> None:
-        if self._direct:
-            new = [(entry, self._tags(entry)) for entry in entries if entry.key not in self._known]
-            for (entry, _), run_id in zip(new, self._direct.insert(self.sweep, new), strict=True):
-                self._known[entry.key] = _Known(
-                    run_id, 0, "FINISHED", entry.key, entry.kind, self.sweep
-                )
-        for entry in entries:
-            self._log(entry)
+    def _logged(self, entries: Iterator[Entry], go_on: Callable[[], bool]) -> bool:
+        """Log finished runs, asking `go_on` after each. Returns whether all were logged."""
+        with ThreadPoolExecutor(self._at_once) as threads:
+            size = _TRANSACTION if self._direct else 4 * self._at_once
+            while group := list(itertools.islice(entries, size)):
+                if self._direct:
+                    self._insert(self._direct, group)
+                going = True
+                for _ in (map if self._direct else threads.map)(self._log, group):
+                    going &= go_on()
+                if not going:
+                    return False
+        return True
+
+    def _insert(self, direct: DirectWriter, entries: list[Entry]) -> None:
+        new = [(entry, self._tags(entry)) for entry in entries if entry.key not in self._known]
+        for (entry, _), run_id in zip(new, direct.insert(self.sweep, new), strict=True):
+            self._known[entry.key] = _Known(
+                run_id, 0, "FINISHED", entry.key, entry.kind, entry.name, self.sweep
+            )
 
     def catch_up(self, go_on: Callable[[], bool]) -> None:
-        """Log the runs of the parts that are new, asking `go_on` after each."""
+        """Log the runs of the parts that are new, asking `go_on` as they are done."""
+
+        def counted() -> bool:
+            self.logged += 1
+            return go_on()
+
         if not (parts := [part for part in self._folder.parts() if part not in self._parts]):
             return
         stored = self._plan.join(self._folder.finished(parts), on="run_id", maintain_order="left")
         new = [not self._is_logged(run_key(row)) for row in stored.iter_rows(named=True)]
         for runs, series in self._folder.batches(stored.filter(pl.Series(new, dtype=pl.Boolean))):
-            entries = self._entries.runs(runs, series)
-            while group := list(itertools.islice(entries, _TRANSACTION if self._direct else 1)):
-                self._log_finished(group)
-                self.logged += len(group)
-                if not go_on():
-                    return
+            if not self._logged(self._entries.runs(runs, series), counted):
+                return
         self._parts.update(parts)
 
-    def conclude(self, tick: Callable[[], object]) -> None:
-        """Add the summaries and the report, and end the sweep's run."""
-        folder = self._folder
-        current = set()
-        runs = folder.runs()
-        for entry in self._entries.summaries(runs, folder.series()):
-            self._log_finished([entry])
-            current.add(self._known[entry.key].run_id)
-            tick()
+    def summarise(self, tick: Callable[[], object]) -> str | None:
+        """Add the summaries, their charts and the report. Returns why the report failed to go."""
+        entries = list(self._entries.summaries(self._folder.runs(), self._folder.series()))
+        self._logged(iter(entries), lambda: not tick())
+        names = {entry.key: entry.name for entry in entries}
         for known in self._known.values():
-            if (
-                known.kind == "summary"
-                and known.sweep == self.sweep
-                and known.run_id not in current
-            ):
+            if known.kind != "summary" or known.sweep != self.sweep:
+                continue
+            if known.key not in names:
                 self._client.delete_run(known.run_id)  # of other seeds than are now asked for
-        if (folder.path / "report.html").exists():
-            self._client.log_artifacts(self.sweep, str(folder.path / "figures"), "figures")
-        for path in filter(Path.exists, (folder.path / name for name in _ATTACHED)):
+            elif known.name != names[known.key]:  # as something else now differs
+                self._client.update_run(known.run_id, name=names[known.key])
+        with suppress(InputError):  # who may log to an experiment may not always tag it
+            view = charts.view_state(self.sweep, self._entries.headline())
+            self._client.set_experiment_tag(self.experiment, charts.TAG + self.sweep, view)
+            self.view = self.sweep
+        try:
+            self._attach(tick)
+        except Exception as error:
+            return one_line(error, self._client.tracking_uri)
+        return None
+
+    def _attach(self, tick: Callable[[], object]) -> None:
+        folder = self._folder.path
+        for path in filter(Path.exists, (folder / name for name in _ATTACHED)):
             self._client.log_artifact(self.sweep, str(path))
             tick()
-        if (folder.path / "failures.txt").exists():
+        if (folder / "report.html").exists():
+            self._client.log_artifacts(self.sweep, str(folder / "figures"), "figures")
+
+    def conclude(self) -> None:
+        if (self._folder.path / "failures.txt").exists():
             self.close("FAILED")
         else:
-            self.close("FINISHED" if runs.height == self._plan.height else "KILLED")
+            self.close("FINISHED" if self._folder.runs().height == self._plan.height else "KILLED")
 
     def close(self, status: str) -> None:
         """Leave nothing RUNNING.
@@ -181,5 +231,5 @@ class Logbook:
         self._client.set_terminated(self.sweep, status)
         for known in list(map(_known, self._survey(" and attributes.status = 'RUNNING'"))):
             self._client.set_terminated(known.run_id, "KILLED")
-            if known.kind != "sweep" or known.key == self._entries.sweep().key:
+            if known.kind != "sweep" or known.key == self._entries.sweep_key:
                 self._client.delete_run(known.run_id)

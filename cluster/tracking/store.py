@@ -6,10 +6,12 @@ import os
 import tempfile
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 from mlflow import MlflowClient
 from mlflow.exceptions import MlflowException
 
+from cluster.tracking.schema import refuse_other_revision
 from cluster.tracking.uri import sqlite_file
 from replay.common.atomic import write_bytes
 
@@ -30,12 +32,13 @@ def _create(database: Path) -> None:
 
 
 def open_store(uri: str) -> MlflowClient:
+    refuse_other_revision(uri)
     if database := sqlite_file(uri):
         _create(database)
     return MlflowClient(uri)
 
 
-def experiment_id(client: MlflowClient, name: str) -> str:
+def experiment_id(client: Any, name: str) -> str:
     """A deleted experiment keeps its name and stays deleted, so the next free number is added."""
     database = sqlite_file(client.tracking_uri)
     artifacts = (database.parent / "mlruns").as_uri() if database else None

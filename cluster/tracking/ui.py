@@ -2,38 +2,55 @@
 
 import os
 import socket
-import sqlite3
 import sys
-from contextlib import closing, suppress
+from contextlib import suppress
 from pathlib import Path
 
-from cluster.tracking.uri import QUIET, sqlite_file
+from sqlalchemy import NullPool, column, create_engine, func, select, table
+from sqlalchemy.exc import SQLAlchemyError
+
+from cluster.tracking import charts
+from cluster.tracking.schema import refuse_other_revision
+from cluster.tracking.uri import QUIET, is_database, sqlite_file
 from policies.helpers.errors import InputError
+from replay.common.redact import redact
 
 HOST = "127.0.0.1"
-_LATEST = "SELECT experiment_id FROM runs WHERE lifecycle_stage = 'active' ORDER BY start_time DESC"
 
 
-def charts(server: str, experiment: object) -> str:
-    """The page that compares an experiment's policies. By itself, the UI opens on LLM traces."""
-    page = f"/{experiment}/runs?compareRunsMode=CHART&" if experiment else "?"
-    return f"{server.rstrip('/')}/#/experiments{page}workflowType=machine_learning"
-
-
-def latest_experiment(uri: str) -> object:
-    """Of an SQLite store, without the seconds that it takes to load MLflow."""
-    if database := sqlite_file(uri):
-        with suppress(sqlite3.Error), closing(sqlite3.connect(database)) as store:
-            return next(store.execute(_LATEST), [None])[0]
-    return None
+def latest_sweep(uri: str) -> tuple[object, str | None]:
+    """Its experiment, and its view if it has one, without the seconds that loading MLflow takes."""
+    runs = table("runs", *map(column, ("run_uuid", "experiment_id", "lifecycle_stage", "end_time")))
+    tags = table("tags", column("run_uuid"), column("key"), column("value"))
+    views = table("experiment_tags", column("key"))
+    latest = (
+        select(runs.c.experiment_id, runs.c.run_uuid)
+        .join(tags, tags.c.run_uuid == runs.c.run_uuid)
+        .where(
+            tags.c.key == "spucb.kind", tags.c.value == "sweep", runs.c.lifecycle_stage == "active"
+        )
+        .order_by(func.coalesce(runs.c.end_time, 0).desc())
+    )
+    with suppress(SQLAlchemyError), create_engine(uri, poolclass=NullPool).connect() as store:
+        for experiment, sweep in store.execute(latest.limit(1)).all():
+            has_view = store.scalar(select(views.c.key).where(views.c.key == charts.TAG + sweep))
+            return experiment, sweep if has_view else None
+    return None, None
 
 
 def check_servable(uri: str, port: int) -> None:
+    if not is_database(uri):
+        raise InputError(f"{redact(uri, uri)} has a UI of its own. Only a database can be served.")
     if (database := sqlite_file(uri)) and not database.is_file():
         raise InputError(
             f"There is no MLflow store at {database}. Run `spucb run` in this folder first, "
             "or name the store with --tracking-uri."
         )
+    try:
+        refuse_other_revision(uri)
+    except (SQLAlchemyError, ImportError) as error:
+        cause = redact(str(error).partition("\n")[0], uri)
+        raise InputError(f"The store can't be opened: {cause}. Check --tracking-uri.") from None
     with socket.socket() as probe:
         probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
         try:

@@ -2,6 +2,7 @@
 
 import os
 from pathlib import Path
+from typing import NamedTuple
 from urllib.parse import unquote
 
 from policies.helpers.errors import InputError
@@ -27,6 +28,26 @@ _SCHEMES = (
     "arn",
     "azureml",
 )
+
+
+class Destination(NamedTuple):
+    uri: str
+    experiment: str | None = None  # else the one named like the sweep's
+
+
+def destination(uri: str | None, experiment: str | None) -> Destination:
+    name = (
+        experiment if experiment is not None else os.environ.get("MLFLOW_EXPERIMENT_NAME") or None
+    )
+    if name is not None and not (name.strip() and name.isprintable() and len(name) <= 250):
+        raise InputError(
+            f"--mlflow-experiment needs a name of 1 to 250 characters; got {name!r:.80}."
+        )
+    return Destination(tracking_uri(uri), name)
+
+
+def is_database(uri: str) -> bool:
+    return uri.startswith(("sqlite", "postgresql", "mysql", "mssql"))
 
 
 def tracking_uri(given: str | None) -> str:

@@ -4,6 +4,7 @@ import sys
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
+from types import FunctionType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -36,24 +37,35 @@ class Loop(NamedTuple):
     release: Callable[[Handle, Any, Holder, Floats, float], None]
 
 
+def _step_of_rule(method: Any) -> Any:
+    if _is_ours(method):
+        return _our_step(method)
+    # A copy, as Numba keeps what it compiled for a function, with the globals of that time.
+    theirs = getattr(method, "py_func", method)
+    copy = FunctionType(theirs.__code__, theirs.__globals__, closure=theirs.__closure__)
+    return inlined(copy, boundscheck=True)  # so that a slip is an error, and not a crash
+
+
+_our_step = cache(inlined)
+
+
 @cache
-def _step_of_rule(method: Any, ours: bool) -> Any:
-    """An index of a user's is checked, so that a slip is an error and not a crash."""
-    return inlined(getattr(method, "py_func", method), boundscheck=not ours)
-
-
 def _is_ours(thing: Any) -> bool:
     file = getattr(sys.modules.get(thing.__module__), "__file__", None)
     return file is not None and Path(file).is_relative_to(PACKAGE)
 
 
+def loop_for(rule: Any, timed: bool, edition: str = "") -> Loop:
+    return _loop_for(rule, timed, "" if _is_ours(rule) else edition)
+
+
 @cache
-def loop_for(rule: Any, timed: bool) -> Loop:
+def _loop_for(rule: Any, timed: bool, edition: str) -> Loop:
     """The loop with a subclass of `Rule` in it. For our own rules, it is in Numba's disk cache."""
-    select = _step_of_rule(rule.select, _is_ours(rule.select))
-    admit = _step_of_rule(rule.admit, _is_ours(rule.admit))
-    learn = _step_of_rule(rule.learn, _is_ours(rule.learn))
-    ended = _step_of_rule(rule.ended, _is_ours(rule.ended))
+    select = _step_of_rule(rule.select)
+    admit = _step_of_rule(rule.admit)
+    learn = _step_of_rule(rule.learn)
+    ended = _step_of_rule(rule.ended)
 
     def play(handle: Handle, own: Any, arrivals: Arrivals) -> tuple[int, int]:
         """Play until the arrivals or the plan are over. Returns the period, and the reason."""

@@ -41,6 +41,7 @@ class Terms:
     optimum: Saddle | None = None
     schedule: NDArray[np.int16] | None = None
     names: tuple[str, ...] = ()  # of the configurations
+    edition: str = ""  # differs whenever a user's rule does, so that it is compiled again
 
 
 class Run:
@@ -50,6 +51,7 @@ class Run:
         count = terms.configurations
         resources = len(terms.limits)
         self.policy = policy
+        self._edition = terms.edition
         self.max_samples = max(0, operator.index(policy.max_samples))
         self.accounts = new_accounts(count, terms.limits, terms.held, terms.horizon)
         self.holdings = holdings.new_holdings(resources)
@@ -92,7 +94,7 @@ class Run:
     def follow(self, rule: Rule) -> None:
         """Be ready to play, by a rule that has started."""
         self.rule = rule
-        self.loop = loop.loop_for(type(rule), self.view.timed)  # type: ignore[arg-type]
+        self.loop = loop.loop_for(type(rule), self.view.timed, self._edition)
         self._hand_over()
 
     def _hand_over(self) -> None:

@@ -3,8 +3,11 @@
 import dataclasses
 import hashlib
 import json
+import math
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +20,9 @@ from replay.common import limits
 from replay.plugins import user_policy
 
 _USERS = re.compile(r"(?P<source>.+?\.py|[\w.]+):(?P<name>\w+)(?::(?P<parameters>.*))?")
+_LIST = re.compile(r"(?<==)\s*\[([^\[\]]*)\](?=\s*(?:,|$))")
+
+Spec = str | type | BasePolicy
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,17 +57,61 @@ class PolicySpec:
 
     def build(self) -> BasePolicy:
         """A new instance, for one run."""
-        return self.cls(**self.parameters)
+        return self.code.build(self.parameters) if self.code else self.cls(**self.parameters)
 
 
-def parse_spec(spec: str | type, folder: Path = Path()) -> PolicySpec:
-    """Check a SPEC, whose file is relative to `folder`. From Python, a class will do too."""
-    if isinstance(spec, type):
-        for name, built_in in POLICIES.items():
-            if spec is built_in:
-                return parse_spec(name)
-        code = user_policy.capture(spec)
-        return PolicySpec(spec.__name__, spec.__name__, user_policy.bind(spec, {}), code)
+def _label(name: str, parameters: dict[str, Any]) -> str:
+    pairs = ",".join(f"{key}={value}" for key, value in parameters.items())
+    return f"{name}:{pairs}" if pairs else name
+
+
+def _from_python(policy: type | BasePolicy) -> PolicySpec:
+    cls = policy if isinstance(policy, type) else type(policy)
+    for name, built_in in POLICIES.items():
+        if cls is built_in:
+            defaults, given = vars(built_in()), {} if policy is cls else vars(policy)
+            changed = {
+                key: given[key] for key in defaults if key in given and given[key] != defaults[key]
+            }
+            return parse_spec(_label(name, changed))
+    code = user_policy.capture(policy)
+    if isinstance(policy, type):
+        return PolicySpec(cls.__name__, cls.__name__, user_policy.bind(cls, {}), code)
+    parameters = user_policy.arguments_of(policy)
+    return PolicySpec(_label(cls.__name__, parameters), cls.__name__, parameters, code)
+
+
+def parse_specs(specs: Iterable[Spec], folder: Path) -> dict[str, PolicySpec]:
+    """By label. Lists of values make a policy each, and namesakes that differ are numbered."""
+    found: dict[str, PolicySpec] = {}
+    for given in specs:
+        for each in _expanded(given) if isinstance(given, str) else [given]:
+            spec = parse_spec(each, folder)
+            label, number = spec.label, 1
+            while label in found and found[label].digest != spec.digest:
+                number += 1
+                label = f"{spec.label} ({number})"
+            found[label] = dataclasses.replace(spec, label=label)
+    return found
+
+
+def _expanded(spec: str) -> list[str]:
+    """alpha=[0.01,0.1] stands for a SPEC with each value, and several lists for their grid."""
+    pieces = _LIST.split(spec)  # the lists are at the odd places
+    choices = [[piece] for piece in pieces]
+    for at in range(1, len(pieces), 2):
+        choices[at] = [value.strip() for value in pieces[at].split(",") if value.strip()]
+    if not 0 < (count := math.prod(map(len, choices))) <= limits.POLICIES:
+        raise InputError(
+            f"Policy '{spec[:200]}' makes {count:,} policies. Give 1 to {limits.POLICIES:,}."
+        )
+    return ["".join(chosen) for chosen in product(*choices)]
+
+
+def parse_spec(spec: Spec, folder: Path = Path()) -> PolicySpec:
+    """Check a SPEC, whose file is relative to `folder`. A class or an instance will do too."""
+    if not isinstance(spec, str):
+        return _from_python(spec)
     label = spec.strip()
     if len(label) > 5 * limits.NAME_LENGTH:
         raise InputError(f"A policy SPEC may have {5 * limits.NAME_LENGTH} characters at most.")
@@ -86,7 +136,7 @@ def _pairs(text: str) -> dict[str, str]:
     for item in filter(str.strip, text.split(",")):
         key, equals, value = (part.strip() for part in item.partition("="))
         if not (key and equals and value):
-            raise InputError(f"'{item}' isn't key=value. Write parameters as name:a=1,b=2.")
+            raise InputError(f"'{item}' isn't key=value. Write parameters as name:a=1,b=[2,3].")
         if key in pairs:
             raise InputError(f"{key} is given twice. Keep one.")
         pairs[key] = value

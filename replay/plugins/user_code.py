@@ -2,9 +2,7 @@
 
 import hashlib
 import importlib
-import site
 import sys
-import sysconfig
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -14,7 +12,7 @@ from importlib.util import spec_from_loader
 from pathlib import Path
 from types import ModuleType
 
-OUR_PACKAGES = ("spucb", "cluster", "replay", "policies")
+from replay.plugins.homes import ROOT, is_installed, is_ours, namesakes
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,17 +66,23 @@ def _apart(is_theirs: Callable[[str, ModuleType], bool]) -> Iterator[dict[str, M
         sys.modules.update(hidden)
 
 
-def is_installed(file: str) -> bool:
-    roots = [sysconfig.get_path("stdlib"), *site.getsitepackages(), site.getusersitepackages()]
-    return any(Path(file).is_relative_to(root) for root in roots)
+def hidden_module(theirs: Path) -> Path | None:
+    """A file in the user's package that one in ours of the same name would be taken for."""
+    ours = {path.stem for path in (ROOT / theirs.name).glob("[!_]*")}
+    return next((path for path in sorted(theirs.glob("[!_]*.py")) if path.stem in ours), None)
 
 
 def gather(root: Path, load: Callable[[], ModuleType]) -> tuple[ModuleType, Sources]:
     """Call `load` with `root` on the path, and collect the files under it that get imported."""
 
+    # While theirs loads, it has the name. What it needs of ours is loaded, and found by full names.
+    lent = {name for name, path in namesakes(root).items() if not hidden_module(path)} - {"spucb"}
+
     def is_theirs(name: str, module: ModuleType) -> bool:
         file = vars(module).get("__file__") if isinstance(module, ModuleType) else None
-        if not str(file).endswith(".py") or name.partition(".")[0] in (*OUR_PACKAGES, "__main__"):
+        if name in lent:
+            return True
+        if not str(file).endswith(".py") or name == "__main__" or is_ours(str(file)):
             return False
         return str(file).startswith(str(root).rstrip("/") + "/") and not is_installed(str(file))
 
@@ -89,9 +93,14 @@ def gather(root: Path, load: Callable[[], ModuleType]) -> tuple[ModuleType, Sour
     try:
         importlib.invalidate_caches()
         with _apart(is_theirs) as imported:
+            for name in lent:
+                if (root / name).is_dir() and not (root / name / "__init__.py").exists():
+                    sys.modules[name] = ModuleType(name)  # Python prefers ours to a bare folder
+                    sys.modules[name].__path__ = [str(root / name)]
             module = load()
     finally:
         sys.dont_write_bytecode = wrote_bytecode
         sys.path.remove(str(root))
-    paths = {name: str(each.__file__) for name, each in imported.items()}
+    files = {name: getattr(each, "__file__", None) for name, each in imported.items()}
+    paths = {name: file for name, file in files.items() if file and not is_ours(file)}
     return module, Sources({name: (path, Path(path).read_bytes()) for name, path in paths.items()})

@@ -1,9 +1,8 @@
 """Loading and checking a user's policy, and packing it for workers."""
 
-import hashlib
+import copy
 import importlib
 import inspect
-import sys
 import traceback
 import uuid
 from dataclasses import dataclass, field
@@ -15,16 +14,19 @@ from typing import Any
 
 import cloudpickle
 
-from policies.base import Planner, Policy, Rule
+from policies.base import BasePolicy, Planner, Policy, Rule
 from policies.helpers.errors import InputError, suggest
-from replay.plugins.user_code import Sources, gather, is_installed
+from replay.plugins import copies
+from replay.plugins.fingerprints import Fingerprint
+from replay.plugins.homes import namesakes
+from replay.plugins.user_code import Sources, gather, hidden_module
 
 _FILE_MODULE = "spucb_user_policy"
 
 
 @dataclass(frozen=True)
 class Code:
-    """A class by its module and name, or, if it was handed over from Python, pickled by value."""
+    """A class by its module and name; or a class or an instance from Python, pickled by value."""
 
     digest: str
     source: tuple[Sources, str, str] | bytes = field(compare=False)
@@ -33,7 +35,12 @@ class Code:
 
     @property
     def cls(self) -> Any:
-        return _loaded(self)
+        loaded = _loaded(self)
+        return loaded if isinstance(loaded, type) else type(loaded)
+
+    def build(self, parameters: dict[str, Any]) -> BasePolicy:
+        loaded = _loaded(self)
+        return loaded(**parameters) if isinstance(loaded, type) else copy.deepcopy(loaded)
 
 
 @lru_cache(maxsize=256)
@@ -49,6 +56,12 @@ def load(source: str, name: str, folder: Path) -> tuple[type, Code]:
     path = (folder / Path(source).expanduser()).resolve() if source.endswith(".py") else None
     if path and not path.is_file():
         raise InputError(f"there is no file {path}. Check the path.")
+    namesake = namesakes(folder).get(source.partition(".")[0])
+    if not path and namesake and (hidden := hidden_module(namesake)):
+        raise InputError(
+            f"{hidden} has the name of a module of spucb-replay. Rename it or its folder, or name "
+            f"your policy by its file: {source.replace('.', '/')}.py:{name}."
+        )
     try:
         if path:
             own = Sources({_FILE_MODULE: (str(path), path.read_bytes())})
@@ -101,24 +114,30 @@ def _check(cls: type) -> None:
         raise InputError(f"{cls.__name__} lacks {missing}. Add it to the class.")
 
 
-def capture(cls: type) -> Code:
-    """A class that was handed over may differ from any file, so it travels as it is in memory."""
+def capture(policy: type | BasePolicy) -> Code:
+    """What was handed over may differ from any file, so it travels as it is in memory."""
+    cls = policy if isinstance(policy, type) else type(policy)
     _check(cls)
-    home = sys.modules.get(cls.__module__)
-    by_value = home is not None and not is_installed(vars(home).get("__file__") or "")
-    if by_value:
-        cloudpickle.register_pickle_by_value(home)
     try:
-        pickled = cloudpickle.dumps(cls)
+        fingerprint = Fingerprint(policy)
+        try:
+            pickled = copies.pickled(policy, fingerprint.modules)
+        except Exception:  # a helper module that can't travel whole may be on the workers' path
+            pickled = copies.pickled(policy, fingerprint.modules & {cls.__module__})
     except Exception as error:
         raise InputError(
             f"{cls.__name__} can't be sent to workers: {error}. Create such objects in start(), "
             "or put the class in a file and name it as file.py:Class."
         ) from None
-    finally:
-        if by_value:
-            cloudpickle.unregister_pickle_by_value(home)
-    return Code(hashlib.sha256(pickled).hexdigest(), pickled)
+    return Code(fingerprint.digest, pickled)
+
+
+def arguments_of(policy: BasePolicy) -> dict[str, Any]:
+    """The simple arguments of its constructor that an instance keeps under the same names."""
+    kept = {
+        name: getattr(policy, name, None) for name in inspect.signature(type(policy)).parameters
+    }
+    return {name: value for name, value in kept.items() if isinstance(value, int | float | str)}
 
 
 def bind(cls: type, given: dict[str, Any]) -> dict[str, Any]:

@@ -6,6 +6,7 @@ The parts are the record: each holds runs that finished together, and none is ev
 
 import hashlib
 import json
+import math
 import platform
 import uuid
 from collections.abc import Iterator, Sequence
@@ -104,6 +105,7 @@ class ResultsFolder:
         """Record a new command. Finished runs stay, asked for or not."""
         if (self.path / "sweep.json").exists():
             identity = self.manifest()["id"]
+            self._check_same_reading(sweep)
         elif not self._parts.is_dir() and (
             theirs := [name for name in (*_DERIVED, "figures") if (self.path / name).exists()]
         ):
@@ -122,6 +124,7 @@ class ResultsFolder:
         trace = None
         if sweep.trace:
             trace = asdict(sweep.trace) | {"dropped": dict(sweep.trace.dropped)}
+            del trace["lost_to"]
         manifest = {
             "format": FORMAT,
             "id": identity,
@@ -145,6 +148,21 @@ class ResultsFolder:
         write_bytes(self.path / "sweep.json", json.dumps(manifest, indent=1, default=repr).encode())
         for older in set(self._parts.glob("*.plan")) - {plan_path}:
             older.unlink()
+
+    def _check_same_reading(self, sweep: "Sweep") -> None:
+        """A run's id covers the trace's bytes, but not an earlier release's misreading of them."""
+        manifest, now = self.manifest(), sweep.trace
+        if now is None or manifest["digest"] != sweep.digest:
+            return
+        then = manifest["trace"]
+        means = (
+            (then["resources"][name]["mean"], own["mean"]) for name, own in now.resources.items()
+        )
+        if then["kept"] != now.kept or not all(math.isclose(old, new) for old, new in means):
+            raise InputError(
+                f"The runs in {self.path} come from an earlier release, which misread {now.name}. "
+                "They are left as they are. Choose another --out."
+            )
 
     def plan(self) -> pl.DataFrame:
         path = self._parts / self.manifest()["plan"]

@@ -76,6 +76,4 @@ def short_labels(labels: Sequence[str]) -> dict[str, str]:
 
 
 def run_name(row: Mapping[str, Any]) -> str:
-    """For a row of the runs, or of the summary."""
-    which = f"seed {row['seed']}" if "seed" in row else "mean"
-    return f"{row['label'][:180]} | {which} | rho {row['rho']:g}, T {row['horizon']}"
+    return f"{row['label'][:180]} | seed {row['seed']} | {setting(row['rho'], row['horizon'])}"

@@ -119,7 +119,7 @@ class _Layout:
             if settings.trace.duration:
                 text = each.duration or DURATION
                 duration = estimate = self._column(f"{key}.duration", "duration", text)
-                if settings.trace.estimate:
+                if settings.trace.estimate_text():
                     estimate = self._column(f"{key}.duration", "estimate", text)
                 timing.append([self.time, duration, estimate])
         self.timing = np.array(timing) if timing else UNTIMED

@@ -17,6 +17,7 @@ from pydantic import (
     model_validator,
 )
 
+from policies.base import BasePolicy
 from policies.helpers.errors import InputError, suggest
 from replay.common import limits
 from replay.common.keys import later_key
@@ -50,6 +51,14 @@ def _horizon(value: Any) -> Any:
     if not whole or not 1 <= int(whole[1]) <= limits.HORIZON:
         raise ValueError(f'{value!r} is no horizon; give a whole number from 1 to 10^12, or "all"')
     return int(whole[1])
+
+
+def _policy(value: Any) -> Any:
+    if not isinstance(value, str | type | BasePolicy):
+        raise ValueError(
+            f"{value!r:.80} is no policy; give a SPEC, or a policy's class or instance"
+        )
+    return value
 
 
 def _seeds(value: Any) -> list[int]:
@@ -112,7 +121,9 @@ class Experiment(_Table):
     ] = ["all"]
     seeds: Annotated[list[int], BeforeValidator(_seeds)] = list(range(1, 11))
     rho: Annotated[list[Positive], BeforeValidator(_listed)] = [1.0]
-    policies: Annotated[list[str | type], BeforeValidator(_listed)] = ["adaptive"]
+    policies: Annotated[
+        list[Annotated[Any, BeforeValidator(_policy)]], BeforeValidator(_listed)
+    ] = ["adaptive"]
     r_max: Positive | None = None
     a_max: Positive | None = None
     budget: Budget = Budget()

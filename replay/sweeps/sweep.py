@@ -13,7 +13,7 @@ import polars as pl
 from policies.helpers.choosing import configuration_index
 from policies.helpers.errors import InputError
 from replay.common import limits
-from replay.plugins.specs import PolicySpec, parse_spec
+from replay.plugins.specs import PolicySpec, parse_specs
 from replay.scenarios.scenario import Scenario
 from replay.sweeps.amounts import oversized
 from replay.sweeps.building import from_distributions, from_trace
@@ -69,14 +69,14 @@ def prepare(experiment: str | PathLike[str], trace: Any = None, **flags: Any) ->
     path = find_experiment(experiment)
     notes = list[str]()
     settings = load_experiment(path, flags, notes)
-    runs = len(settings.policies) * len(settings.seeds) * len(settings.rho) * len(settings.horizon)
+    folder = path.parent if flags.get("policies") is None else Path()
+    specs = parse_specs(settings.policies, folder)
+    runs = len(specs) * len(settings.seeds) * len(settings.rho) * len(settings.horizon)
     if runs > limits.RUNS:
         raise InputError(
             f"This sweep has {runs:,} runs, past the limit of {limits.RUNS:,}. "
             "Give fewer seeds, policies, horizons or values of rho."
         )
-    folder = path.parent if flags.get("policies") is None else Path()
-    specs = [parse_spec(spec, folder) for spec in settings.policies]
     try:
         if isinstance(settings, TraceExperiment):
             scenario, rows, summary = from_trace(settings, path, trace)
@@ -88,7 +88,7 @@ def prepare(experiment: str | PathLike[str], trace: Any = None, **flags: Any) ->
             scenario = from_distributions(settings)
             rows = Spool(0)
             summary = None
-        for spec in specs:
+        for spec in specs.values():
             if not spec.code:
                 configuration_index(spec.parameters.get("configuration"), scenario.configurations)
         for rho, horizon in product({min(settings.rho), max(settings.rho)}, scenario.limits):
@@ -110,4 +110,4 @@ def prepare(experiment: str | PathLike[str], trace: Any = None, **flags: Any) ->
     if summary:
         facts["trace"].update(path=summary.digest, table=summary.member)
     digest = hashlib.sha256(json.dumps(facts).encode()).hexdigest()
-    return Sweep(settings, scenario, rows, summary, {s.label: s for s in specs}, digest, notes)
+    return Sweep(settings, scenario, rows, summary, specs, digest, notes)

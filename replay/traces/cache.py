@@ -24,11 +24,11 @@ from platformdirs import user_cache_path
 
 from replay.common import parquet
 from replay.traces.expressions import Expression
-from replay.traces.reading.blocks import Findings
+from replay.traces.reading.rows import Findings
 from replay.traces.reading.schema import Kind
 from replay.traces.source import PLACE, TIME, TIME_REST, Source
 
-_VERSION = 1  # of how files are read
+_VERSION = 2  # of how files are read
 _ROWS = 2**20  # sorted in memory at a time
 _INDEX = "index.json"
 

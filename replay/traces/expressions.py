@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections import Counter
 from collections.abc import Collection, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
@@ -9,113 +10,138 @@ from dataclasses import dataclass
 import polars as pl
 
 from policies.helpers.errors import InputError, suggest
-from replay.traces.reading.names import find, simplified
+from replay.traces.reading import numbers
+from replay.traces.reading.names import Finder, simplified
+from replay.traces.reading.schema import DTYPES, Kind
+from replay.traces.sql import syntax
+from replay.traces.sql.stages import STAGE, Stages
 
-_QUOTED = r"""'(?:[^']|'')*'|"(?:[^"]|"")*"|`[^`]*`"""
-_DECIMAL = re.compile(rf"{_QUOTED}|(?<![\w.])(\d+\.\d*|\.\d+)(?![\w.])")
-_DATE_LITERAL = re.compile(r"(?i)(?:\b(?:date|timestamp)\s+)?'(\d{4}-\d\d-\d\d)[ T]?([\d:.]*)'")
-_WHOLE_COLUMN = re.compile(
-    r"(?i)\b(?:avg|sum|min|max|count|median|first|last|lag|lead|corr|total|stdd?ev\w*|var\w*"
-    r"|covar\w*|quantile\w*|\w+_agg|\w*rank|row_number|over|select)\s*\(|\(\s*select\b"
-)
+# Among text, these mean that there is no value. NA and None don't: Namibia, and a choice.
+_NULL_WORDS = {"NULL", "null", "Null", "\\N", "<NA>", "#N/A", "N/A", "n/a", "NaN", "nan"}
+_FAILURES = (pl.exceptions.PolarsError, pl.exceptions.PanicException)
 
 
 def quoted(name: str) -> str:
     """A name as an expression must write it: in double quotes, unless it parses as itself."""
-    with suppress(pl.exceptions.PolarsError):
-        if re.fullmatch(r"[A-Za-z]\w*", name) and pl.sql_expr(
-            f"({name} * 1)"
-        ).meta.root_names() == [name]:
-            return name
+    with suppress(InputError):
+        if re.fullmatch(r"[A-Za-z]\w*", name) and name.upper() != "END":
+            stages = Stages(syntax.parse(f"({name} * 1)"), lambda _: None, lambda _: False)
+            if [each.meta.root_names() for each in stages.steps.values()] == [[name]]:
+                return name
     return '"' + name.replace('"', '""') + '"'
 
 
 def compared_with_text(text: str) -> set[str]:
     """The simplified names that `text` compares with a string, whatever their cells look like."""
-    pattern = r"""(?i)(\w+|"[^"]+")\s*(?:=+|!=|<>|\s(?:not\s+)?(?:i?like|in\s*\())\s*'"""
+    name = r"""(?<![\w"])(\w++|"[^"]{1,200}")"""
+    pattern = rf"""(?i){name}\s*+(?:=+|!=|<>|(?:not\s++)?(?:i?like|when|in\s*+\())\s*+'"""
     return {simplified(name) for name in re.findall(pattern, text)}
+
+
+def _shortened(text: str) -> str:
+    return text if len(text) <= 200 else f"{text[:160]} ... {text[-30:]}"
+
+
+@dataclass(frozen=True)
+class Scope:
+    """What the names in an expression may mean."""
+
+    columns: Mapping[str, Kind]  # as they are read
+    numeric: Collection[str] = ()  # those read as text that mostly hold numbers
+    hiding: Collection[str] = ()  # the experiment's own numbers, which come before the columns
 
 
 @dataclass(frozen=True, eq=False)
 class Expression:
     key: str  # where the experiment has it, for messages
     text: str
-    expr: pl.Expr
+    steps: dict[str, pl.Expr]  # see `Stages`
     inputs: dict[str, str]  # a name as written, and the column or resource that it means
 
     @classmethod
-    def parse(
-        cls, key: str, text: str, *scopes: Collection[str], dated: Collection[str] = ()
-    ) -> "Expression":
-        """Names are looked up in each of `scopes` in turn. `dated` are the columns of dates."""
+    def parse(cls, key: str, text: str, scope: Scope) -> "Expression":
+        own, columns = Finder(scope.hiding), Finder(scope.columns)
+
+        def column_meant(name: str) -> str | None:
+            return None if own.find(name) else columns.find(name)
+
+        def type_of(name: str) -> pl.DataType | None:
+            column = column_meant(name)
+            return None if column is None else DTYPES[scope.columns[column]]
 
         def meaning(name: str) -> str:
-            for scope in scopes:
-                if (found := find(name, scope)) is not None:
-                    return found
-            known = [each for scope in scopes for each in scope]
-            raise InputError(f"{key}: there is no column '{name}'. {suggest(name, known)}")
+            if (found := own.find(name) or columns.find(name)) is None:
+                known = [*scope.hiding, *scope.columns]
+                raise InputError(
+                    f"{key}: there is no column '{name[:200]}'. {suggest(name, known)}"
+                )
+            return found
 
         bare = text.strip()
-        is_name = any(bare.casefold() == name.casefold() for scope in scopes for name in scope)
+        is_name = bare.casefold() in map(str.casefold, [*scope.hiding, *scope.columns])
         if is_name and not re.fullmatch(r"[\d.]+", bare):
-            return cls(key, text, pl.col("value"), {"value": meaning(bare)})
-        if _WHOLE_COLUMN.search(re.sub(_QUOTED, "''", text)):
-            raise InputError(
-                f"{key}: '{text}' looks at a whole column, but an expression sees one row. "
-                "To compare values in a row, use LEAST and GREATEST."
-            )
-        # Polars reads 1.5 as a decimal of few places, and 1.5e0 as a float.
-        sql = _DECIMAL.sub(lambda found: f"{found[1]}e0" if found[1] else found[0], text)
-        sql = unicodedata.normalize("NFC", sql)
-        expr = _compile(key, text, sql)
-        inputs = {name: meaning(name) for name in expr.meta.root_names()}
-        if set(inputs.values()) & set(dated):
-            expr = _compile(key, text, _DATE_LITERAL.sub(_timestamp, sql))
-        return cls(key, text, expr, inputs)
+            return cls(key, text, {STAGE: pl.col("value")}, {"value": meaning(bare)})
+        try:
+            items = syntax.parse(unicodedata.normalize("NFC", text))
+            steps = Stages(items, type_of, lambda name: column_meant(name) in scope.numeric).steps
+        except InputError as error:
+            raise InputError(f"{key}: '{_shortened(text)}' {error}") from None
+        names = (name for step in steps.values() for name in step.meta.root_names())
+        return cls(key, text, steps, {name: meaning(name) for name in names if name not in steps})
+
+    @property
+    def shown(self) -> str:
+        return _shortened(self.text)
+
+    def _given(self, column: pl.Series) -> pl.Series:
+        if column.dtype != pl.String:
+            return column
+        nulls = [each for each in _NULL_WORDS if f"'{each}'" not in self.text]
+        return column.set(column.is_in(nulls).fill_null(False), None)
 
     def evaluate(self, columns: Mapping[str, pl.Series], height: int) -> pl.Series:
-        given = {name: columns[meant] for name, meant in self.inputs.items()}
-        frame = pl.DataFrame(given or {"row": pl.zeros(height, pl.Int8, eager=True)})
+        known = {name: self._given(columns[meant]) for name, meant in self.inputs.items()}
+        reads = {name: set(step.meta.root_names()) for name, step in self.steps.items()}
+        readers = Counter(name for names in reads.values() for name in names)
         try:
-            return frame.with_columns(self.expr.alias("\0"))["\0"]
-        except pl.exceptions.PolarsError as error:
+            for name, step in self.steps.items():
+                inputs = {each: known[each] for each in reads[name]}
+                frame = pl.DataFrame(inputs) if inputs else pl.DataFrame(height=height)
+                known[name] = frame.with_columns(step.alias(name))[name]
+                readers.subtract(reads[name])
+                for spent in (each for each in reads[name] if not readers[each]):
+                    del known[spent]
+        except _FAILURES as error:
             texts = [meant for meant in self.inputs.values() if columns[meant].dtype == pl.String]
             cure = f"The column {texts[0]} holds text, not numbers" if texts else "Check its types"
-            cause = str(error).splitlines()[0]
-            raise InputError(f"{self.key}: '{self.text}' fails: {cause}. {cure}.") from None
+            cause = _shortened(str(error).partition("\n")[0])
+            raise InputError(f"{self.key}: '{self.shown}' fails: {cause}. {cure}.") from None
+        return known[name]
 
     def numbers(self, columns: Mapping[str, pl.Series], height: int) -> pl.Series:
         values = self.evaluate(columns, height)
         if values.dtype == pl.Duration:
             return values.dt.total_seconds(fractional=True)
-        if not (values.dtype.is_numeric() or values.dtype in (pl.Boolean, pl.Null)):
-            example = next(iter(values.drop_nulls()), "")
-            raise InputError(
-                f"{self.key}: '{self.text}' gives values like '{example}', not numbers. Use a "
-                "column of plain numbers, or turn text into numbers with CASE WHEN."
-            )
-        return values.cast(pl.Float64)
+        if values.dtype.is_numeric() or values.dtype in (pl.Boolean, pl.Null):
+            return values.cast(pl.Float64)
+        cure = "For seconds, take one date from another" if values.dtype.is_temporal() else None
+        if values.dtype == pl.String:  # as when a CASE has a number in one branch
+            cells = numbers.tidy(values)
+            parsed = cells.cast(pl.Float64, strict=False)
+            if parsed.null_count() == cells.null_count():
+                return parsed
+            values = cells.filter(parsed.is_null())
+        example = str(next(iter(values.drop_nulls()), ""))[:60]
+        cure = (
+            cure
+            or f"Give each such value a number: CASE WHEN ... = '{example}' THEN 1 ELSE ... END"
+        )
+        raise InputError(
+            f"{self.key}: '{self.shown}' gives values like '{example}', not numbers. {cure}."
+        )
 
     def truths(self, columns: Mapping[str, pl.Series], height: int) -> pl.Series:
         values = self.evaluate(columns, height)
         if values.dtype != pl.Boolean:
-            raise InputError(f"{self.key}: '{self.text}' is no condition. Write one, like x > 0.")
+            raise InputError(f"{self.key}: '{self.shown}' is no condition. Write one, like x > 0.")
         return values
-
-
-def _timestamp(found: re.Match[str]) -> str:
-    clock = found[2] + "00:00:00"[len(found[2]) :]
-    return f"CAST('{found[1]}T{clock}' AS TIMESTAMP(9))"
-
-
-def _compile(key: str, text: str, sql: str) -> pl.Expr:
-    try:
-        # Without brackets, Polars would take the "cpu" of "0.5 cpu" for an alias.
-        pl.sql_expr(sql)
-        return pl.sql_expr(f"({sql}\n)")
-    except pl.exceptions.PolarsError:
-        raise InputError(
-            f"{key}: '{text}' is not a Polars SQL expression. Write arithmetic such as "
-            '0.5 * cpu + POWER(mem, 2), and put names like "end" or "cpu use" in double quotes.'
-        ) from None

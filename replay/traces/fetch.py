@@ -8,6 +8,7 @@ import urllib.request
 from collections.abc import Callable
 from pathlib import Path
 from typing import BinaryIO
+from urllib.parse import unquote
 
 from filelock import FileLock, Timeout
 
@@ -19,6 +20,7 @@ from replay.traces.formats import FORMATS, Download
 from replay.traces.reading.files import file_digest
 
 _TRIES = 4  # in a row that bring nothing new
+_CURES = dict.fromkeys((401, 403), "Check the name and password in --url. ")
 Progress = Callable[[int, int | None], None]  # the bytes so far, and in all
 
 
@@ -36,7 +38,7 @@ def fetched_path(name: str) -> Path:
 def fetch(url: str, sha256: str, target: Path, progress: Progress) -> None:
     """`target` appears only when it is whole and has the checksum."""
     if not re.match(r"https?://", url, re.I):
-        raise InputError(f"--url must start with http:// or https://; got {redact(url)}.")
+        raise InputError(f"--url must start with http:// or https://; got {_shown(url)}.")
     target.parent.mkdir(parents=True, exist_ok=True)
     partial = target.with_name(f"{target.name}.part")
     try:
@@ -56,7 +58,7 @@ def fetch(url: str, sha256: str, target: Path, progress: Progress) -> None:
         if found != sha256:
             partial.unlink()
             raise InputError(
-                f"The file from {redact(url)} has the sha256 checksum {found}, not the "
+                f"The file from {_shown(url)} has the sha256 checksum {found}, not the "
                 f"publisher's {sha256}, and was discarded. Try again, or give a mirror with --url."
             )
         partial.replace(target)
@@ -77,15 +79,38 @@ def _complete(url: str, partial: Path, progress: Progress) -> None:
                 )
                 if failures == _TRIES or status < 500:
                     raise InputError(
-                        redact(f"Can't download {url}: {error}. Run the command again to go on ")
-                        + f"from byte {file.tell():,}, or give a mirror with --url."
+                        f"Can't download {_shown(url)}: {redact(str(error), url)}. "
+                        f"{_CURES.get(status, '')}Run the command again to go on from byte "
+                        f"{file.tell():,}, or give a mirror with --url."
                     ) from None
                 time.sleep(0.5 * failures)
 
 
+def _shown(url: str) -> str:
+    return redact(url if "://" in url else url.rpartition("@")[2], url)
+
+
+def _opener(url: str) -> tuple[str, urllib.request.OpenerDirector]:
+    """The URL without its name and password, and an opener that gives those to that host alone."""
+    scheme, _, rest = url.partition("://")
+    authority = re.split(r"[/?#]", rest)[0]
+    if "@" not in authority and re.search(r":(?!\d*$)[^]]*$", authority):
+        authority = rest  # no port follows the colon, so it is a password with a slash in it
+    credentials = authority.rpartition("@")[0]
+    passwords = urllib.request.HTTPPasswordMgrWithPriorAuth()
+    if credentials:
+        rest = rest.removeprefix(f"{credentials}@")
+        name, _, password = map(unquote, credentials.partition(":"))
+        site = f"{scheme}://{rest.partition('/')[0]}/"
+        passwords.add_password(None, site, name, password, is_authenticated=True)
+    handler = urllib.request.HTTPBasicAuthHandler(passwords)
+    return f"{scheme}://{rest}", urllib.request.build_opener(handler)
+
+
 def _request(url: str, file: BinaryIO, progress: Progress) -> None:
     headers = {"Range": f"bytes={file.tell()}-"} if file.tell() else {}
-    with urllib.request.urlopen(urllib.request.Request(url, headers=headers), timeout=20) as reply:
+    url, opener = _opener(url)
+    with opener.open(urllib.request.Request(url, headers=headers), timeout=20) as reply:
         length = reply.headers.get("Content-Length")
         data = reply.read(512)
         if reply.status != 206:

@@ -22,6 +22,10 @@ class Format:
     where: dict[str, str] = field(default_factory=dict)  # the reason for a drop: what is kept
     status: str | None = None  # a column of STATUSES, by which a file without a header is known
     wordings: dict[str, str] = field(default_factory=dict)  # patterns of users' own headers
+    duration_is_real: bool = True
+    estimate: str | None = None  # of its duration
+    unclipped: dict[str, str] = field(default_factory=dict)  # resources before they are clipped
+    unknown: float | None = None  # the number that stands for no value
     time_is_optional: bool = False
     download: Download | None = None
 
@@ -58,6 +62,7 @@ _ALL = [
             "cpu": "LEAST(GREATEST(plan_cpu / 100, 0.01), 1)",
             "mem": "LEAST(GREATEST(plan_mem, 0.01), 1)",
         },
+        unclipped={"cpu": "plan_cpu / 100", "mem": "plan_mem"},
         download=Download(
             "http://aliopentrace.oss-cn-beijing.aliyuncs.com/v2018Traces/batch_task.tar.gz",
             "7c4b32361bd1ec2083647a8f52a6854a03bc125ca5c202652316c499fbf978c6",
@@ -125,8 +130,22 @@ _ALL = [
         columns="TIMESTAMP ContextTokens GeneratedTokens",
         text="TIMESTAMP",
         time="TIMESTAMP",
-        duration="0.0002 * ContextTokens + 0.03 * GeneratedTokens",  # our guess: it has none
+        duration="0.0002 * ContextTokens + 0.03 * GeneratedTokens",
+        duration_is_real=False,
         resources={"prefill": "ContextTokens / 1000", "decode": "GeneratedTokens / 100"},
+    ),
+    Format(
+        name="swf",  # the Standard Workload Format of the Parallel Workloads Archive
+        file="workload.swf",
+        columns="job submit_time wait_time run_time processors cpu_time memory_used "
+        "processors_requested time_requested memory_requested status user group application "
+        "queue partition preceding_job think_time",
+        text="",
+        unknown=-1,
+        time="submit_time",
+        duration="run_time",
+        estimate="COALESCE(time_requested, run_time)",
+        resources={"processors": "COALESCE(processors, processors_requested)"},
     ),
 ]
 FORMATS = {each.name: each for each in _ALL}

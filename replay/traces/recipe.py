@@ -4,9 +4,10 @@ from collections.abc import Collection
 from typing import Literal, NamedTuple
 
 from policies.helpers.errors import InputError
-from replay.traces.expressions import Expression, compared_with_text
+from replay.traces.expressions import Expression, Scope, compared_with_text
+from replay.traces.formats import FORMATS
 from replay.traces.reading.names import find, simplified
-from replay.traces.reading.schema import Kind
+from replay.traces.reading.schema import Kind, Schema
 from replay.traces.source import Source
 
 DURATION = "duration"  # the name by which later expressions know it
@@ -48,12 +49,13 @@ class Recipe:
         if duration and find(DURATION, resources):
             raise InputError("a resource is named duration, like trace.duration. Rename it.")
 
+        estimate = settings.estimate_text()
+        texts = [duration, estimate, *(where or {}).values(), *resources.values()]
+        self._kinds = _kinds(source.schema, [*texts, *(each.text for each in derived)])
         known = [DURATION] if duration else []
         self.time = self._parse("trace.time", time) if time else None
         self.duration = self._parse("trace.duration", duration) if duration else None
-        self.estimate = None
-        if settings.estimate:
-            self.estimate = self._parse("trace.estimate", settings.estimate, known)
+        self.estimate = self._parse("trace.estimate", estimate, known) if estimate else None
         self.where = {
             reason: self._parse("trace.where", text, known)
             for reason, text in (where or {}).items()
@@ -62,6 +64,10 @@ class Recipe:
             name: self._parse(f"trace.resources.{name}", text, known)
             for name, text in resources.items()
         }
+        self.unclipped = {}  # the format's resources, as they are before it clips them
+        if settings.format and not settings.resources:
+            for name, text in FORMATS[settings.format].unclipped.items():
+                self.unclipped[name] = self._parse(f"trace.resources.{name}", text)
         self.derived = [
             (role, self._parse(key, text, [*resources, *known]) if text else None)
             for key, role, text in derived
@@ -69,9 +75,10 @@ class Recipe:
 
     def _parse(self, key: str, text: str, hiding: Collection[str] = ()) -> Expression:
         """The names in `hiding` come before the trace's columns."""
-        source = self._source
-        dated = [name for name in source.names if source.schema.kind(name) == "date"]
-        parsed = Expression.parse(f"{source.name}: {key}", text, hiding, source.names, dated=dated)
+        schema = self._source.schema
+        numeric = {n for n, kind in self._kinds.items() if kind == "text" != schema.kind(n)}
+        scope = Scope(self._kinds, numeric, hiding)
+        parsed = Expression.parse(f"{self._source.name}: {key}", text, scope)
         self._parsed.append((parsed, set(hiding)))
         return parsed
 
@@ -86,20 +93,22 @@ class Recipe:
     def kinds(self) -> dict[str, Kind]:
         """The columns to cache, and the type to give each."""
         schema, used = self._source.schema, self.columns(with_time=True)
-        texts = set()
-        for expression, _ in self._parsed:
-            if expression is not self.time:
-                texts |= compared_with_text(expression.text)
-        spare = schema.kinds.count("number") <= _CACHE_ALL_UP_TO
-        kinds: dict[str, Kind] = {}
-        positions = set()
-        for name, position in schema.positions.items():
-            kind = schema.kind(name)
-            opaque = schema.format is not None and name in schema.format.text.split()
-            is_spare = spare and kind == "number" and not opaque and position not in positions
-            positions.add(position)
-            if name in used or is_spare:
-                if kind != "date" and simplified(name) in texts:
-                    kind = "text"
-                kinds[name] = "number" if kind == "empty" else kind
-        return kinds
+        opaque = schema.format.text.split() if schema.format else []
+        first_names = {at: name for name, at in reversed(schema.positions.items())}
+        spare = [name for name in first_names.values() if schema.kind(name) == "number"]
+        if len(spare) <= _CACHE_ALL_UP_TO:
+            used |= set(spare) - set(opaque)
+        return {name: kind for name, kind in self._kinds.items() if name in used}
+
+
+def _kinds(schema: Schema, expressions: list[str | None]) -> dict[str, Kind]:
+    """How to read each column: as its cells look, unless it is compared with a string."""
+    texts = set()
+    for text in filter(None, expressions):
+        texts |= compared_with_text(text)
+    kinds: dict[str, Kind] = {}
+    for name in schema.positions:
+        kinds[name] = "number" if schema.kind(name) == "empty" else schema.kind(name)
+        if kinds[name] != "date" and simplified(name) in texts:
+            kinds[name] = "text"
+    return kinds

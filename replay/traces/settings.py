@@ -65,6 +65,12 @@ class TraceSettings(BaseModel):
             )
         return FORMATS[self.format].duration
 
+    def estimate_text(self) -> str | None:
+        """A format's duration comes with its estimate."""
+        if self.estimate is None and self.duration is True and self.format:
+            return FORMATS[self.format].estimate
+        return self.estimate
+
     @field_validator("where", mode="before")
     @classmethod
     def _one_condition(cls, value: Any) -> Any:

@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Collection, Iterator
+from pathlib import Path
 
 import polars as pl
 
@@ -9,11 +10,12 @@ from policies.helpers.errors import InputError
 from replay.traces.expressions import Expression
 from replay.traces.formats import FORMATS
 from replay.traces.reading import dates, numbers
-from replay.traces.reading.blocks import Block, Findings, Table
 from replay.traces.reading.cells import CellReader
-from replay.traces.reading.files import TableFile, file_digest, locate
-from replay.traces.reading.names import find
-from replay.traces.reading.schema import Kind, Schema, describe
+from replay.traces.reading.files import TableFile, file_digest, locate, partitions
+from replay.traces.reading.kinds import open_table
+from replay.traces.reading.names import Finder, find
+from replay.traces.reading.rows import Block, Findings, Table
+from replay.traces.reading.schema import Kind, Schema, describe, kind_of
 from replay.traces.settings import TraceSettings
 
 # The columns that every block has. PLACE is the file's number times 2^40, plus the line.
@@ -38,11 +40,24 @@ class Source:
             for path in locate(settings.path, preferred, self.notes)
         ]
         self._stamps = self._stamp()
-        self._first = Table(self._files[0], settings.encoding, self.notes)
-        self.schema = describe(self._first, self._declared, self.notes)
+        self._first = open_table(self._files[0], settings.encoding, self.notes)
+        self._own = describe(self._first, self._declared, self.notes)
+        self._partitions = {}
+        if not Path(settings.path).expanduser().is_file():
+            for name, values in partitions([file.path for file in self._files]).items():
+                if not find(name, self._own.positions):
+                    self._partitions[name] = pl.Series(values, dtype=pl.String)
+        self.schema = self._with_partitions(self._own)
         self.names = list(self.schema.positions)
         # An archive's own name can decide which of its members is read.
         self.member = self._files[0].chosen
+
+    def _with_partitions(self, schema: Schema) -> Schema:
+        """Their columns come after the file's own."""
+        places = {name: len(schema.kinds) + at for at, name in enumerate(self._partitions)}
+        cells = [column.drop_nulls() for column in self._partitions.values()]
+        kinds = [*schema.kinds, *map(kind_of, cells)]
+        return Schema(schema.positions | places, kinds, schema.sample + cells, schema.format)
 
     def _stamp(self) -> list[tuple[int, int]]:
         stats = (file.path.stat() for file in self._files)
@@ -51,6 +66,7 @@ class Source:
     def digest(self) -> str:
         """Of the content of every file, in order."""
         digests = [file_digest(file.path) for file in self._files]
+        digests += [repr([name, *values]) for name, values in self._partitions.items()]
         return (
             digests[0]
             if len(digests) == 1
@@ -68,12 +84,19 @@ class Source:
         for index, file in enumerate(self._files):
             table, schema = self._first, self.schema
             if index:
-                table = Table(file, self.settings.encoding, findings.notes)
-                schema = self._like_the_first(table, kinds, findings)
+                table = open_table(file, self.settings.encoding, findings.notes)
+                own = [name for name in kinds if name not in self._partitions]
+                schema = self._with_partitions(self._like_the_first(table, own, findings))
             reader = CellReader(table, schema, self.settings, findings)
             for block in table.blocks(findings):
+                for values in self._partitions.values():
+                    block.columns.append(values.new_from_index(index, len(block.lines)))
                 columns = {name: reader.typed(block, name, kind) for name, kind in kinds.items()}
-                seconds, rest = _times(time, columns, block, schema, reader)
+                if (format := self.schema.format) and format.unknown is not None:
+                    for name in columns.keys() & format.names:
+                        if columns[name].dtype == pl.Float64:
+                            columns[name] = columns[name].replace(format.unknown, None)
+                seconds, rest = _times(time, columns, block, reader)
                 fixed = {PLACE: block.lines + (index << _LINE_BITS), TIME: seconds, TIME_REST: rest}
                 yield pl.DataFrame(fixed | {str(n): c for n, c in enumerate(columns.values())})
         if self._stamp() != self._stamps:
@@ -83,11 +106,12 @@ class Source:
         """A later file's schema under the first file's names. Its columns may be in any order."""
         if not any(True for _ in table.blocks(Findings())):
             findings.notes.append(f"{table.name} has no rows.")
-            return self.schema
+            return self._own
         own = describe(table, self._declared, [])
-        positions = {name: own.positions.get(find(name, own.positions) or "") for name in wanted}
-        if table.header is None and len(own.kinds) == len(self.schema.kinds) and not own.format:
-            positions = dict(self.schema.positions)  # a file that was split has one header
+        finder = Finder(own.positions)
+        positions = {name: own.positions.get(finder.find(name) or "") for name in wanted}
+        if table.header is None and len(own.kinds) == len(self._own.kinds) and not own.format:
+            positions = dict(self._own.positions)  # a file that was split has one header
         if missing := [name for name, at in positions.items() if at is None]:
             raise InputError(
                 f"{table.name} lacks the column {missing[0]} of {self._first.name}. "
@@ -101,7 +125,6 @@ def _times(
     time: Expression | None,
     columns: dict[str, pl.Series],
     block: Block,
-    schema: Schema,
     reader: CellReader,
 ) -> tuple[pl.Series, pl.Series]:
     """Each row's time as a float, and the rest that a float has no room for."""
@@ -118,13 +141,10 @@ def _times(
         return (nanos // 10**9).cast(pl.Float64), (nanos % 10**9) / 1e9
     if values.dtype == pl.Duration:
         values = values.dt.total_microseconds() / 1e6
+    if not (values.dtype.is_numeric() or values.dtype in (pl.Boolean, pl.Null, pl.Time)):
+        raise InputError(f"{time.key}: '{time.shown}' is no number or date. Name one that is.")
     seconds = values.cast(pl.Float64)
     seconds = seconds.set(~seconds.is_finite().fill_null(True), None)
-    if time.expr.meta.is_column() and (seconds.abs() > 2.0**53).any():  # epoch nanoseconds
-        raw = block.columns[schema.positions[next(iter(time.inputs.values()))]]
-        whole = (raw.str.strip_chars() if raw.dtype == pl.String else raw).cast(
-            pl.Int64, strict=False
-        )
-        rest = whole - seconds.cast(pl.Int64, strict=False)
-        return seconds, rest.fill_null(0).cast(pl.Float64)
+    if values.dtype == pl.Int128:  # epoch nanoseconds
+        return seconds, (values - seconds.cast(pl.Int128)).fill_null(0).cast(pl.Float64)
     return seconds, zeros

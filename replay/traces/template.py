@@ -1,74 +1,17 @@
-"""A first experiment for any table: guesses at its time and resources, as a file."""
+"""A first experiment for any table, as a file that explains itself."""
 
 import json
 import os
 import re
 from pathlib import Path
-from typing import Any
 
-from policies.helpers.errors import InputError
 from replay.traces.expressions import quoted
-from replay.traces.reading.cells import AmbiguityError
+from replay.traces.guessing import USED, survey
 from replay.traces.settings import TraceSettings
-from replay.traces.source import Source
-from replay.traces.window import TraceSummary, read_window
+from replay.traces.window import TraceSummary
 
-_TIME = r"time|date|arriv|submit|creat|start|when|zeit|(?<![a-z])(ts|t|at)(?![a-z])"
-_NOT_A_START = r"end|finish|stop|delet|run|wait|elapsed|duration|cpu|gpu"
-_NOT_A_RESOURCE = (
-    r"(?<![a-z])(id|no|index|idx|unnamed|end|priority|status|type)(?![a-z])|[a-z](?-i:I[dD])$"
-)
-_MOST = 4
-
-
-def _guess(source: Source) -> dict[str, Any]:
-    schema, names = source.schema, source.names
-    if schema.format:
-        return {"format": schema.format.name}
-    dated = [name for name in names if schema.kind(name) == "date"]
-    numeric = [name for name in names if schema.kind(name) == "number"]
-    timely = [
-        name
-        for name in dated + numeric
-        if re.search(_TIME, name, re.I) and not re.search(_NOT_A_START, name, re.I)
-    ]
-    time = next(iter([name for name in timely if name in dated] + dated + timely), None)
-    index = names[0] if names[0] == "column_1" and names[-1] != f"column_{len(names)}" else None
-    usable = [
-        n for n in numeric if n not in (*timely, index) and not re.search(_NOT_A_RESOURCE, n, re.I)
-    ]
-    if not (usable := usable or [name for name in numeric if name != time]):
-        raise InputError(
-            f"{source.name} has no column of numbers to use as a resource. "
-            f"Its columns are {', '.join(names[:20])}."
-        )
-    resources: dict[str, str] = {}
-    for name in usable[:16]:
-        plain = re.sub(r"\W+", "_", name).strip("_").lower()[:60]
-        resources[
-            plain if plain and plain not in resources else f"resource_{len(resources) + 1}"
-        ] = quoted(name)
-    return {"time": time and quoted(time), "resources": resources}
-
-
-def survey(path: str, assume: bool = False) -> tuple[TraceSettings, TraceSummary]:
-    """Read a trace without an experiment. With `assume`, an ambiguity is settled and noted."""
-    settings = TraceSettings(path=path)
-    notes = list[str]()
-    settings = settings.model_copy(update=_guess(Source(settings)))
-    while True:
-        try:
-            summary, _ = read_window(Source(settings), [], 0, allow_negative=True)
-        except AmbiguityError as doubt:
-            if not assume:
-                raise
-            settings = settings.model_copy(update={doubt.key: doubt.choices[0]})
-            notes.append(
-                f'{doubt.doubt} The file says {doubt.key} = "{doubt.choices[0]}": check it.'
-            )
-        else:
-            summary.notes += notes
-            return settings, summary
+_WINDOW = 5000
+_LONG_WINDOW = 100_000  # under capacity, where a run should outlast many stays
 
 
 def _text(value: str) -> str:
@@ -81,41 +24,46 @@ def _key(name: str) -> str:
     return name if re.fullmatch(r"[A-Za-z0-9_-]+", name) else json.dumps(name, ensure_ascii=False)
 
 
-def draft(trace: str, folder: Path) -> tuple[str, TraceSummary]:
+def draft(trace: str, folder: Path) -> tuple[str, TraceSettings, TraceSummary]:
     """The text of an experiment file in `folder` that runs on `trace` as it is."""
     settings, summary = survey(trace, assume=True)
-    stats = {name: each for name, each in summary.resources.items() if each["mean"] > 0}
-    if not stats:
-        raise InputError(f"{trace} has no column with a positive mean to use as a resource.")
-    chosen = [name for name, each in stats.items() if each["min"] >= 0][:_MOST] or [*stats][:1]
-    expressions = settings.named_resources()
-    first = chosen[0]
-    where = f"{expressions[first]} >= 0" if stats[first]["min"] < 0 else None
+    means = {name: each["mean"] for name, each in summary.resources.items() if each["mean"] > 0}
+    chosen = dict(list(means.items())[:USED]) or dict.fromkeys(summary.resources, 1.0)
     path = Path(trace).expanduser()
-    shown = (
-        path
-        if path.is_absolute()
-        else os.path.relpath(path.absolute().parent.resolve() / path.name, folder.resolve())
-    )
-
-    def reward(shares: list[float]) -> str:
-        pairs = zip(chosen, shares, strict=False)
-        return _text(
-            " + ".join(f"{quoted(n)} * {share / stats[n]['mean']:.3g}" for n, share in pairs)
-        )
-
+    if not path.is_absolute():
+        path = Path(os.path.relpath(path.absolute().parent.resolve() / path.name, folder.resolve()))
     name = re.sub(r"[^\w -]+", "", path.name.partition(".")[0])[:60].strip()
-    horizon = 5000 if summary.kept >= 10_000 else '"all"'
+    parts = [
+        _sweep(name or "trace", settings, summary),
+        _trace(path, settings, chosen),
+        _configurations(chosen, bool(settings.duration)),
+        _limits(chosen, summary) if settings.duration else _budget(chosen),
+    ]
+    return "\n\n".join("\n".join(lines) for lines in parts) + "\n", settings, summary
+
+
+def _sweep(name: str, settings: TraceSettings, summary: TraceSummary) -> list[str]:
+    window = _LONG_WINDOW if settings.duration else _WINDOW
+    horizon = window if summary.kept >= 2 * window else '"all"'
+    rivals = (
+        ["first-come", "exponential"] if settings.duration else ["sp-ucb-olp:alpha=0.01", "random"]
+    )
+    return [
+        "# Run this with `spucb run FILE`. For each row of the trace, a policy picks one of the",
+        "# configurations below, sees the request's reward and use, and admits or rejects it.",
+        "# Policies are compared by their CR: the share of the best plan's reward that they earn.",
+        f"name = {_text(name)}",
+        f'horizon = {horizon}  # requests in a run: a number, a list, or "all"',
+        f'seeds = "1-{3 if settings.duration else 10}"  # a run for each, with its own noise',
+        f"rho = [0.5, 1.0{', 2.0' if settings.duration else ''}]  # factors on every limit",
+        f"policies = {json.dumps(['adaptive', *rivals, 'oracle'])}  # see `spucb list`",
+    ]
+
+
+def _trace(path: Path, settings: TraceSettings, chosen: dict[str, float]) -> list[str]:
     lines = [
-        "# Give this file to `spucb run`. docs/experiments.md describes every key.",
-        f"name = {_text(name or 'trace')}",
-        f'horizon = {horizon}  # arrivals in a run: a number, a list, or "all"',
-        'seeds = "1-10"',
-        "rho = [0.5, 1.0]  # scales the budget",
-        'policies = ["adaptive", "sp-ucb-olp:alpha=0.01", "oracle", "random"]  # see `spucb list`',
-        "",
-        "[trace]  # Expressions are Polars SQL over the trace's columns.",
-        f"path = {_text(str(shown))}  # relative to this file",
+        "[trace]  # Expressions are SQL over one row: arithmetic, LEAST, COALESCE, CASE WHEN, ...",
+        f"path = {_text(str(path))}  # relative to this file",
     ]
     if settings.format:
         lines.append(
@@ -125,33 +73,68 @@ def draft(trace: str, folder: Path) -> tuple[str, TraceSummary]:
         lines.append(f"time = {_text(settings.time)}  # a guess; without it, file order holds")
     else:
         lines.append('# time = "COLUMN"  # none was found, so file order holds')
+    if duration := settings.duration_text():
+        lines.append(f"duration = {_text(duration)}  # CHECK: in time's units; for dates, seconds")
+    else:
+        lines.append('# duration = "end - start"  # with a time, makes resources come back')
+    if estimate := settings.estimate_text():
+        lines.append(f"estimate = {_text(estimate)}  # what policies are told of the duration")
     for key in ("decimal", "dates"):
         if value := getattr(settings, key):
             lines.append(f'{key} = "{value}"  # CHECK: the trace leaves this open')
-    condition = _text(where or f"{expressions[first]} > 0")
+    expressions = settings.named_resources()
+    if settings.where:
+        lines += [f"where.{_key(why)} = {_text(text)}" for why, text in settings.where.items()]
+    else:
+        condition = f"{expressions[next(iter(chosen))]} > 0"
+        lines.append(f"# where = {_text(condition)}  # keep only these rows")
     lines += [
-        f"{'' if where else '# '}where = {condition}  # keep only these rows",
         "# start = 1000  # skip this many kept rows",
         "",
         "[trace.resources]  # What a request uses. Remove any that is no resource, here and below.",
-        *(
-            f"{'' if n in chosen else '# '}{_key(n)} = {_text(text)}"
-            for n, text in expressions.items()
-        ),
-        "",
-        "# These configurations are invented, so that the file runs. Put in your own.",
+    ]
+    for name, text in expressions.items():
+        lines.append(f"{'' if name in chosen else '# '}{_key(name)} = {_text(text)}")
+    return lines
+
+
+def _configurations(means: dict[str, float], timed: bool) -> list[str]:
+    def reward(shares: list[float]) -> str:
+        pairs = zip(means.items(), shares, strict=False)
+        return _text(" + ".join(f"{quoted(n)} * {share / mean:.3g}" for (n, mean), share in pairs))
+
+    first = next(iter(means))
+    return [
+        "# A configuration is a way to serve a request. These are invented, so that the file runs:",
+        "# put in your own. A reward may use the resources and the trace's columns.",
         "[[configuration]]",
         'name = "standard"',
-        f"reward = {reward([1.0] * _MOST)}",
+        f"reward = {reward([1.0] * USED)}",
         "noise = 0.1  # sd of Gaussian noise on the reward",
         "",
         "[[configuration]]",
         'name = "lean"',
-        f"reward = {reward([0.7] + [0.9] * _MOST)}",
+        f"reward = {reward([0.7] + [0.9] * USED)}",
         "noise = 0.1",
         f"use.{_key(first)} = {_text(f'0.6 * {quoted(first)}')}  # if not the trace's",
-        "",
-        "# [budget]  # Without it: half the mean use. Give per_period or total, by resource.",
-        f"# per_period = {{ {_key(first)} = {stats[first]['mean'] / 2:.3g} }}",
+        *(['duration = "1.2 * duration"  # likewise'] if timed else []),
     ]
-    return "\n".join(lines) + "\n", summary
+
+
+def _limits(means: dict[str, float], summary: TraceSummary) -> list[str]:
+    """About half the load, but with room for the largest requests."""
+    assert summary.span and summary.duration
+    present = summary.kept * summary.duration["mean"] / (summary.span[1] - summary.span[0])
+    lines = ["[capacity]  # What you have, which is given back. These are invented too."]
+    for name, mean in means.items():
+        amount = max(mean * present / 2, 2.5 * summary.resources[name]["max"]) or 1.0
+        lines.append(f"{_key(name)} = {float(f'{amount:.2g}'):g}")
+    return lines
+
+
+def _budget(means: dict[str, float]) -> list[str]:
+    first, mean = next(iter(means.items()))
+    return [
+        "# [budget]  # What may be used up: per_period or in total. Without it: half the mean use.",
+        f"# per_period = {{ {_key(first)} = {mean / 2:.3g} }}",
+    ]

@@ -14,11 +14,13 @@ import polars as pl
 from policies.helpers.errors import InputError
 from replay.traces.cache import SortedTrace, cache_folder, sorted_trace
 from replay.traces.expressions import Expression
-from replay.traces.reading.blocks import DROPPED
 from replay.traces.reading.names import find
+from replay.traces.reading.rows import DROPPED
 from replay.traces.recipe import DURATION, Derived, Recipe
 from replay.traces.source import PLACE, TIME, TIME_REST, Source
 from replay.traces.spool import Spool
+
+_MANY = 0.1  # of the rows
 
 
 @dataclass
@@ -30,42 +32,54 @@ class TraceSummary:
     synthetic: bool
     kept: int = 0
     dropped: Counter[str] = field(default_factory=Counter)  # by the first reason that applies
+    lost_to: Counter[str] = field(default_factory=Counter)  # the same, by the key with no value
     time: str | None = None
     span: tuple[float, float] | None = None  # of the kept rows' times
     dated: bool = False  # whether those are seconds since 1970
     resources: dict[str, dict[str, float]] = field(default_factory=dict)  # min, mean, sd, max
-    duration: dict[str, float] | None = None  # likewise
+    lasts: str | None = None  # the duration's expression
+    duration: dict[str, float] | None = None  # its min, mean, sd and max
     notes: list[str] = field(default_factory=list)
+
+    def require_rows(self) -> None:
+        if not self.kept:
+            reasons = "; ".join(f"{count:,}: {why}" for why, count in self.dropped.items())
+            advice = " ".join([*self.notes, "Check the file, trace.time and trace.where."])
+            raise InputError(f"{self.name} has no usable rows. Dropped were {reasons}. {advice}")
 
 
 class _Sieve:
     """Which rows of a batch are still kept, and why the others were dropped."""
 
     def __init__(
-        self, columns: Mapping[str, pl.Series], height: int, dropped: Counter[str]
+        self, columns: Mapping[str, pl.Series], height: int, summary: TraceSummary
     ) -> None:
         self.kept = np.ones(height, bool)
         self._columns = columns
-        self._dropped = dropped
+        self._summary = summary
 
-    def drop(self, rows: pl.Series, reason: str) -> None:
-        lost = rows.to_numpy() & self.kept
-        if count := int(lost.sum()):
-            self._dropped[reason] += count
+    def drop(self, rows: pl.Series, reason: str, expression: Expression) -> None:
+        if rows.any() and (count := int((lost := rows.to_numpy() & self.kept).sum())):
+            self._summary.dropped[reason] += count
+            self._summary.lost_to[expression.key.removeprefix(f"{self._summary.name}: ")] += count
             self.kept &= ~lost
 
     def drop_nulls(self, values: pl.Series, expression: Expression) -> None:
         if values.null_count():
             for name in expression.inputs.values():
                 if name in self._columns:
-                    self.drop(values.is_null() & self._columns[name].is_null(), f"{name} is empty")
-            self.drop(values.is_null(), f"{expression.text} has no value")
+                    empty = values.is_null() & self._columns[name].is_null()
+                    self.drop(empty, f"{name} is empty", expression)
+            self.drop(values.is_null(), f"{expression.shown} has no value", expression)
 
 
 def read_window(
-    source: Source, derived: list[Derived], rows: int | None, allow_negative: bool = False
+    source: Source, derived: list[Derived], rows: int | None, lenient: bool = False
 ) -> tuple[TraceSummary, Spool]:
-    """Spool up to `rows` kept rows from `start` on: the resources, and then the derived columns."""
+    """Spool up to `rows` kept rows from `start` on: the resources, and then the derived columns.
+
+    A `lenient` reading, for trying out guesses, lets pass negative amounts and the lack of rows.
+    """
     recipe = Recipe(source, derived)
     format = source.schema.format
     summary = TraceSummary(
@@ -85,16 +99,14 @@ def read_window(
                 what = f"row(s) dropped: {what}"
             summary.notes.append(f"{count:,} {what}. The first is {place}.")
         summary.notes = list(dict.fromkeys([*source.notes, *trace.findings.notes, *summary.notes]))
-        spool = _evaluate(source, trace, recipe, summary, rows, allow_negative)
+        spool = _evaluate(source, trace, recipe, summary, rows, lenient)
     if recipe.time:
         summary.time = recipe.time.text
         summary.dated = any(source.schema.kind(n) == "date" for n in recipe.time.inputs.values())
-    if not summary.kept:
-        reasons = "; ".join(f"{count:,}: {why}" for why, count in summary.dropped.items())
-        raise InputError(
-            f"{source.name} has no usable rows. Dropped were {reasons}. "
-            f"{' '.join([*summary.notes, 'Check the file, trace.time and trace.where.'])}"
-        )
+    if recipe.duration:
+        summary.lasts = recipe.duration.shown
+    if not lenient:
+        summary.require_rows()
     return summary, spool
 
 
@@ -130,15 +142,17 @@ def _compute(
     """The duration and its estimate, as far as there are any, and then the table's columns."""
     height, timing = frame.height, []
     if recipe.time:
-        sieve.drop(frame[TIME].is_null(), f"{recipe.time.text} is empty")
+        sieve.drop(frame[TIME].is_null(), f"{recipe.time.shown} is empty", recipe.time)
     if recipe.duration:
         duration = recipe.duration.numbers(columns, height)
         timing.append(_Column(duration, recipe.duration, "duration"))
         columns = columns | {DURATION: duration}
     for reason, condition in recipe.where.items():
         truths = condition.truths(columns, height)
+        if recipe.duration and DURATION in condition.inputs.values():
+            sieve.drop_nulls(duration, recipe.duration)
         sieve.drop_nulls(truths, condition)
-        sieve.drop(~truths.fill_null(True), reason)
+        sieve.drop(~truths.fill_null(True), reason, condition)
     if recipe.estimate:
         estimate = recipe.estimate.numbers(columns, height)
         timing.append(_Column(estimate, recipe.estimate, "estimate"))
@@ -166,21 +180,26 @@ def _evaluate(
     recipe: Recipe,
     summary: TraceSummary,
     rows: int | None,
-    allow_negative: bool,
+    lenient: bool,
 ) -> Spool:
     spool = Spool(len(recipe.resources) + len(recipe.derived))
     moments: dict[str, list[list[Any]]] = defaultdict(list)
+    clipped: Counter[str] = Counter()
     for frame, columns in trace.batches(recipe.columns()):
-        sieve = _Sieve(columns, frame.height, summary.dropped)
+        sieve = _Sieve(columns, frame.height, summary)
         timing, table = _compute(recipe, frame, columns, sieve)
         if not sieve.kept.any():
             continue
+        for name, column in zip(recipe.resources, table, strict=False):
+            if unclipped := recipe.unclipped.get(name):
+                changed = column.values != unclipped.numbers(columns, frame.height)
+                clipped[name] += int((changed.fill_null(False).to_numpy() & sieve.kept).sum())
         kept = pl.Series(sieve.kept)
         frame = frame.select(PLACE, TIME).filter(kept)
         timing = [each._replace(values=each.values.filter(kept)) for each in timing]
         table = [each._replace(values=each.values.filter(kept)) for each in table]
         for column in timing + table:
-            _check(column, allow_negative, frame[PLACE], source)
+            _check(column, lenient, frame[PLACE], source)
         for name, column in zip(recipe.resources, table, strict=False):
             moments[name].append(_moments(column.values))
         if timing:
@@ -195,6 +214,13 @@ def _evaluate(
             spool.append(np.column_stack([c.values.slice(first, count).to_numpy() for c in table]))
         summary.kept += frame.height
 
+    for name, count in clipped.items():
+        if count > _MANY * summary.kept:
+            summary.notes.append(
+                f"The format clips {name} to a range, which changes {count / summary.kept:.0%} of "
+                f'the values. To keep them, write trace.resources with {name} = "'
+                f'{recipe.unclipped[name].text}".'
+            )
     summary.resources = {name: _pooled(each) for name, each in moments.items()}
     if recipe.duration:
         summary.duration = summary.resources.pop(DURATION, None)
@@ -212,10 +238,10 @@ def _pooled(batches: list[list[Any]]) -> dict[str, float]:
     return {"min": lows.min(), "mean": mean, "sd": sd, "max": highs.max()}
 
 
-def _check(column: _Column, allow_negative: bool, places: pl.Series, source: Source) -> None:
+def _check(column: _Column, lenient: bool, places: pl.Series, source: Source) -> None:
     values, expression = column.values, column.expression
     wrong = ~values.is_finite()
-    if column.amount and not allow_negative:
+    if column.amount and not lenient:
         wrong |= values < 0
     if expression and wrong.any():
         place, value = min(zip(places.filter(wrong), values.filter(wrong), strict=True))
@@ -224,6 +250,6 @@ def _check(column: _Column, allow_negative: bool, places: pl.Series, source: Sou
             got = "NaN" if np.isnan(value) else "infinity"
         raise InputError(
             f"{source.place(place)}: {expression.key.removeprefix(f'{source.name}: ')} = "
-            f"'{expression.text}' gives {got}. Change the expression, or leave such rows out "
+            f"'{expression.shown}' gives {got}. Change the expression, or leave such rows out "
             "with trace.where."
         )

@@ -11,7 +11,7 @@ import pytest
 from polars.testing import assert_frame_equal
 
 import spucb
-from cluster.runtime.session import loopback_only
+from cluster.runtime.session import loopback_only, ray_session
 from tests.support.ray_nodes import actors
 from tests.support.sweeps import cli, ended, slow_policy, start, stored, wait_for, write
 
@@ -50,12 +50,13 @@ def test_an_address_where_no_ray_answers(listening):
 
 def test_a_cluster_without_cpus(cluster):
     status, output = ended(on(cluster, "example-1"))
-    assert status == 2 and "no free CPU" in output
+    assert status == 2 and "Waiting for the Ray cluster" in output and "no free CPU" in output
 
 
-def test_a_cluster_whose_cpus_another_job_holds(cluster):
+def test_a_cluster_whose_cpus_another_job_holds(cluster, monkeypatch):
     import ray
 
+    monkeypatch.setattr("cluster.actors.vigil._FOR_AN_AUTOSCALER", 2.0)
     node = cluster.add_node(num_cpus=1)
     try:
         with ray.init(cluster.address):
@@ -64,6 +65,49 @@ def test_a_cluster_whose_cpus_another_job_holds(cluster):
                 spucb.run("example-1", no_mlflow=True)
     finally:
         cluster.remove_node(node)
+
+
+def test_after_the_users_own_init_our_code_is_shipped_and_a_slow_worker_awaited(
+    cluster, monkeypatch
+):
+    import ray
+
+    class Telling(spucb.Planner):
+        def plan(self, run):
+            raise LookupError(sys.modules["replay.engine"].__file__)
+
+    monkeypatch.setattr("cluster.actors.vigil._FOR_AN_AUTOSCALER", 2.0)
+    slow = write("slow-python", f'#!/bin/sh\nsleep 9\nexec {sys.executable} "$@"\n').absolute()
+    slow.chmod(0o755)
+    node = cluster.add_node(num_cpus=1)
+    try:
+        with (
+            ray.init(cluster.address, runtime_env={"py_executable": str(slow)}),
+            pytest.warns(UserWarning, match="Waiting for a worker to start"),
+            pytest.raises(spucb.SweepError, match="py_modules_files"),
+        ):
+            spucb.run("example-1", policy=Telling, seeds=1, no_mlflow=True)
+    finally:
+        cluster.remove_node(node)
+
+
+@pytest.mark.parametrize("under_uv", [False, True])
+def test_the_working_folder_is_left_to_ray_under_uv(under_uv, monkeypatch):
+    import ray
+
+    seen = {}
+    write("pyproject.toml", ""), write("policies.py", "")
+    monkeypatch.setattr("ray._private.ray_constants.RAY_ENABLE_UV_RUN_RUNTIME_ENV", True)
+    hook = "ray._private.runtime_env.uv_runtime_env_hook._get_uv_run_cmdline"
+    monkeypatch.setattr(hook, lambda: ["uv", "run", "spucb"] if under_uv else None)
+    monkeypatch.setattr(
+        ray,
+        "init",
+        lambda _, runtime_env, **__: seen.update(runtime_env, files=sorted(Path().iterdir())),
+    )
+    with ray_session("127.0.0.1:9", None):
+        assert (Path("pyproject.toml") in seen["files"]) == under_uv
+        assert seen.get("excludes") == (["/policies.py"] if under_uv else None)
 
 
 def test_a_wrong_token(cluster):
@@ -135,5 +179,5 @@ def test_actors_then_a_node_then_the_driver_die_and_no_bit_changes(cluster, monk
     for name, content in hidden.items():
         write(name, content)
     done, (status, output) = stored("o"), ended(on(cluster, *sweep))
-    assert status == 0 and f"{600 - done} to do, {done} reused" in output
+    assert status == 0 and f"{600 - done} to do, {done} reused" in output, output
     assert_frame_equal(spucb.load_results("o"), spucb.load_results("calm"), check_exact=True)

@@ -7,7 +7,7 @@ import polars as pl
 
 from policies.helpers.errors import InputError
 from replay.traces.reading import dates, numbers
-from replay.traces.reading.blocks import Block, Findings, Table
+from replay.traces.reading.rows import Block, Findings, Table
 from replay.traces.reading.schema import Kind, Schema
 from replay.traces.settings import TraceSettings
 
@@ -38,7 +38,7 @@ class CellReader:
             self._mark = numbers.decimal_mark(self._of_kind(schema.sample, "number"))
 
     def typed(self, block: Block, name: str, kind: Kind) -> pl.Series:
-        """A column as Float64, Datetime or text. Cells that can't be read are counted, and null."""
+        """A column of the type of its `kind`. Cells that can't be read are counted, and null."""
         cells = block.columns[self._schema.positions[name]]
         if cells.dtype not in (pl.String, pl.Null):
             return _from_typed(cells, kind)
@@ -54,20 +54,30 @@ class CellReader:
 
         if kind == "date":
             values = dates.parse(cells, partial(self._date_order, first, cells))
+            if (unknown := dates.in_unknown_zones(cells)).any():
+                what = f"times of {name} are in a zone that we don't know, and count as UTC"
+                self._findings.count(what, int(unknown.sum()), first(unknown))
+        elif kind == "long":
+            values = numbers.whole(cells)
         else:
             points = self._mark == "." or (self._mark is None and self._table.delimiter != ";")
             values = numbers.parse(cells, points, partial(self._decimal_mark, first))
+            if (huge := values.abs() >= numbers.EXACT).any():
+                long = (huge & cells.str.contains(r"^\s*[+-]?\d+\s*$")).fill_null(False)
+                if long.any():
+                    what = f"whole numbers in {name} are rounded to about 16 digits"
+                    self._findings.count(what, int(long.sum()), first(long))
         if values.null_count() > cells.null_count():
             unread = values.is_null() & numbers.tidy(cells).is_not_null()
             if unread.any():
-                what = f"cells of {name} are no {'date' if kind == 'date' else 'number'}"
+                what = f"cells of {name} are no {'whole number' if kind == 'long' else kind}"
                 self._findings.count(
                     f"{what}, and count as empty", int(unread.sum()), first(unread)
                 )
         return values
 
     def _of_kind(self, columns: list[pl.Series], kind: Kind) -> list[pl.Series]:
-        pairs = zip(columns, self._schema.kinds, strict=True)
+        pairs = zip(columns, self._schema.kinds, strict=False)  # a folder may give more
         return [
             cells for cells, its in pairs if its in (kind, "empty") and cells.dtype == pl.String
         ]
@@ -117,6 +127,8 @@ def _from_typed(cells: pl.Series, kind: Kind) -> pl.Series:
         return cells
     if kind == "text":
         return cells.cast(pl.String)
+    if kind == "long":
+        return numbers.whole(cells)
     return (
         (cells if cells.dtype.is_numeric() else cells.cast(pl.String))
         .cast(pl.Float64, strict=False)

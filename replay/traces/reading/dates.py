@@ -1,16 +1,18 @@
 """Dates and times as people spell them. Those without a zone are taken as UTC."""
 
+import re
 from collections.abc import Callable
 
 import polars as pl
 
+from policies.helpers.errors import InputError
 from replay.traces.reading.numbers import tidy
 
 _MONTHS = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
 _MONTH = rf"(?:{_MONTHS})[a-z]*"
 _CLOCK = (
     r"(?P<hour>\d{1,2}):(?P<minute>\d\d)(?::(?P<second>\d\d)(?:[.,](?P<fraction>\d+))?)?"
-    r"\s*(?:(?P<half>[ap])\.?m\.?)?\s*(?:z|utc|gmt)?"
+    r"\s*(?:(?P<half>[ap])\.?m\.?)?\s*(?P<zone>z|[a-z]{2,4}[tck])?"
     r"(?:(?P<sign>[+-])(?P<zone_hour>\d\d?):?(?P<zone_minute>\d\d)?)?(?:\s*utc)?"
 )
 _DATE = (
@@ -20,6 +22,13 @@ _DATE = (
     rf"(?P<c>\d{{1,4}})[日.]?(?:(?:[t\s,:_]|at)+{_CLOCK})?$"
 )
 _ISO = "%Y-%m-%d %H:%M:%S%.f"
+# Hours east of UTC. Where a name has several meanings, another is off by the same in every row.
+_ZONES = {
+    **dict.fromkeys(("z", "utc", "gmt", "wet"), 0.0),
+    **{"pst": -8, "pdt": -7, "mst": -7, "mdt": -6, "cst": -6, "cdt": -5, "est": -5, "edt": -4},
+    **{"bst": 1, "west": 1, "cet": 1, "cest": 2, "eet": 2, "eest": 3, "msk": 3, "ist": 5.5},
+    **{"hkt": 8, "sgt": 8, "jst": 9, "kst": 9, "aest": 10, "aedt": 11, "nzst": 12, "nzdt": 13},
+}
 
 
 def _fields(cells: pl.Series) -> pl.DataFrame:
@@ -51,6 +60,28 @@ def date_order(cells: pl.Series) -> str | None:
     if days == months:
         return None
     return "day-first" if days > months else "month-first"
+
+
+def in_unknown_zones(cells: pl.Series) -> pl.Series:
+    """Which cells name a zone that `parse` takes for UTC, for want of knowing it."""
+    lettered = cells.str.contains(r"(?i)\d\s*[a-z]{3,5}\b").fill_null(False)
+    if not lettered.any():
+        return lettered
+    fields = _fields(cells)
+    return (~fields["zone"].is_in(list(_ZONES)) & fields["sign"].is_null()).fill_null(False)
+
+
+def literal(text: str) -> str | None:
+    """A date that an expression spells, in ISO 8601 and UTC. None if it is none."""
+
+    def refuse(_: pl.Series) -> str:
+        raise InputError(f"has the date '{text}', which is ambiguous. Write it like '2024-01-31'.")
+
+    cells = pl.Series([text])
+    if not re.search(r"\d{4}", text) or not look_like_dates(cells)[0]:
+        return None
+    instant = parse(cells, lambda doubtful: date_order(cells) or refuse(doubtful))
+    return instant.dt.to_string("%Y-%m-%dT%H:%M:%S%.9f")[0]
 
 
 def parse(cells: pl.Series, file_order: Callable[[pl.Series], str]) -> pl.Series:
@@ -87,6 +118,9 @@ def parse(cells: pl.Series, file_order: Callable[[pl.Series], str]) -> pl.Series
     half = pl.col("half")
     hour = pl.when(half.is_null()).then(hour).otherwise(hour % 12 + 12 * (half == "p"))
     zone = (zone_hour * 60 + zone_minute) * pl.when(pl.col("sign") == "-").then(-1).otherwise(1)
+    minutes_east = {name: int(60 * hours) for name, hours in _ZONES.items()}
+    named = pl.col("zone").replace_strict(minutes_east, default=0, return_dtype=pl.Int64)
+    zone = pl.when(pl.col("sign").is_null()).then(named).otherwise(zone)
     seconds = date.cast(pl.Int64) * 86400 + (hour * 60 + minute - zone) * 60 + second
     nanos = pl.col("fraction").str.head(9).str.pad_end(9, "0").cast(pl.Int64).fill_null(0)
     instant = pl.when(sound).then(seconds * 10**9 + nanos).cast(pl.Datetime("ns"))

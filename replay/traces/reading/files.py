@@ -6,6 +6,7 @@ import gzip
 import hashlib
 import lzma
 import re
+import sys
 import tarfile
 import zipfile
 import zlib
@@ -14,18 +15,37 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
 from typing import IO, Any
+from urllib.parse import unquote
 
 from policies.helpers.errors import InputError, suggest
 from replay.common import limits
 from replay.traces.formats import FORMATS
 
-_TABLE = re.compile(r"\.(csv|tsv|tab|parquet|pq|jsonl|ndjson|zip|tgz|tar|gz|bz2|xz)$", re.I)
+if sys.version_info >= (3, 14):
+    from compression import zstd
+else:
+    from backports import zstd
+
+_TABLE = re.compile(
+    r"\.(csv|tsv|tab|swf|parquet|pq|arrows?|feather|ipc|jsonl|ndjson|zip|tgz|tar|gz|bz2|xz|zst)$",
+    re.I,
+)
+_PERHAPS_A_TABLE = re.compile(r"\.(json|txt|dat)$", re.I)  # beside tables, they only describe them
 _COMPRESSED: dict[bytes, Callable[..., Any]] = {
-    b"\x1f\x8b": gzip.open,
-    b"BZh91AY": bz2.open,
-    b"\xfd7zXZ": lzma.open,
+    rb"\x1f\x8b": gzip.open,
+    rb"BZh[1-9]1AY": bz2.open,
+    rb"\xfd7zXZ": lzma.open,
+    rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18": zstd.open,
 }
-_DAMAGE = (EOFError, zlib.error, lzma.LZMAError, tarfile.TarError, zipfile.BadZipFile)
+_DAMAGE = (
+    EOFError,
+    zlib.error,
+    lzma.LZMAError,
+    zstd.ZstdError,
+    tarfile.TarError,
+    zipfile.BadZipFile,
+)
+_NO_PARTITION = "__HIVE_DEFAULT_PARTITION__"
 _BLOCK = 2**23
 
 
@@ -62,13 +82,16 @@ def locate(pattern: str, table: str | None, notes: list[str]) -> list[Path]:
             if each.is_file() and not _is_hidden(each.relative_to(path).as_posix())
         ]
         tables = [each for each in files if _TABLE.search(each.name)]
+        tables = tables or [each for each in files if _PERHAPS_A_TABLE.search(each.name)]
         tables = [each for each in tables if table and stem(each.name) == stem(table)] or tables
         if not tables:
-            raise InputError(f"{path} holds no CSV, TSV, Parquet or JSON Lines file. Name a file.")
+            raise InputError(f"{path} holds no CSV, TSV, JSON, Parquet or Arrow file. Name a file.")
         if others := [each.name for each in files if each not in tables]:
             notes.append(f"Left out {len(others)} other file(s) in {path}, such as {others[0]}.")
         for each in tables:
-            if each.suffix in (".gz", ".zip") and _unpacked_twins(each) & set(tables):
+            if each.suffix in (".gz", ".zip", ".zst", ".bz2", ".xz") and _unpacked_twins(
+                each
+            ) & set(tables):
                 raise InputError(f"{path} holds {each.name} both packed and not. Name one file.")
         return tables
     if path.exists():
@@ -80,6 +103,18 @@ def locate(pattern: str, table: str | None, notes: list[str]) -> list[Path]:
     if files := _in_natural_order(each for each in found if each.is_file()):
         return files
     raise InputError(f"There is no trace at {pattern}. Check the path.")
+
+
+def partitions(paths: list[Path]) -> dict[str, list[str | None]]:
+    """The columns that folders named like gpus=1 give, as in Hive: each file's value."""
+    columns: dict[str, list[str | None]] = {}
+    for index, path in enumerate(paths):
+        for folder in path.parent.parts:
+            name, equals, value = map(unquote, folder.partition("="))
+            if name and equals:
+                values = columns.setdefault(name, [None] * len(paths))
+                values[index] = None if value == _NO_PARTITION else value
+    return columns
 
 
 def _unpacked_twins(archive: Path) -> set[Path]:
@@ -144,7 +179,7 @@ class TableFile:
             with zipfile.ZipFile(self.path) as archive, self._open_zipped(archive) as zipped:
                 yield zipped
             return
-        opener = next((each for mark, each in _COMPRESSED.items() if magic.startswith(mark)), None)
+        opener = next((each for mark, each in _COMPRESSED.items() if re.match(mark, magic)), None)
         with (opener or open)(self.path, "rb") as file:
             stream: Any = _Counted(file, self._check_size) if opener else file
             is_tar = file.read(262)[257:] == b"ustar"

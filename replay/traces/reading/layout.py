@@ -3,6 +3,7 @@
 import csv
 import io
 from collections import Counter
+from collections.abc import Iterable
 from dataclasses import dataclass
 from itertools import islice
 from statistics import median_low
@@ -13,10 +14,12 @@ import polars as pl
 from policies.helpers.errors import InputError
 from replay.common import limits
 from replay.traces.reading import dates, numbers
+from replay.traces.reading.aligned import SEPARATOR, Aligned, is_comment
 
 _DELIMITERS = "\t;|,"  # in order of preference: a comma may be a decimal mark
 _ROWS = 200
 _TITLE_ROWS = 50
+_HEAD = 2000  # lines
 
 
 @dataclass(frozen=True)
@@ -25,6 +28,7 @@ class Layout:
     width: int  # cells in a row
     header: list[str] | None
     first_line: int  # of the rows
+    aligned: Aligned | None = None  # if by spaces, which are turned into the delimiter first
 
 
 @dataclass(frozen=True)
@@ -35,13 +39,14 @@ class _Row:
     kinds: str  # a letter for each cell: v for a number or a date, t for text, - for missing
 
 
-def reader(text: str, delimiter: str) -> Any:
+def reader(lines: Iterable[str], delimiter: str) -> Any:
     csv.field_size_limit(max(csv.field_size_limit(), limits.LINE_BYTES))
-    return csv.reader(io.StringIO(text, newline="\n"), delimiter=delimiter, skipinitialspace=True)
+    quoting: Any = csv.QUOTE_NONE if delimiter == SEPARATOR else csv.QUOTE_MINIMAL
+    return csv.reader(lines, delimiter=delimiter, skipinitialspace=True, quoting=quoting)
 
 
 def _rows(text: str, delimiter: str) -> list[_Row]:
-    lines = reader(text, delimiter)
+    lines = reader(io.StringIO(text, newline="\n"), delimiter)
     found = []
     line = 1
     for cells in lines:
@@ -53,10 +58,18 @@ def _rows(text: str, delimiter: str) -> list[_Row]:
     every = pl.Series([cell for _, _, cells in found for cell in cells], dtype=pl.String)
     values = numbers.look_like_numbers(every) | dates.look_like_dates(every)
     kinds = iter(
-        "-" if missing else "v" if value else "t"
+        _letter(missing, value)
         for missing, value in zip(numbers.tidy(every).is_null(), values, strict=True)
     )
-    return [_Row(*row, "".join(islice(kinds, len(row[2])))) for row in found]
+    return [
+        _Row(line, end, cells, "".join(islice(kinds, len(cells)))) for line, end, cells in found
+    ]
+
+
+def _letter(missing: bool, value: bool) -> str:
+    if missing:
+        return "-"
+    return "v" if value else "t"
 
 
 def _usual_width(rows: list[_Row]) -> int:
@@ -77,6 +90,17 @@ def check_width(width: int, name: str) -> None:
         raise InputError(f"{name} has more than {limits.COLUMNS:,} columns. Keep fewer.")
 
 
+def _is_aligned(text: str, delimiter: str) -> bool:
+    """Whether most rows lack the best delimiter, and are more than one value each."""
+    lines = [line for line in text.split("\n", _HEAD)[:_HEAD] if line.strip()]
+    rows = [line.strip() for line in lines if not is_comment(line)]
+    if 2 * sum(delimiter in row for row in rows) >= len(rows):
+        return False
+    spaced = pl.Series([row for row in rows if " " in row], dtype=pl.String)
+    whole = numbers.look_like_numbers(spaced) | dates.look_like_dates(spaced)
+    return 2 * (~whole.fill_null(True)).sum() > len(rows)
+
+
 def sniff(block: bytes, name: str, notes: list[str]) -> Layout:
     text = block[: 4 * limits.LINE_BYTES].decode(errors="ignore")
     tried = [each for each in _DELIMITERS if each in text] or [","]
@@ -87,19 +111,25 @@ def sniff(block: bytes, name: str, notes: list[str]) -> Layout:
     if not all(split.values()):
         raise InputError(f"{name} is empty. Check that it was saved or downloaded whole.")
     delimiter = max(split, key=lambda each: _plausibility(split[each]))
-    rows = split[delimiter]
+    rows, aligned = split[delimiter], None
+    if _is_aligned(text, delimiter):
+        delimiter, aligned = SEPARATOR, Aligned.of(text.split("\n", _HEAD)[:_HEAD])
+        rows = _rows(aligned.delimited(text, 1), delimiter)
     width = _usual_width(rows)
     check_width(width, name)
 
     header = _find_header(rows, width)
+    if header is None and _numbers_columns(rows):
+        header = rows[0]
+        notes.append(f"{name}: took line {header.line}, whose numbers rise, for the header.")
     first = header or next((row for row in rows if "v" in row.kinds), rows[0])
     if titles := rows.index(first):
         notes.append(f"{name}: skipped {titles} line(s) of title above line {first.line}.")
     if header is None:
-        return Layout(delimiter, width, None, first.line)
+        return Layout(delimiter, width, None, first.line, aligned)
     names = header.cells
     if _counts_up(names):  # pandas numbers the columns of a frame that has no names
-        return Layout(delimiter, width, None, header.end + 1)
+        return Layout(delimiter, width, None, header.end + 1, aligned)
     if len(names) == width - 1 and any(row.cells[-1] for row in rows if len(row.cells) == width):
         if not _counts_up([row.cells[0] for row in rows if row.line > header.line]):
             raise InputError(
@@ -107,13 +137,27 @@ def sniff(block: bytes, name: str, notes: list[str]) -> Layout:
                 f"{width} cells. Name every column, and quote cells that hold a '{delimiter}'."
             )
         names = ["", *names]  # row numbers, as R writes them
-    return Layout(delimiter, len(names), names, header.end + 1)
+    return Layout(delimiter, len(names), names, header.end + 1, aligned)
 
 
 def _counts_up(cells: list[str]) -> bool:
     cells = cells[1:] if cells[:1] == [""] else cells
     runs = ([str(n) for n in range(first, first + len(cells))] for first in (0, 1))
     return len(cells) > 2 and cells in runs
+
+
+def _numbers_columns(rows: list[_Row]) -> bool:
+    """Whether the first row names columns by minute, year or date, as no other row does."""
+
+    def rises_evenly(row: _Row) -> bool:
+        values = [cell for cell, kind in zip(row.cells, row.kinds, strict=True) if kind == "v"]
+        cells = pl.Series(values, dtype=pl.String)
+        if len(values) >= 3 and dates.look_like_dates(cells).all():
+            return True
+        steps = cells.cast(pl.Float64, strict=False).diff().slice(1).round(9)
+        return len(values) >= 4 and steps.n_unique() == 1 and (steps[0] or 0) > 0
+
+    return len(rows) > 1 and rises_evenly(rows[0]) and not any(map(rises_evenly, rows[1:20]))
 
 
 def _find_header(rows: list[_Row], width: int) -> _Row | None:

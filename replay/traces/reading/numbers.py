@@ -6,6 +6,10 @@ import polars as pl
 
 MISSING = ["", "na", "n/a", "#n/a", "<na>", "nan", "nat", "null", "none", "\\n", "-"]
 NUMBER = r"^[+-]?(?:(?:\d[\d.,]*|[.,]\d+)(?:[eE][+-]?\d+)?|(?i:inf(?:inity)?))$"
+# Days, hours, minutes and seconds, as Slurm writes them. Alone, 12:30 could be hours or minutes.
+_CLOCK = r"^(?:(?:(?P<days>\d+)-)?(?P<hours>\d+):)?(?P<minutes>\d+):(?P<seconds>\d\d(?:[.,]\d+)?)$"
+_OPEN_CLOCK = r"^\d+:\d\d$"
+EXACT = 2**53  # whole numbers from here on don't all fit in a float
 _GROUPED = {
     ",": r"^[+-]?[1-9]\d{0,2}(?:,\d{3})+(?:\.\d*)?$",
     ".": r"^[+-]?[1-9]\d{0,2}(?:\.\d{3})+(?:,\d*)?$",
@@ -27,7 +31,25 @@ def _bare(cells: pl.Series) -> pl.Series:
 
 def look_like_numbers(cells: pl.Series) -> pl.Series:
     dotted_date = cells.str.contains(r"^\s*\d{1,4}\.\d{1,2}\.\d+\s*$")
-    return _bare(cells).str.contains(NUMBER) & ~dotted_date
+    cells = _bare(cells)
+    clock = cells.str.contains(_CLOCK) & ~cells.str.contains(_OPEN_CLOCK)
+    return (cells.str.contains(NUMBER) & ~dotted_date) | clock
+
+
+def whole(cells: pl.Series) -> pl.Series:
+    """Int128, or null where a cell is no whole number."""
+    if cells.dtype == pl.String:
+        exact = cells.cast(pl.Int128, strict=False)
+        if exact.null_count() == cells.null_count():
+            return exact
+        cells = _bare(cells).str.replace(r"\.0*$", "")
+    return cells.cast(pl.Int128, strict=False)
+
+
+def _clock_seconds(cells: pl.Series) -> pl.Series:
+    fields = cells.str.replace(",", ".").str.extract_groups(_CLOCK).struct.unnest().cast(pl.Float64)
+    hours = pl.col("days").fill_null(0) * 24 + pl.col("hours").fill_null(0)
+    return fields.select((hours * 60 + pl.col("minutes")) * 60 + pl.col("seconds")).to_series()
 
 
 def decimal_mark(columns: Iterable[pl.Series]) -> str | None:
@@ -56,6 +78,7 @@ def parse(
     if clean and (points_are_decimal or not cells.str.contains(".", literal=True).any()):
         return plain.fill_nan(None)
     cells = _bare(cells)
+    clocks = _clock_seconds(cells) if cells.str.contains(":", literal=True).any() else None
     doubtful = cells.str.contains(r"^[+-]?[1-9]\d{0,2}[.,]\d{3}$").fill_null(False)
     if points_are_decimal:
         doubtful &= cells.str.contains(",", literal=True).fill_null(False)
@@ -63,4 +86,5 @@ def parse(
     grouping = _OTHER[mark]
     ungrouped = cells.str.replace_all(grouping, "", literal=True)
     cells = ungrouped.zip_with(cells.str.contains(_GROUPED[grouping]).fill_null(False), cells)
-    return cells.str.replace(",", ".", literal=True).cast(pl.Float64, strict=False)
+    values = cells.str.replace(",", ".", literal=True).cast(pl.Float64, strict=False)
+    return values if clocks is None else values.fill_null(clocks)

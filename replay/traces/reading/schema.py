@@ -10,10 +10,18 @@ import polars as pl
 from policies.helpers.errors import InputError
 from replay.traces.formats import FORMATS, STATUSES, Format
 from replay.traces.reading import dates, numbers
-from replay.traces.reading.blocks import Findings, Table
-from replay.traces.reading.names import find, simplified
+from replay.traces.reading.names import Finder, find, simplified
+from replay.traces.reading.rows import Findings, Table
 
-Kind = Literal["number", "date", "text", "empty"]
+# A long is a whole number with more digits than a float keeps: an id, or nanoseconds.
+Kind = Literal["number", "long", "date", "text", "empty"]
+DTYPES: dict[Kind, pl.DataType] = {
+    "number": pl.Float64(),
+    "long": pl.Int128(),
+    "date": pl.Datetime("ns"),
+    "text": pl.String(),
+    "empty": pl.Float64(),
+}
 _SAMPLE = 2000
 
 
@@ -28,18 +36,28 @@ class Schema:
         return self.kinds[self.positions[name]]
 
 
-def _kind(cells: pl.Series) -> Kind:
+def _kind_of_numbers(cells: pl.Series) -> Kind:
+    values = cells.cast(pl.Float64, strict=False)
+    if not (values.abs() >= numbers.EXACT).any() or cells.dtype.is_float():
+        return "number"
+    return "long" if numbers.whole(cells).null_count() <= values.null_count() else "number"
+
+
+def kind_of(cells: pl.Series) -> Kind:
     if cells.dtype in (pl.Datetime, pl.Date):
         return "date"
-    if cells.dtype.is_numeric() or cells.dtype in (pl.Duration, pl.Time):
+    if cells.dtype.is_numeric():
+        return _kind_of_numbers(cells)
+    if cells.dtype in (pl.Duration, pl.Time):
         return "number"
     if cells.dtype not in (pl.String, pl.Null):
         return "text"
     cells = numbers.tidy(cells.cast(pl.String)).drop_nulls()
     if cells.is_empty():
         return "empty"
-    if 2 * numbers.look_like_numbers(cells).sum() >= len(cells):
-        return "number"
+    plain = cells.cast(pl.Float64, strict=False).null_count() == 0
+    if plain or 2 * numbers.look_like_numbers(cells).sum() >= len(cells):
+        return _kind_of_numbers(cells)
     return "date" if 2 * dates.look_like_dates(cells).sum() >= len(cells) else "text"
 
 
@@ -62,7 +80,8 @@ def _needed(format: Format) -> list[str]:
 
 
 def _by_name(format: Format, names: list[str]) -> dict[str, int]:
-    found = {name: find(name, names) for name in format.names}
+    finder = Finder(names)
+    found = {name: finder.find(name) for name in format.names}
     return {name: names.index(match) for name, match in found.items() if match is not None}
 
 
@@ -78,12 +97,17 @@ def _by_place(format: Format, schema: Schema) -> dict[str, int]:
     return {name: first + offset for offset, name in enumerate(format.names)}
 
 
-def _by_wording(format: Format, header: list[str], by_place: dict[str, int]) -> dict[str, int]:
-    """A header of the user's own. Places count only if no wording speaks against them."""
+def _by_wording(
+    format: Format, header: list[str], by_place: dict[str, int], declared: bool
+) -> dict[str, int]:
+    """A header of the user's own. Unless the format is declared, each wording must be in place."""
     matches = {
         name: [at for at, cell in enumerate(header) if re.search(pattern, simplified(cell))]
         for name, pattern in format.wordings.items()
     }
+    if not declared:
+        in_place = all(by_place.get(name) in places for name, places in matches.items())
+        return by_place if matches and in_place else {}
     worded = {name: at[0] for name, at in matches.items() if len(at) == 1}
     return by_place if worded and worded.items() <= by_place.items() else worded
 
@@ -95,6 +119,9 @@ def _fits(format: Format, positions: dict[str, int], schema: Schema, declared: b
         return False
     if any(kinds[name] in ("text", "date") for name in set(kinds) - set(format.text.split())):
         return False
+    if format.unknown is not None:
+        values = (schema.sample[at].cast(pl.Float64, strict=False) for at in positions.values())
+        return declared or any((column == format.unknown).any() for column in values)
     if format.status is None:
         return kinds[format.time] == "date"
     if kinds[format.status] != "text":
@@ -103,9 +130,8 @@ def _fits(format: Format, positions: dict[str, int], schema: Schema, declared: b
     return declared or statuses.str.to_lowercase().is_in(list(STATUSES)).any()
 
 
-def _recognise(
-    schema: Schema, header: list[str] | None, declared: Format | None
-) -> tuple[Format | None, dict[str, int]]:
+def _by_header(schema: Schema, declared: Format | None) -> tuple[Format | None, dict[str, int]]:
+    """The format whose own names the columns have."""
     names = list(schema.positions)
     named = [(each, _by_name(each, names)) for each in FORMATS.values()]
     named = [(each, found) for each, found in named if set(_needed(each)) <= set(found)]
@@ -113,9 +139,16 @@ def _recognise(
     for format, found in named:
         if format is declared or 2 * len(found) > len(format.names) or format.time_is_optional:
             return format, found
+    return None, {}
+
+
+def _by_shape(
+    schema: Schema, header: list[str] | None, declared: Format | None
+) -> tuple[Format | None, dict[str, int]]:
     for format in FORMATS.values():
         positions = _by_place(format, schema)
-        positions = positions if header is None else _by_wording(format, header, positions)
+        if header is not None:
+            positions = _by_wording(format, header, positions, format is declared)
         if _fits(format, positions, schema, format is declared):
             return format, positions
     return None, {}
@@ -129,8 +162,15 @@ def describe(table: Table, declared: Format | None, notes: list[str]) -> Schema:
     step = -(-len(block.lines) // _SAMPLE)
     sample = [column.drop_nulls().gather_every(step) for column in block.columns]
     names = _names(table.header, len(sample))
-    plain = Schema({n: at for at, n in enumerate(names)}, [*map(_kind, sample)], sample, None)
-    format, positions = _recognise(plain, table.header, declared)
+    plain = Schema({n: at for at, n in enumerate(names)}, [*map(kind_of, sample)], sample, None)
+    format, positions = _by_header(plain, declared)
+    if format is None:
+        format, positions = _by_shape(plain, table.header, declared)
+        if format and not declared:
+            notes.append(
+                f"That {table.name} is of the format {format.name} is a guess, from the shape of "
+                "its columns. If it isn't, give trace.resources and no trace.format."
+            )
     if declared and format is not declared:
         listed = f": {', '.join(names[:20])}" if table.header else ""
         cure = (
@@ -150,6 +190,8 @@ def describe(table: Table, declared: Format | None, notes: list[str]) -> Schema:
         notes.append(f"{table.name}: read the columns {', '.join(renamed)}.")
     kinds = list(plain.kinds)
     for name, at in positions.items():
-        kinds[at] = kinds[at] if name in format.text.split() else "number"
-    others = {n: at for n, at in plain.positions.items() if not find(n, positions)}
+        if name not in format.text.split() and kinds[at] != "long":
+            kinds[at] = "number"
+    taken = Finder(positions)
+    others = {name: at for name, at in plain.positions.items() if not taken.find(name)}
     return Schema(positions | others, kinds, sample, format)

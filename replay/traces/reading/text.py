@@ -53,6 +53,28 @@ def _transcoded(chunks: Iterable[bytes], name: str, declared: str | None) -> Ite
         ) from None
 
 
+def _note_legacy(name: str, notes: list[str]) -> None:
+    note = (
+        f"{name} is not UTF-8, and was read as Windows-1252. If its names look "
+        'wrong, save it as UTF-8, or for a trace set encoding = "..." in [trace].'
+    )
+    if note not in notes:
+        notes.append(note)
+
+
+def characters(
+    chunks: Iterable[bytes], name: str, encoding: str | None, notes: list[str]
+) -> Iterator[str]:
+    """The text in pieces, for a file that needn't have lines."""
+    decoder = codecs.getincrementaldecoder("utf-8-sig")("surrogateescape")
+    for chunk in _transcoded(chunks, name, encoding):
+        piece = decoder.decode(chunk)
+        if not piece.isascii() and (mended := piece.translate(_LEGACY)) != piece:
+            _note_legacy(name, notes)
+            piece = mended
+        yield piece
+
+
 def _cut(data: bytes) -> int:
     """Where the last line that isn't inside quotes ends."""
     last = end = data.rfind(b"\n") + 1
@@ -69,7 +91,7 @@ def _check_lines(data: bytes, name: str, line: int) -> None:
         line += data.count(b"\n", 0, zero)
         raise InputError(
             f"{name}, line {line}: this is binary data, not text. The file is damaged, or is not "
-            "CSV, TSV, Parquet or JSON Lines; save it as one of those."
+            "CSV, TSV, JSON, Parquet or Arrow; save it as one of those."
         )
     at = 0
     while len(data) - at > limits.LINE_BYTES:
@@ -88,7 +110,6 @@ def blocks(
     """The number of each block's first line, how many it has, and the lines, ended by LF."""
     line = 1
     rest = b""
-    legacy = False
     pieces = _transcoded(chunks, name, encoding)
     following = next(pieces, None)
     while following is not None:
@@ -110,12 +131,7 @@ def blocks(
                 block.decode()
             except UnicodeDecodeError:
                 block = block.decode(errors="surrogateescape").translate(_LEGACY).encode()
-                if not legacy:
-                    notes.append(
-                        f"{name} is not UTF-8, and was read as Windows-1252. If its names look "
-                        'wrong, save it as UTF-8, or for a trace set encoding = "..." in [trace].'
-                    )
-                legacy = True
+                _note_legacy(name, notes)
         if count := occurrences(block, "\n"):
             yield line, count, block
         line += count

@@ -12,6 +12,7 @@ import spucb
 from cluster.tracking.entries import safe_keys
 from cluster.tracking.logbook import Logbook
 from cluster.tracking.store import open_store
+from cluster.tracking.uri import Destination
 from replay.common.redact import redact
 from replay.results.folder import ResultsFolder
 from replay.sweeps.experiment import BUILT_IN
@@ -38,9 +39,10 @@ def query(sql, database="mlflow.db"):
 
 
 def sync(folder, store):
-    book = Logbook(ResultsFolder(folder), store)
+    book = Logbook(ResultsFolder(folder), Destination(store))
+    book.summarise(lambda: None)
     book.catch_up(lambda: True)
-    book.conclude(lambda: None)
+    book.conclude()
 
 
 def assert_each_run_once(store, *folders):
@@ -72,7 +74,7 @@ def test_what_a_sweep_logs(store):
     }
     (run,) = [each for each in logged(store, "run") if each.data.params["seed"] == "2"]
     assert run.data.tags["mlflow.parentRunId"] == sweep.info.run_id
-    assert run.info.run_name == "sp-ucb-olp:alpha=0.01 | seed 2 | rho 0.7, T 600"
+    assert run.info.run_name == "sp-ucb-olp | seed 2 | rho 0.7, T 600"
     assert {
         "policy": "sp-ucb-olp",
         "rho": "0.7",
@@ -104,9 +106,10 @@ def test_what_a_sweep_logs(store):
 def test_the_direct_writer_writes_what_the_client_does(store, empty_database, monkeypatch):
     folder = shutil.copytree(ROOT / "tests/fixtures/results-1", "o")
     other = f"sqlite:///{Path(shutil.copy(empty_database, 'other.db')).absolute()}"
-    assert Logbook(ResultsFolder(folder), store)._direct
+    assert Logbook(ResultsFolder(folder), Destination(store))._direct
     sync(folder, store)
-    monkeypatch.setattr("cluster.tracking.direct._COLUMNS", {"runs": "of a later MLflow"})
+    monkeypatch.setattr("cluster.tracking.direct._TESTED_ON", ("another revision",))
+    assert not Logbook(ResultsFolder(folder), Destination(other))._direct
     sync(folder, other)
 
     def everything(uri):
@@ -231,3 +234,41 @@ def test_credentials_are_removed_from_messages():
 
 def test_names_that_differ_get_keys_that_differ():
     assert len(set(safe_keys(["a[1]", "a(1)", "a_1_", "..", "a/b"]).values())) == 5
+
+
+@pytest.mark.parametrize("revision", ["bd07f7e963c5", "of a later one"])
+def test_a_store_of_another_revision_is_left_untouched(store, revision):
+    query(f"UPDATE alembic_version SET version_num = '{revision}'")
+    query("DROP TABLE webhooks")
+    before = Path("mlflow.db").read_bytes()
+    commands = [("run", "example-1", "--local", "--seeds=1", "--out=o"), ("sync", "o"), ("ui",)]
+    for command, expected in zip(commands, (0, 1, 2), strict=True):
+        status, output = ended(start(*command))
+        assert status == expected and "left untouched" in output and "--tracking-uri" in output
+        assert ("mlflow db upgrade sqlite:///mlflow.db" in output) == (revision[0] == "b")
+    assert Path("mlflow.db").read_bytes() == before and stored("o") == 5
+
+
+def test_the_experiment_is_chosen_and_a_report_that_cannot_be_attached_stops_nothing(
+    store, monkeypatch
+):
+    client = MlflowClient(store)
+    theirs = client.create_experiment("/Users/me/tests", "mlflow-artifacts:/7")
+    monkeypatch.setenv("MLFLOW_EXPERIMENT_NAME", "/Users/me/tests")
+    status, output = cli("run", "example-1", "--local", "--seeds=1", "--out=o")
+    assert status == 0 and "has the runs, but not the report" in output
+    assert_each_run_once(store, "o")
+    assert {run.info.experiment_id for run in logged(store)} == {theirs}
+    assert cli("sync", "o", "--mlflow-experiment=other").status == 0
+    assert len(client.search_runs([client.get_experiment_by_name("other").experiment_id])) == 11
+
+
+def test_names_lead_with_what_differs_and_sweeps_are_numbered(store):
+    for out in ("first", "second"):
+        flags = {"policy": "sp-ucb-olp:alpha=[0.01,1],resolve=10", "rho": [0.5, 1], "seeds": 1}
+        spucb.run("example-1", **flags, out=out, local=True, no_mlflow=True)
+        sync(out, store)
+    names = sorted(run.info.run_name for run in logged(store, "summary"))
+    assert len({name[:24] for name in names}) == 8
+    assert names[0] == "#2 alpha=0.01 | rho 0.5 | sp-ucb-olp | mean | T 100"
+    assert [run.info.run_name[:9] for run in logged(store, "sweep")] == ["#2 second", "first | e"]

@@ -7,7 +7,7 @@ import pytest
 from playwright.sync_api import expect, sync_playwright
 
 import spucb
-from cluster.tracking import ui
+from cluster.tracking import charts, ui
 from tests.support.mlflow_server import Server
 
 CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
@@ -22,6 +22,7 @@ POLICIES = ["adaptive", "sp-ucb-olp:alpha=0.01"]
 
 @pytest.mark.skipif(not CHROMIUM, reason="Chromium is not installed")
 def test_two_policies_can_be_compared():
+    spucb.run(policy="random", seeds=1, horizon=50, local=True, out="earlier")
     spucb.run(policy=POLICIES, seeds="1-4", horizon=1000, local=True)
     server = Server("sqlite:///mlflow.db").start()
     expect.set_options(timeout=60_000)
@@ -37,16 +38,16 @@ def test_two_policies_can_be_compared():
                 "box => box.scrollWidth <= box.clientWidth"
             )
 
-            page.set_viewport_size({"width": 1900, "height": 1400})
-            page.goto(ui.charts(server.url, ui.latest_experiment(server.store)))
-            for metric in ("regret", "price/cpu"):
-                page.get_by_placeholder("Search metric charts").fill(f"^{metric}$")
-                chart = page.get_by_test_id("experiment-view-compare-runs-card").filter(
-                    has_text=metric
-                )
+            page.set_viewport_size({"width": 1400, "height": 900})
+            experiment, view = ui.latest_sweep(server.store)
+            page.goto(charts.link(server.url, experiment, view))
+            cards = page.get_by_test_id("experiment-view-compare-runs-card")
+            for place, metric in enumerate(("regret", "cr", "price/cpu")):
+                chart = cards.nth(place)
+                expect(chart.get_by_role("heading")).to_have_text(metric)
+                expect(chart).to_be_in_viewport(ratio=1 if place < 2 else 0.5)
                 for colour in ("rgb(31, 119, 180)", "rgb(255, 127, 14)"):
-                    expect(chart.locator(f'.js-line[style*="{colour}"]').first).to_be_attached()
-                for policy in POLICIES:
-                    expect(chart).to_contain_text(f"{policy} | mean")
+                    expect(chart.locator(f'.js-line[style*="{colour}"]')).to_have_count(1)
+                expect(chart).to_contain_text("#2 adaptive | mean")
     finally:
         server.kill()

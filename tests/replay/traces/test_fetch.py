@@ -1,3 +1,4 @@
+import base64
 import hashlib
 import threading
 from dataclasses import replace
@@ -16,6 +17,7 @@ from tests.support.traces import tarred
 class Mirror(BaseHTTPRequestHandler):
     def do_GET(self):
         self.server.asked.append(self.headers.get("Range"))
+        self.server.logins.append(self.headers.get("Authorization"))
         mood = self.server.moods.pop(0) if self.server.moods else "well"
         if mood == "missing":
             return self.send_error(404)
@@ -44,6 +46,7 @@ def mirror(monkeypatch):
         [],
         [],
     )
+    server.logins = []
     format, url = (
         FORMATS["alibaba-2018"],
         f"http://127.0.0.1:{server.server_port}/batch_task.tar.gz",
@@ -85,3 +88,14 @@ def test_a_bad_download_is_not_kept(mirror, mood, message):
     mirror.moods = [mood] * 9
     status, output = mirror.fetch()
     assert status == 2 and message in output and not fetched_path("alibaba-2018").exists()
+
+
+def test_a_password_in_the_url_is_sent_and_never_shown(mirror):
+    url = f"http://me:s3%2Fcret@127.0.0.1:{mirror.server_port}/batch_task.tar.gz"
+    outputs = []
+    for mood, status in (("missing", 2), ("xml", 2), ("wrong", 2), ("well", 0)):
+        mirror.moods = [mood] * 20
+        outputs.append(ended := cli("fetch", "alibaba-2018", "--url", url))
+        assert ended.status == status
+    assert set(mirror.logins) == {f"Basic {base64.b64encode(b'me:s3/cret').decode()}"}
+    assert not any("cret" in output for _, output in outputs)

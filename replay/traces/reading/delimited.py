@@ -1,0 +1,125 @@
+"""CSV, TSV and tables aligned by spaces."""
+
+import csv
+import io
+from collections.abc import Iterator
+from contextlib import suppress
+
+import polars as pl
+
+from policies.helpers.errors import InputError
+from replay.traces.reading import layout, text
+from replay.traces.reading.files import TableFile
+from replay.traces.reading.rows import TOO_FEW_CELLS, TOO_MANY_CELLS, TOTALS, Block, Findings, Table
+
+_STRAY = "rows have a stray quote"
+_TOTAL = r"(?i)^\s*((grand )?totals?|sum|summe|gesamt|average|mean)\s*:?\s*$"
+
+
+class Delimited(Table):
+    def __init__(self, file: TableFile, encoding: str | None, notes: list[str]) -> None:
+        super().__init__(file, encoding)
+        _, _, first = next(self._text([]), (0, 0, b""))
+        self._layout = layout.sniff(first, self.name, notes)
+        self.header = self._layout.header
+        self.delimiter = self._layout.delimiter
+
+    def _read(self, findings: Findings) -> Iterator[Block]:
+        held = None
+        for line, count, data in self._text(findings.notes):
+            if (skip := self._layout.first_line - line) > 0:
+                line = line + skip
+                count = count - skip
+                data = data.split(b"\n", skip)[-1]
+            if count > 0:
+                if self._layout.aligned:
+                    data = self._layout.aligned.delimited(data.decode(), line).encode()
+                yield from [held] if held else []
+                block = self._regular(line, count, data) or self._irregular(line, data, findings)
+                held = _without_blank_rows(block)
+        if held:
+            if held.columns[0].str.contains(_TOTAL).arg_true().to_list() == [len(held.lines) - 1]:
+                findings.count(TOTALS, 1, self.place(held.lines[-1]))
+                held = Block(held.lines[:-1], [column[:-1] for column in held.columns])
+            yield held
+
+    def _regular(self, line: int, count: int, data: bytes) -> Block | None:
+        """The quick way, for a block in which every line is one row of the right width."""
+        delimiter, width = self._layout.delimiter, self._layout.width
+        if text.occurrences(data, delimiter) != count * (width - 1):
+            return None
+        if b'"' in data and (self._layout.aligned or b' "' in data or b'" ' in data):
+            return None
+        schema = {str(column): pl.String for column in range(width)}
+        try:
+            # The blank line keeps Polars from taking the first bytes for a compression's mark.
+            frame = pl.read_csv(
+                b"\n" + data, has_header=False, separator=delimiter, schema=schema, skip_lines=1
+            )
+        except pl.exceptions.PolarsError:
+            return None
+        lines = pl.int_range(line, line + count, eager=True)
+        return Block(lines, frame.get_columns()) if frame.height == count else None
+
+    def _irregular(self, line: int, data: bytes, findings: Findings) -> Block:
+        width, lines, rows = self._layout.width, [], []
+        for at, cells in self._records(line, data.decode(), findings):
+            if not any(map(str.strip, cells)):
+                continue
+            if any(map(str.strip, cells[width:])):
+                findings.count(TOO_MANY_CELLS, 1, self.place(at))
+            elif len(cells) < width and self._layout.aligned:  # any of them may be the missing one
+                findings.count(TOO_FEW_CELLS, 1, self.place(at))
+            else:
+                if len(cells) < width:
+                    findings.count("rows are short, and end in empty cells", 1, self.place(at))
+                lines.append(at)
+                rows.append(cells[:width] + [""] * (width - len(cells)))
+        frame = pl.DataFrame(rows, {str(c): pl.String for c in range(width)}, orient="row")
+        columns = frame.select(pl.all().replace("", None)).get_columns()
+        return Block(pl.Series(lines, dtype=pl.Int64), columns)
+
+    def _records(
+        self, first: int, source: str, findings: Findings
+    ) -> Iterator[tuple[int, list[str]]]:
+        """Each record's line and cells. A quote that would swallow whole rows is only a letter."""
+        delimiter, width = self._layout.delimiter, self._layout.width
+        lines = io.StringIO(source, newline="\n").readlines()
+        last_quote = source.count("\n", 0, max(0, source.rfind('"')))
+        at = 0
+        while at < len(lines):
+            cells = lines[at].rstrip("\n").split(delimiter)
+            if '"' in lines[at]:
+                (cells,) = layout.reader(lines[at : at + 1], delimiter)
+            taken = 1
+            if cells[-1].endswith("\n"):  # a quote is open
+                others = at < last_quote or _STRAY in findings.oddities  # a lone one is damage
+                if others and self._are_whole_rows(lines[at : at + 2]):
+                    findings.count(_STRAY, 1, self.place(first + at))
+                    cells = lines[at].rstrip("\n").split(delimiter)
+                else:
+                    reader = layout.reader(map(lines.__getitem__, range(at, len(lines))), delimiter)
+                    with suppress(csv.Error):
+                        cells = next(reader)
+                    taken = reader.line_num
+                    closed = lines[at + taken - 1].rstrip().endswith('"') and taken > 1
+                    if len(cells) != width or (cells[-1].endswith("\n") and not closed):
+                        raise InputError(
+                            f"{self.place(first + at)}: a quote opens and is never closed. "
+                            "Close or remove it."
+                        )
+                    findings.count("rows have a quoted line break", 1, self.place(first + at))
+            yield first + at, cells
+            at += taken
+
+    def _are_whole_rows(self, lines: list[str]) -> bool:
+        return all(line.count(self._layout.delimiter) == self._layout.width - 1 for line in lines)
+
+
+def _without_blank_rows(block: Block) -> Block:
+    blank = pl.repeat(True, len(block.lines), eager=True)
+    for column in block.columns:
+        blank &= (column.str.strip_chars() == "").fill_null(True)
+        if not blank.any():
+            return block
+    return Block(block.lines.filter(~blank), [column.filter(~blank) for column in block.columns])

@@ -1,0 +1,108 @@
+"""JSON: an object on each line, or an array of them."""
+
+import json
+import re
+from abc import abstractmethod
+from collections.abc import Iterator
+from typing import Any
+
+import polars as pl
+
+from policies.helpers.errors import InputError
+from replay.common import limits
+from replay.traces.reading import layout, text
+from replay.traces.reading.files import TableFile
+from replay.traces.reading.rows import Block, Findings, Table
+
+# Numbers stay text, so that none loses a digit.
+_DECODER = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str)
+_FAILURES = (ValueError, AttributeError, RecursionError)
+_BEFORE_THE_FIRST, _BETWEEN = re.compile(r"\s*\[\s*"), re.compile(r"\s*,\s*")
+
+Objects = dict[int, dict[str, str | None]]  # by line or row
+
+
+class _Json(Table):
+    def __init__(self, file: TableFile, encoding: str | None) -> None:
+        super().__init__(file, encoding)
+        keys: dict[str, Any] = {}
+        for objects in self._objects([]):  # all of them: a key may first appear in the last row
+            for each in objects.values():
+                keys.update(each)
+            layout.check_width(len(keys), self.name)
+        if not keys:
+            raise InputError(f"{self.name} has no rows of data. Check that it was saved whole.")
+        self.header = list(keys)
+
+    @abstractmethod
+    def _objects(self, notes: list[str]) -> Iterator[Objects]: ...
+
+    def _read(self, findings: Findings) -> Iterator[Block]:
+        for objects in self._objects(findings.notes):
+            cells = ([each.get(key) for each in objects.values()] for key in self.header or [])
+            columns = [pl.Series(column, dtype=pl.String) for column in cells]
+            yield Block(pl.Series(list(objects), dtype=pl.Int64), columns)
+
+
+class JsonLines(_Json):
+    def _objects(self, notes: list[str]) -> Iterator[Objects]:
+        for first, _, data in self._text(notes):
+            objects = {}
+            for line, source in enumerate(data.decode().split("\n"), first):
+                if source.strip():
+                    try:
+                        objects[line] = _flat(_DECODER.decode(source))
+                    except _FAILURES:
+                        raise InputError(
+                            f"{self.place(line)}: not a whole JSON object. Give one on each line, "
+                            "or an array of them."
+                        ) from None
+            yield objects
+
+
+class JsonArray(_Json):
+    """Read a piece at a time, as the whole array may be one line."""
+
+    unit = "row"
+
+    def _objects(self, notes: list[str]) -> Iterator[Objects]:
+        rest, row, gap = "", 1, _BEFORE_THE_FIRST
+        for piece in text.characters(self.file.chunks(), self.name, self._encoding, notes):
+            rest, at, objects = rest + piece, 0, {}
+            while found := gap.match(rest, at):
+                try:
+                    record, end = _DECODER.raw_decode(rest, found.end())
+                    if isinstance(record, list):
+                        record = {f"column_{n}": cell for n, cell in enumerate(record, 1)}
+                    objects[row] = _flat(record)
+                except _FAILURES:
+                    break  # it may go on in the next piece
+                at, row, gap = end, row + 1, _BETWEEN
+            yield objects
+            rest = rest[at:]
+            if len(rest) > limits.LINE_BYTES:
+                break
+        if "".join(rest.split()) not in ("]", "[]"):
+            raise InputError(
+                f"{self.place(row)}: the JSON array is cut or damaged here, or this is no object. "
+                "Save it again, with an object for each request."
+            )
+
+
+def _flat(record: dict[str, Any], prefix: str = "") -> dict[str, str | None]:
+    """Nested objects become columns named outer_inner."""
+    cells: dict[str, str | None] = {}
+    for key, value in record.items():
+        name = _sound(prefix + key)
+        if isinstance(value, dict):
+            cells |= _flat(value, f"{name}_")
+        elif isinstance(value, str):
+            cells[name] = _sound(value)
+        else:
+            cells[name] = None if value is None else json.dumps(value)
+    return cells
+
+
+def _sound(string: str) -> str:
+    """JSON can spell half a character, which Polars refuses."""
+    return string if string.isascii() else string.encode(errors="replace").decode()
