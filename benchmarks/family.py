@@ -5,9 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from policies.base import History
 from policies.helpers.arrays import Floats, read_only
 from replay.scenarios.arrivals import UNTIMED, Arrivals
-from replay.scenarios.scenario import Chunks, Scenario
+from replay.scenarios.scenario import Scenario
+from replay.scenarios.windows import Rows
 
 
 @dataclass(frozen=True)
@@ -20,7 +22,7 @@ class Recipe:
     spread: float = 0.3  # of a reward, against its mean
     use_spread: float = 0.4
     complementary: bool = False  # each configuration leans on one resource
-    drift: str = ""  # rising, falling, waves, bursts, heavier or swap
+    drift: str = ""  # rising, falling, waves, seasons, bursts, heavier, lighter or swap
 
     def draw(
         self, shape: np.random.Generator, random: np.random.Generator
@@ -46,14 +48,16 @@ class Recipe:
         time = np.linspace(0, 1, self.horizon)[:, None]
         levels = {"rising": 0.6 + 0.8 * time, "falling": 1.4 - 0.8 * time}
         levels["waves"] = 1 + 0.3 * np.sin(8 * np.pi * time)
+        levels["seasons"] = 1 + 1.2 * np.exp(-(((time - 0.7) / 0.15) ** 2))
         rewards *= levels.get(self.drift, 1.0)
         if self.drift == "swap":  # halfway, the configurations trade places
             late = slice(self.horizon // 2, None)
             rewards[late] = np.roll(rewards[late], 1, 1)
             uses[late] = np.roll(uses[late], 1, 1)
-        elif self.drift in ("bursts", "heavier"):
+        elif self.drift in ("bursts", "heavier", "lighter"):
             bursts = random.lognormal(0, 0.5, self.horizon // 50 + 1).repeat(50)[: self.horizon]
-            scale = bursts[:, None] if self.drift == "bursts" else 0.4 + 1.2 * time
+            scales = {"bursts": bursts[:, None], "heavier": 0.4 + 1.2 * time}
+            scale = scales.get(self.drift, 2.2 * np.exp(-2.5 * time))
             rewards = rewards * scale
             uses = uses * scale[:, :, None]
         return rewards, uses
@@ -87,6 +91,8 @@ FAMILY = {
     "drift: waves": Recipe(drift="waves"),
     "drift: bursts": Recipe(drift="bursts"),
     "drift: heavier requests": Recipe(drift="heavier"),
+    "drift: shrinking requests": Recipe(drift="lighter"),
+    "drift: a high season": Recipe(drift="seasons"),
     "drift: configurations swap": Recipe(drift="swap"),
 }
 
@@ -98,13 +104,17 @@ class Drawn(Scenario):
     recipe: Recipe
     variant: int
 
-    def stream(self, chunks: Chunks, stop: int, size: int) -> Iterator[Callable[[int], Arrivals]]:
+    def _draw(self, *seed: int) -> tuple[Floats, Floats]:
+        shape = np.random.default_rng(self.variant)
+        return self.recipe.draw(shape, np.random.default_rng([self.variant, *seed]))
+
+    def history(self, rows: Rows, seed: int, horizon: int) -> History | None:
+        """Another draw of the whole run, if `seasons` is 1."""
+        return History(*self._draw(seed, 1)) if self.seasons else None
+
+    def stream(self, rows: Rows, horizon: int, size: int) -> Iterator[Callable[[int], Arrivals]]:
         def arrivals(seed: int) -> Arrivals:
-            generators = (
-                np.random.default_rng(self.variant),
-                np.random.default_rng([self.variant, seed]),
-            )
-            rewards, uses = self.recipe.draw(*generators)
+            rewards, uses = self._draw(seed)
             return Arrivals(0, rewards, read_only(uses.reshape(len(uses), -1)), self.columns)
 
         yield arrivals

@@ -10,9 +10,8 @@ import numpy as np
 from benchmarks.family import FAMILY, scenario
 from policies.catalogue import POLICIES
 from policies.helpers.arrays import Floats
-from replay.plugins.specs import parse_spec
-from replay.scenarios.optima import Setting
-from replay.scenarios.scenario import Scenario
+from replay.plugins.specs import Spec, parse_spec
+from replay.scenarios.scenario import Scenario, Setting
 from replay.sweeps.cohort import Cohort, Job
 from replay.sweeps.measuring import measure
 from replay.traces.spool import Spool
@@ -21,15 +20,16 @@ VARIANTS = range(100, 104)  # adaptive was developed on others
 SEEDS = range(1, 26)
 
 
-def ratios_on(drawn: Scenario, rho: float, labels: Sequence[str], seeds: Sequence[int]) -> Floats:
+def ratios_on(drawn: Scenario, rho: float, labels: Sequence[Spec], seeds: Sequence[int]) -> Floats:
     """(seeds, policies) competitive ratios."""
-    specs, chunks, rows = [parse_spec(label) for label in labels], Spool(0).chunks, []
+    specs = [parse_spec(label) for label in labels]
+    no_rows, rows = Spool(0), []
     (horizon,) = drawn.limits
     for seed in seeds:
         setting = Setting(seed, rho, horizon)
-        known = {setting: measure(drawn, chunks, setting)}
-        cohort = Cohort(drawn, [Job("", spec, setting) for spec in specs], known)
-        records, failures, _ = cohort.play(chunks, horizon)
+        known = {setting: measure(drawn, no_rows, setting)}
+        cohort = Cohort(drawn, no_rows, [Job("", spec, setting) for spec in specs], known, horizon)
+        records, failures, *_ = cohort.play()
         if failures:
             raise RuntimeError(failures[0].reason)
         rows.append([each["reward"][-1] / horizon / each["v_mix"] for each in records])

@@ -36,7 +36,6 @@ from cluster import warm_up
 from cluster.driver import Stage, Watcher, Where, run_sweep
 from policies.helpers.arrays import Floats
 from policies.saddle.problem import Answers, Problems
-from replay.sweeps.cohort import solve_here
 from replay.sweeps.sweep import prepare
 
 PAPERS = "sp-ucb-olp:alpha=0.01,resolve=10"
@@ -47,7 +46,7 @@ def _s0(samples: int, seed: int) -> tuple[list[Floats], list[Floats], Floats]:
     size = samples // 5
     drawn = next(scenario.stream(lambda *_: iter(()), size, size))(seed).samples()
     uses = [drawn.consumptions(k).copy() for k in range(5)]
-    return [drawn.rewards(k).copy() for k in range(5)], uses, scenario.limits_at(0.7, 100) / 100
+    return [drawn.rewards(k).copy() for k in range(5)], uses, 0.7 * scenario.limits[100] / 100
 
 
 def solver(sample: Path) -> Iterator[Line]:
@@ -123,7 +122,7 @@ def engine(sample: Path) -> Iterator[Line]:
         sweeps = [
             prepare("alibaba", trace, policies=each, horizon=size) for each in ("oracle", "random")
         ]
-    plays = [one_run(sweep, solve_here) for sweep in sweeps]
+    plays = [one_run(sweep) for sweep in sweeps]
     numpy, *both = in_turn(
         [lambda: (random.standard_normal(size), random.random(size)), *plays], 41
     )
@@ -143,7 +142,7 @@ def rules(sample: Path) -> Iterator[Line]:
         spucb.write_synthetic_trace(trace := Path(folder, "trace.csv"), 220_000)
         specs = ("dual-descent", f"{source}:Pacing", f"{source}:Pacer")
         sweeps = [prepare("alibaba", trace, policies=each, horizon=size) for each in specs]
-    built_in, rule, python = in_turn([one_run(sweep, solve_here) for sweep in sweeps], 7)
+    built_in, rule, python = in_turn([one_run(sweep) for sweep in sweeps], 7)
     for work, ours, target in (("compiled rule", rule, 2), ("policy in Python", python, None)):
         name = f"An arrival under the manual's {work}, against `dual-descent`"
         yield at_most(name, ours / size, built_in / size, target)

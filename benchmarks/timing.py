@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 import psutil
 
-from replay.scenarios.optima import Setting
-from replay.sweeps.cohort import Cohort, Job, Solver, solve_here
+from replay.scenarios.scenario import Setting
+from replay.sweeps.cohort import Cohort, Job, Solver
 from replay.sweeps.measuring import measure
 from replay.sweeps.sweep import Sweep
 
@@ -109,15 +109,15 @@ def memory(work: str, cost: Cost, most: float) -> Line:
     return Line(f"{work}: memory", f"{cost.gib:.2f} GiB", "", "", f"≤ {most} GiB", cost.gib <= most)
 
 
-def one_run(sweep: Sweep, solve: Solver = solve_here) -> Callable[[], float]:
+def one_run(sweep: Sweep, solve: Solver | None = None) -> Callable[[], float]:
     """A function that plays the sweep's only policy once, and returns its reward."""
     scenario, (policy,) = sweep.scenario, sweep.policies.values()
     setting = Setting(1, sweep.experiment.rho[0], min(scenario.limits))
-    known = {setting: measure(scenario, sweep.rows.chunks, setting, policy.clairvoyant)}
+    known = {setting: measure(scenario, sweep.rows, setting, policy.clairvoyant)}
 
     def play() -> float:
-        cohort = Cohort(scenario, [Job("", policy, setting)], known)
-        outcome = cohort.play(sweep.rows.chunks, scenario.chunk_size, solve)
+        cohort = Cohort(scenario, sweep.rows, [Job("", policy, setting)], known)
+        outcome = cohort.play(solve)
         for failure in outcome.failures:
             raise RuntimeError(failure.reason)
         return outcome.records[0]["reward"][-1]

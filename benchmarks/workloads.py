@@ -14,7 +14,8 @@ import numpy as np
 from benchmarks.quality import ratios_on
 from policies.helpers.arrays import Floats, read_only
 from replay.scenarios.arrivals import Arrivals
-from replay.scenarios.scenario import Chunks, Scenario
+from replay.scenarios.scenario import Scenario
+from replay.scenarios.windows import Rows
 
 SEEDS = range(101, 106)  # adaptive was developed on others
 
@@ -107,7 +108,7 @@ FAMILY = {
 class Drawn(Scenario):
     workload: Workload
 
-    def stream(self, chunks: Chunks, stop: int, size: int) -> Iterator[Callable[[int], Arrivals]]:
+    def stream(self, rows: Rows, horizon: int, size: int) -> Iterator[Callable[[int], Arrivals]]:
         def arrivals(seed: int) -> Arrivals:
             rewards, table = self.workload.draw(np.random.default_rng(seed))
             return Arrivals(0, rewards, read_only(table), self.columns, self.timing)

@@ -1,62 +1,49 @@
-"""The work that is left, handed out in tasks: first a setting's benchmarks, then its runs."""
+"""The work that is left, handed out in tasks. A setting is measured once, for all its runs."""
 
 import math
 from collections import deque
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import polars as pl
 
-from replay.scenarios.optima import Optima, Setting
-from replay.sweeps.cohort import Failure, Job, Outcome
+from cluster.tasks import Benchmarks, Done, Planned, Task
+from replay.results.parts import packed
+from replay.sweeps.cohort import Failure
 from replay.sweeps.sweep import Sweep
 
-MOST_RUNS = 256  # side by side: enough to make a call to the solver cheap beside their work
+MOST_RUNS = 256  # in a task: enough to make its own cost small beside theirs
 _MEMORY = 2**27  # bytes of samples and arrivals in a worker
+_DECISION = 64  # bytes, in the journal and in its file
 _SECONDS = 3.0  # that a task of users' policies should take; results are saved as tasks end
 # How often a run may be alone on a worker that dies. Ours don't crash, so theirs is bad luck.
 _DEATHS = {"user's": 3, "built-in": 8}
 
 
-@dataclass(frozen=True)
-class Task:
-    """Jobs of one horizon. Without `benchmarks`, the task is to measure them."""
-
-    jobs: list[Job]
-    benchmarks: dict[Setting, Optima] | None = None
-    deaths: int = 0
-
-    @property
-    def settings(self) -> list[Setting]:
-        return list(dict.fromkeys(job.setting for job in self.jobs))
-
-    @property
-    def needs_schedule(self) -> bool:
-        return any(job.policy.clairvoyant for job in self.jobs)
-
-    def part(self, jobs: list[Job]) -> "Task":
-        if self.benchmarks is None:
-            return Task(jobs)
-        return Task(jobs, {job.setting: self.benchmarks[job.setting] for job in jobs})
-
-    def split(self, pieces: int) -> list["Task"]:
-        size = math.ceil(len(self.jobs) / pieces)
-        return [self.part(self.jobs[at : at + size]) for at in range(0, len(self.jobs), size)]
+def _fitting(sweep: Sweep, horizon: int) -> int:
+    """How many runs fit in a worker's memory."""
+    scenario, specs = sweep.scenario, sweep.policies.values()
+    kept = sum(min(horizon, spec.max_samples) for spec in specs)
+    seeds_own = min(horizon, scenario.chunk_size) + scenario.history_size
+    row = 8 * len(scenario.configurations) * (len(scenario.resources) + 1)
+    told = _DECISION * horizon * len(specs) if sweep.decisions else 0
+    return max(1, _MEMORY * len(specs) // (row * (kept + seeds_own) + told))
 
 
 class Backlog:
-    """Jobs are made from the plan's rows only when a worker is ready for them."""
+    """A task is made from the plan's rows only when a worker is ready for it."""
 
     def __init__(
-        self, sweep: Sweep, todo: pl.DataFrame, deliver: Callable[[Outcome], None]
+        self, sweep: Sweep, todo: pl.DataFrame, deliver: Callable[[Task, Done], None]
     ) -> None:
         self._sweep = sweep
-        self._todo = todo
+        self._todo = todo.drop("policy").rechunk()
         self._deliver = deliver
         self._tasks: deque[Task] = deque()
         self._paced = any(spec.code for spec in sweep.policies.values())
         self._pace = 4 if self._paced else MOST_RUNS
         self._runs_by_horizon = dict(todo["horizon"].value_counts().iter_rows())
+        self._most = {horizon: _fitting(sweep, horizon) for horizon in self._runs_by_horizon}
         self.open = todo.height  # runs that are neither finished nor failed
 
     def take(self, workers: int) -> Task | None:
@@ -64,64 +51,59 @@ class Backlog:
             return self._tasks.popleft()
         if self._todo.is_empty():
             return None
-        jobs: list[Job] = []
-        size = self._size(self._todo["horizon"][0], workers)
-        coming = self._todo.head(size + len(self._sweep.policies))
-        for run_id, _, label, seed, rho, horizon in coming.rows():
-            setting = Setting(seed, rho, horizon)
-            last = jobs[-1].setting if jobs else setting
-            if setting.horizon != last.horizon or (setting != last and len(jobs) >= size):
+        horizon = self._todo["horizon"][0]
+        size = self._size(horizon, workers)
+        coming = self._todo.head(size + len(self._sweep.policies)).rows()
+        runs: list[Planned] = []
+        for run in coming:  # a setting's runs stay together
+            if run[-1] != horizon or (len(runs) >= size and run[2:] != runs[-1][2:]):
                 break
-            jobs.append(Job(run_id, self._sweep.policies[label], setting))
-        self._todo = self._todo.slice(len(jobs))
-        return Task(jobs)
+            runs.append(run)
+        self._todo = self._todo.slice(len(runs))
+        task = Task(runs, self._sweep.policies).part(runs)
+        return replace(task, only_measure=self._pieces(task, workers) > 1)
 
-    def _most(self, horizon: int) -> int:
-        """How many runs fit in a worker's memory."""
-        scenario = self._sweep.scenario
-        specs = self._sweep.policies.values()
-        kept = sum(min(horizon, spec.max_samples) for spec in specs)
-        row = 8 * len(scenario.configurations) * (len(scenario.resources) + 1)
-        return max(1, _MEMORY * len(specs) // (row * (kept + min(horizon, scenario.chunk_size))))
+    def _pieces(self, task: Task, workers: int) -> int:
+        runs, horizon = len(task.runs), task.horizon
+        return max(
+            math.ceil(runs / self._most[horizon]), round(runs / self._size(horizon, workers))
+        )
 
     def _size(self, horizon: int, workers: int) -> int:
         """As large as allowed, but so that all workers get the same number of tasks."""
         runs = self._runs_by_horizon[horizon]
-        most = min(self._pace, self._most(horizon))
+        most = min(self._pace, self._most[horizon])
         return math.ceil(runs / (workers * math.ceil(runs / (workers * most))))
 
-    def done(self, task: Task, result: Outcome | dict[Setting, Optima], workers: int) -> None:
-        if isinstance(result, Outcome):
-            if self._paced:
-                fitting = len(task.jobs) * min(4.0, _SECONDS / max(result.seconds, 1e-3))
-                self._pace = max(1, min(MOST_RUNS, int(fitting)))
-            self._finish(result)
+    def done(self, task: Task, result: Done | Benchmarks, workers: int) -> None:
+        if not isinstance(result, Done):
+            measured = Task(task.runs, task.policies, result)
+            self._tasks.extendleft(reversed(measured.split(self._pieces(task, workers))))
             return
-        horizon = task.jobs[0].setting.horizon
-        runs = len(task.jobs)
-        pieces = max(
-            math.ceil(runs / self._most(horizon)), round(runs / self._size(horizon, workers))
-        )
-        self._tasks.extendleft(reversed(Task(task.jobs, result).split(pieces)))
+        if self._paced:
+            fitting = len(task.runs) * min(4.0, _SECONDS / max(result.seconds, 1e-3))
+            self._pace = max(1, min(MOST_RUNS, int(fitting)))
+        self._finish(task, result)
 
     def lost(self, task: Task, cause: str) -> None:
         """Retry a task whose worker died, in smaller parts until a run to blame stands alone."""
-        by_policy: dict[str, list[Job]] = {}
-        for job in task.jobs:
-            by_policy.setdefault(job.policy.label, []).append(job)
-        theirs = task.benchmarks is not None and any(job.policy.code for job in task.jobs)
-        if task.benchmarks is None or len(task.jobs) == 1 or not (theirs or task.deaths):
+        by_policy: dict[str, list[Planned]] = {}
+        for run in task.runs:
+            by_policy.setdefault(run[1], []).append(run)
+        theirs = not task.only_measure and any(spec.code for spec in task.policies.values())
+        if task.only_measure or len(task.runs) == 1 or not (theirs or task.deaths):
             parts = [replace(task, deaths=task.deaths + 1)]
         elif len(by_policy) > 1:
-            parts = [task.part(jobs) for jobs in by_policy.values()]
+            parts = [task.part(runs) for runs in by_policy.values()]
         else:
-            parts = task.split(len(task.jobs) if theirs else 4)
+            parts = task.split(len(task.runs) if theirs else 4)
         if (deaths := parts[0].deaths) < _DEATHS["user's" if theirs else "built-in"]:
             self._tasks.extend(parts)
             return
         reason = f"Its worker died or failed {deaths} times with this run, last with: {cause}\n"
-        self._finish(Outcome([], [Failure(job.run_id, reason) for job in task.jobs], 0.0))
+        failures = [Failure(run_id, reason) for run_id, *_ in task.runs]
+        self._finish(task, Done(packed([]), {}, failures, 0.0))
 
-    def _finish(self, outcome: Outcome) -> None:
-        self._deliver(outcome)
-        self.open -= len(outcome.records) + len(outcome.failures)
+    def _finish(self, task: Task, done: Done) -> None:
+        self._deliver(task, done)
+        self.open -= len(task.runs)

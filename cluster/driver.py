@@ -18,6 +18,7 @@ from cluster.interrupts import interruptible
 from cluster.local import work_locally
 from cluster.runtime.session import find_cluster, ray_session
 from cluster.sweep_error import SweepError
+from cluster.tasks import Done, Task
 from cluster.tracking.follower import Follower, Tracked
 from cluster.tracking.uri import Destination
 from policies.helpers.errors import InputError
@@ -25,7 +26,6 @@ from replay.common.atomic import write_bytes
 from replay.results import presentation
 from replay.results.caveats import caveats
 from replay.results.folder import ResultsFolder
-from replay.sweeps.cohort import Outcome
 from replay.sweeps.sweep import Sweep
 
 _MOST_WORKERS = 10_000
@@ -95,18 +95,15 @@ class _Ledger:
     def __post_init__(self) -> None:
         self._total = float(self.todo["horizon"].sum())
 
-    def deliver(self, outcome: Outcome) -> None:
-        self.folder.add(outcome.records)
-        reasons = {failure.run_id: failure.reason for failure in outcome.failures}
-        over = self.todo.filter(
-            pl.col("run_id").is_in([*reasons, *(r["run_id"] for r in outcome.records)])
-        )
-        for row in over.filter(pl.col("run_id").is_in([*reasons])).to_dicts():
-            self.failures.setdefault(reasons[row["run_id"]], []).append(presentation.run_name(row))
-        self.runs += over.height
-        self.arrivals += float(over["horizon"].sum())
-        self.shown = 0.0
-        self.tick(lambda: 0)
+    def deliver(self, task: Task, done: Done) -> None:
+        self.folder.add(done.part, done.decisions)
+        reasons = {failure.run_id: failure.reason for failure in done.failures}
+        for run_id, label, seed, rho, horizon in task.runs:
+            if run_id in reasons:
+                name = f"{label[:180]} | seed {seed} | {presentation.setting(rho, horizon)}"
+                self.failures.setdefault(reasons[run_id], []).append(name)
+        self.runs += len(task.runs)
+        self.arrivals += len(task.runs) * task.horizon
 
     def tick(self, under_way: Callable[[], int]) -> None:
         if time.monotonic() > self.shown + 0.1:
@@ -140,14 +137,14 @@ def default_folder(sweep: Sweep) -> Path:
     )
 
 
-def run_sweep(sweep: Sweep, where: Where, watcher: Watcher) -> Finished:
-    """Play the runs that the folder lacks, write its tables and report, and log them."""
+def run_sweep(sweep: Sweep, where: Where, watcher: Watcher, again: bool = False) -> Finished:
+    """Play what the folder lacks, or all `again`; write its tables and report, and log them."""
     if not where.local:
         where = replace(where, address=find_cluster(where.address))
     folder = ResultsFolder(where.out or default_folder(sweep))
     try:
         with folder.locked(), interruptible(), ExitStack() as stack:
-            return _run_locked(sweep, where, watcher, folder, stack)
+            return _run_locked(sweep, where, watcher, folder, again, stack)
     except OSError as error:
         if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EROFS):
             raise
@@ -157,12 +154,24 @@ def run_sweep(sweep: Sweep, where: Where, watcher: Watcher) -> Finished:
         ) from None
 
 
+def _missing(plan: pl.DataFrame, folder: ResultsFolder, decisions: bool) -> pl.DataFrame:
+    stored = folder.finished()
+    if decisions:
+        stored = stored.filter(pl.col("run_id").is_in(folder.with_decisions()))
+    return plan.join(stored, on="run_id", how="anti", maintain_order="left")
+
+
 def _run_locked(
-    sweep: Sweep, where: Where, watcher: Watcher, folder: ResultsFolder, stack: ExitStack
+    sweep: Sweep,
+    where: Where,
+    watcher: Watcher,
+    folder: ResultsFolder,
+    again: bool,
+    stack: ExitStack,
 ) -> Finished:
     plan = sweep.plan()
-    folder.begin(sweep, plan)
-    missing = plan.join(folder.finished(), on="run_id", how="anti", maintain_order="left")
+    folder.begin(sweep, plan, again)
+    missing = plan if again else _missing(plan, folder, sweep.decisions)
     ledger = _Ledger(folder, missing.unique("run_id", keep="first", maintain_order=True), watcher)
     watcher.planned(ledger.todo.height, plan.height - missing.height)
     follower = stack.enter_context(Follower(folder.path, where.mlflow)) if where.mlflow else None
@@ -187,6 +196,6 @@ def _run_locked(
         report(folder.path)
     watcher.stage(Stage.LOGGING)
     tracked = follower.finish(runs.height) if follower else None
-    failed = plan.height - runs.height
+    failed = max(plan.height - runs.height, sum(map(len, ledger.failures.values())))
     notes = caveats(folder.manifest(), runs)
     return Finished(folder.path, runs, failed, ledger.failures, tracked, notes)

@@ -1,14 +1,12 @@
 """Compiling the hot loops once, in the driver, so that workers don't all do it at the same time."""
 
 import sys
-from collections.abc import Iterator
 from pathlib import Path
 
 import numba
 import numpy as np
 
 from cluster.actors.mirror import Mirror, Sender
-from policies.helpers.arrays import Floats
 from policies.helpers.compiled import cache_root, digest_of_code
 from policies.saddle.problem import SaddleProblem
 from policies.samples import Samples
@@ -16,10 +14,11 @@ from replay.engine import loop
 from replay.plugins.specs import parse_spec
 from replay.scenarios import optima
 from replay.scenarios.arrivals import UNTIMED
-from replay.scenarios.optima import Setting
-from replay.scenarios.scenario import TraceScenario
+from replay.scenarios.scenario import Setting, TraceScenario
+from replay.scenarios.windows import Windows
 from replay.sweeps.cohort import Cohort, Job
 from replay.sweeps.measuring import measure
+from replay.traces.spool import Spool
 
 
 def _marker(timed: bool) -> Path | None:
@@ -37,6 +36,8 @@ def is_needed(timed: bool) -> bool:
 def compile_now(timed: bool = False) -> None:
     """Play one tiny run, under capacity or under a budget."""
     table = np.ones((8, 1))
+    rows = Spool(1)
+    rows.append(table)
     one = np.ones(1)
     setting = Setting(seed=0, rho=1.0, horizon=8)
     columns = np.zeros((1, 1), np.int64)
@@ -52,14 +53,12 @@ def compile_now(timed: bool = False) -> None:
         reward_columns=columns[0],
         noise=one,
         floor=one,
+        windows=Windows(8),
+        by_default=np.array([False]),
     )
 
-    def chunks(stop: int, size: int) -> Iterator[Floats]:
-        return iter([table])
-
-    known = {setting: measure(scenario, chunks, setting)}
-    cohort = Cohort(scenario, [Job("", parse_spec("adaptive"), setting)], known)
-    cohort.play(chunks, len(table))
+    known = {setting: measure(scenario, rows, setting)}
+    Cohort(scenario, rows, [Job("", parse_spec("adaptive"), setting)], known).play()
     problem = SaddleProblem(Samples.of([one], [table[:1]]), one, one, one)
     Sender(Mirror().answer).solve([(0, problem)])
     if marker := _marker(timed):

@@ -46,6 +46,13 @@ class Bounds(NamedTuple):
     a_max: float = 2.0
 
 
+class History(NamedTuple):
+    """Requests from before the run, oldest first, as they would be under every configuration."""
+
+    rewards: Floats  # (N, K)
+    consumptions: Floats  # (N, K, d); like samples, times the estimate for what is given back
+
+
 @dataclass(eq=False)
 class RunView:
     """All that a policy knows of its run. The arrays are read-only and always current.
@@ -75,6 +82,8 @@ class RunView:
     solves: int = 0
     time: float = 0.0  # of the request at hand
     estimate: float = 0.0  # of its duration, during `Policy.admit`
+    history: History | None = None
+    seasons: int | None = None  # how many stretches the history has, if each is like the run
 
     @property
     def configurations(self) -> int:

@@ -26,7 +26,7 @@ POLICIES: dict[str, type[BasePolicy]] = {
 }
 
 # Part of a run's id. Raise a policy's with any change to its results; the others' runs are kept.
-VERSIONS: dict[str, int] = dict.fromkeys(POLICIES, 1)
+VERSIONS: dict[str, int] = dict.fromkeys(POLICIES, 1) | {"adaptive": 2}
 
 
 def versions_behind(policy: type) -> dict[str, int]:

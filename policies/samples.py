@@ -20,14 +20,17 @@ class Samples:
     sizes: (K,) how many columns of `values` are filled.
     rewritten: (K, capacity) once a full reservoir overwrites its columns, and until then (K, 0).
         It marks those columns, for whoever keeps a copy to send and clear.
+    periods: (K, capacity) for a run's own samples, when each arrived; otherwise (K, 0).
     """
 
     values: Floats
     sizes: Integers
     rewritten: NDArray[np.bool_] = field(init=False)
+    periods: Integers = field(init=False)
 
     def __post_init__(self) -> None:
         self.rewritten = np.zeros((len(self.sizes), 0), np.bool_)
+        self.periods = np.zeros((len(self.sizes), 0), np.int64)
 
     @classmethod
     def empty(cls, configurations: int, resources: int, capacity: int) -> "Samples":
@@ -62,10 +65,14 @@ class Samples:
         return None if k < 0 else k
 
     def grow(self, capacity: int) -> None:
-        grown = np.empty((*self.values.shape[:3], capacity))
+        """Of a run's own samples."""
+        values = np.empty((*self.values.shape[:3], capacity))
+        periods = np.empty((len(values), capacity), np.int64)
         for k, size in enumerate(self.sizes):
-            grown[k, :, :, :size] = self.values[k, :, :, :size]
-        self.values = grown
+            values[k, :, :, :size] = self.values[k, :, :, :size]
+            periods[k, :size] = self.periods[k, :size]
+        self.values = values
+        self.periods = periods
 
 
 @compiled

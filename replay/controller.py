@@ -16,12 +16,11 @@ from policies.base import Planner
 from policies.catalogue import POLICIES
 from policies.helpers.arrays import Floats, read_only
 from policies.helpers.errors import InputError
-from policies.saddle.solve import solve
 from replay.common import checks, limits
 from replay.common.atomic import replacing
 from replay.engine import format_1, snapshots
 from replay.engine.holdings import Holder
-from replay.engine.run import Asking, Run, Terms
+from replay.engine.run import Run, Terms, drive
 from replay.engine.tickets import Held, OrderError, Ticket, TicketBook
 from replay.plugins.specs import Spec, parse_spec
 from replay.scenarios.arrivals import Arrivals
@@ -30,21 +29,13 @@ _FORMAT = 2
 _ENDLESS = 2**40  # the horizon of a Controller that needs none
 
 
-def drive(asking: Asking) -> None:
-    """Solve whatever a run asks, here and now."""
-    try:
-        problem = next(asking)
-        while True:
-            problem = asking.send(solve(problem))
-    except StopIteration:
-        return
-
-
 class Controller:
     """Decides requests as a replay of the same arrivals and seed does.
 
     `capacity` is given back, and `budget` has to last for `horizon` requests; beside each other,
     the budget's resources come last. Threads may share it. A call that is refused changes nothing.
+    `history` is earlier requests' rewards (N, K) and consumptions (N, K, d), and `seasons` says
+    that it is so many stretches in a row, each like the horizon.
 
     >>> gate = Controller("first-come", configurations=1, capacity=[4])
     >>> first, second = gate.open(time=0.0), gate.open(time=1.0)
@@ -64,6 +55,8 @@ class Controller:
         seed: int = 0,
         *,
         capacity: ArrayLike | None = None,
+        history: tuple[ArrayLike, ArrayLike] | None = None,
+        seasons: int | None = None,
     ) -> None:
         spec = parse_spec(policy)
         if budget is None and capacity is None:
@@ -74,8 +67,16 @@ class Controller:
             horizon = _ENDLESS
         else:
             horizon = checks.whole("horizon", horizon, 1, limits.HORIZON)
+        configurations = checks.whole("configurations", configurations, 1, limits.CONFIGURATIONS)
+        past = checks.history(history, configurations, len(held) + len(spent))
+        if seasons is not None:
+            if past is None:
+                raise InputError("seasons says how the history divides. Give history= too.")
+            seasons = checks.whole("seasons", seasons, 1, len(past.rewards))
         terms = Terms(
-            configurations=checks.whole("configurations", configurations, 1, limits.CONFIGURATIONS),
+            configurations=configurations,
+            history=past,
+            seasons=seasons,
             limits=np.concatenate([held, spent]),
             held=np.arange(len(held) + len(spent)) < len(held),
             horizon=horizon,

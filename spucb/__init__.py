@@ -11,6 +11,7 @@ from spucb.namesakes import make_way
 if TYPE_CHECKING:
     from cluster.sweep_error import SweepError as SweepError
     from policies.adaptive import Adaptive as Adaptive
+    from policies.base import History as History
     from policies.base import Plan as Plan
     from policies.base import Planner as Planner
     from policies.base import Policy as Policy
@@ -45,6 +46,7 @@ _HOMES = {
     "Exponential": "policies.exponential",
     "FirstCome": "policies.first_come",
     "Greedy": "policies.greedy",
+    "History": "policies.base",
     "InputError": "policies.helpers.errors",
     "OneHot": "policies.one_hot",
     "Oracle": "policies.oracle",

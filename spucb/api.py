@@ -39,9 +39,13 @@ def run(
     trace: Any = None,
     policy: Spec | Iterable[Spec] | None = None,
     policies: Iterable[Spec] | None = None,
+    add_policy: Spec | Iterable[Spec] | None = None,
     seeds: str | int | Iterable[int] | None = None,
-    rho: float | Iterable[float] | None = None,
+    rho: float | str | Iterable[float] | None = None,
     horizon: int | str | Iterable[int | str] | None = None,
+    window: str | None = None,
+    decisions: bool = False,
+    again: bool = False,
     out: str | PathLike[str] | None = None,
     local: bool = False,
     address: str | None = None,
@@ -52,10 +56,9 @@ def run(
 ) -> pl.DataFrame:
     """Run a sweep as `spucb run` does, and return a row for each run.
 
-    `trace` may be a Polars or pandas frame, and a policy a class or an instance.
-    `policy` is the flag's name and
-    `policies` the experiment file's; give either. Bad input raises `InputError`. If some runs fail,
-    the others finish and `SweepError` is raised. What the command would note becomes a warning.
+    `trace` may be a Polars or pandas frame, and a policy a class or an instance. `policy` is
+    the flag's name and `policies` the experiment file's; give either. Notes become warnings. Bad
+    input raises `InputError`. If some runs fail, the others finish and `SweepError` is raised.
     """
     refuse_windows()
     if policy is not None and policies is not None:
@@ -64,10 +67,20 @@ def run(
         out, local, address, workers, where_to_log(tracking_uri, mlflow_experiment, no_mlflow)
     )
     chosen = policies if policy is None else policy
-    sweep = prepare(experiment, trace, policies=chosen, seeds=seeds, rho=rho, horizon=horizon)
+    sweep = prepare(
+        experiment,
+        trace,
+        add_policy,
+        decisions,
+        policies=chosen,
+        seeds=seeds,
+        rho=rho,
+        horizon=horizon,
+        window=window,
+    )
     for note in [*sweep.notes, *(sweep.trace.notes if sweep.trace else [])]:
         warnings.warn(note, stacklevel=2)
-    finished = run_sweep(sweep, where, _Warner())
+    finished = run_sweep(sweep, where, _Warner(), again)
     for note in finished.caveats:
         warnings.warn(note, stacklevel=2)
     if problem := messages.about_mlflow(finished.tracked, finished.runs.height, finished.folder):

@@ -4,14 +4,14 @@ import errno
 import shlex
 import sys
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 import spucb
 from policies.helpers.errors import InputError
 from replay.common.platforms import refuse_windows
-from spucb.terminal import say, table, warn
+from spucb.terminal import meanwhile, say, table, warn
 
 app = typer.Typer(
     help="Evaluate online admission policies on cluster traces.",
@@ -45,10 +45,14 @@ Folder = Annotated[Path, typer.Argument(metavar="DIR", help="A results folder.")
 Trace = Annotated[str | None, typer.Option(metavar="PATH", help="A file, a folder or a glob.")]
 Seeds = Annotated[str | None, typer.Option(metavar="1-50", help="Seeds and ranges, with commas.")]
 Rho = Annotated[
-    list[float] | None, typer.Option(metavar="X", help="Scales the budget. Repeatable.")
+    list[str] | None, typer.Option(metavar="0.5,0.7", help="Factors on every limit. Repeatable.")
 ]
 Horizon = Annotated[
     list[str] | None, typer.Option(metavar="N|all", help="Arrivals in a run. Repeatable.")
+]
+Window = Annotated[
+    str | None,
+    typer.Option(metavar="first|random|shuffled", help="Which rows of the trace a seed replays."),
 ]
 Store = Annotated[
     str | None,
@@ -66,11 +70,20 @@ def run(
     trace: Trace = None,
     policy: Annotated[
         list[str] | None,
-        typer.Option(metavar="SPEC", help="name, name:key=value,... or file.py:Class. Repeatable."),
+        typer.Option(metavar="SPEC", help="name, name:a=1,b=[2,3] or file.py:Class. Repeatable."),
+    ] = None,
+    add_policy: Annotated[
+        list[str] | None,
+        typer.Option(metavar="SPEC", help="Run this beside the experiment's own. Repeatable."),
     ] = None,
     seeds: Seeds = None,
     rho: Rho = None,
     horizon: Horizon = None,
+    window: Window = None,
+    decisions: Annotated[
+        bool, typer.Option("--decisions", help="Store what became of every request.")
+    ] = False,
+    again: Annotated[bool, typer.Option("--again", help="Play again what the folder has.")] = False,
     out: Annotated[Path | None, typer.Option(metavar="DIR", help="Else results/NAME.")] = None,
     local: Annotated[
         bool, typer.Option("--local", help="Run in this process, without Ray.")
@@ -91,11 +104,13 @@ def run(
     where = Where(
         out, local, address, workers, where_to_log(tracking_uri, mlflow_experiment, no_mlflow)
     )
-    sweep = prepare(experiment, trace, policies=policy, seeds=seeds, rho=rho, horizon=horizon)
+    flags = {"policies": policy, "seeds": seeds, "rho": rho, "horizon": horizon, "window": window}
+    with meanwhile() as tell:
+        sweep = prepare(experiment, trace, add_policy, decisions, tell, **flags)
     display.show_sweep(sweep)
     try:
         with display.ProgressBar() as bar:
-            finished = run_sweep(sweep, where, bar)
+            finished = run_sweep(sweep, where, bar, again)
         display.show_results(finished)
         if finished.failed:
             raise SweepError(messages.failures(finished))
@@ -164,13 +179,16 @@ def oracle(
     seeds: Seeds = None,
     rho: Rho = None,
     horizon: Horizon = None,
+    window: Window = None,
 ) -> None:
     """Show the benchmarks, the optimal mixture and prices, and the optimality residuals."""
     from replay.sweeps.sweep import prepare
     from spucb.display import show_sweep
     from spucb.optimum import show_oracle
 
-    sweep = prepare(experiment, trace, policies="oracle", seeds=seeds, rho=rho, horizon=horizon)
+    flags: dict[str, Any] = {"seeds": seeds, "rho": rho, "horizon": horizon, "window": window}
+    with meanwhile() as tell:
+        sweep = prepare(experiment, trace, tell=tell, policies="oracle", **flags)
     show_sweep(sweep)
     show_oracle(sweep)
 
@@ -182,17 +200,20 @@ def inspect(
     """Show a trace's format, rows kept and dropped, time span and resources."""
     from replay.sweeps.experiment import TraceExperiment, find_experiment, load_experiment
     from replay.sweeps.sweep import prepare
+    from replay.traces.evaluation import TraceSummary
     from replay.traces.guessing import survey
     from spucb.display import show_trace
 
-    if not trace.lower().endswith(".toml"):
-        show_trace(survey(trace)[1])
-    elif isinstance(load_experiment(find_experiment(trace), {}, []), TraceExperiment):
-        summary = prepare(trace, policies="oracle", horizon="all").trace
-        assert summary is not None
-        show_trace(summary)
-    else:
-        raise InputError(f"{trace} is synthetic, and has no trace. Try `spucb oracle`.")
+    summary: TraceSummary | None
+    with meanwhile() as tell:
+        if not trace.lower().endswith(".toml"):
+            summary = survey(trace, tell=tell)[1]
+        elif isinstance(load_experiment(find_experiment(trace), {}, []), TraceExperiment):
+            summary = prepare(trace, tell=tell, policies="oracle", horizon="all").trace
+        else:
+            raise InputError(f"{trace} is synthetic, and has no trace. Try `spucb oracle`.")
+    assert summary is not None
+    show_trace(summary)
 
 
 @app.command()
@@ -210,7 +231,8 @@ def init(
     if trace is None:
         text = BUILT_IN["example-1"].read_text()
     else:
-        text, settings, summary = draft(trace, out.parent)
+        with meanwhile() as tell:
+            text, settings, summary = draft(trace, out.parent, tell)
         show_trace(summary)
         if settings.duration:
             say(

@@ -5,7 +5,8 @@ from itertools import product
 import numpy as np
 
 from replay.results import presentation
-from replay.scenarios.optima import Setting, residuals
+from replay.scenarios.optima import residuals
+from replay.scenarios.scenario import Setting
 from replay.sweeps.measuring import measure
 from replay.sweeps.sweep import Sweep
 from spucb.terminal import say, table
@@ -19,8 +20,8 @@ def show_oracle(sweep: Sweep) -> None:
 
 
 def _show_setting(sweep: Sweep, setting: Setting) -> None:
-    scenario, chunks = sweep.scenario, sweep.rows.chunks
-    known = measure(scenario, chunks, setting, schedule=False)
+    scenario = sweep.scenario
+    known = measure(scenario, sweep.rows, setting, schedule=False)
     values = {"v_mix": known.v_mix, "v_fixed": known.v_fixed, "v_hindsight": known.v_hindsight}
     if known.first_come is not None:
         values["first-come"] = known.first_come / setting.horizon
@@ -30,8 +31,7 @@ def _show_setting(sweep: Sweep, setting: Setting) -> None:
     weights = (f"{weight:.4f}" for weight in known.optimum.mixture)
     table(["configuration", "mixture"], zip(scenario.configurations, weights, strict=True))
 
-    limits = scenario.limits_at(setting.rho, setting.horizon)
-    limits = limits / np.where(scenario.held, 1, setting.horizon)
+    limits = known.limits / np.where(scenario.held, 1, setting.horizon)
     rows = [
         [name, f"{price:.6g}", f"{limit:.6g}"]
         for name, price, limit in zip(scenario.resources, known.optimum.price, limits, strict=True)
@@ -41,6 +41,6 @@ def _show_setting(sweep: Sweep, setting: Setting) -> None:
         say(f"The bound is within {known.bound_gap:.2%} of the LP over time.")
         return
     table(["resource", "price", "budget per period"], rows)
-    misses = residuals(scenario, chunks, setting, known.optimum)
+    misses = residuals(scenario, sweep.rows, setting, known.optimum)
     rows = [[name, f"{miss:.1e}"] for name, miss in misses.items()]
     table(["optimality condition", "relative residual"], rows)

@@ -3,7 +3,9 @@
 import os
 import re
 import sys
-from collections.abc import Iterable, Sequence
+import time
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 
 from rich.console import Console
 from rich.table import Table
@@ -11,6 +13,7 @@ from rich.text import Text
 
 _GAP = 2  # between columns
 _FOLDED = 16  # the least width that text is folded to
+_QUIET = 1.5  # seconds
 _LOG_WIDTH = 2000
 
 
@@ -31,6 +34,28 @@ def say(text: object = "", style: str | None = None, stderr: bool = False) -> No
 
 def warn(text: object) -> None:
     say(text, "yellow", stderr=True)
+
+
+@contextmanager
+def meanwhile() -> Iterator[Callable[[str], None]]:
+    """Shows the latest news of a long step: beside a spinner, or in a log now and then."""
+    console = _console(stderr=True)
+    status = console.status("")
+    due = time.monotonic() + _QUIET
+
+    def tell(news: str) -> None:
+        nonlocal due
+        if console.is_terminal:
+            status.update(_plain(news))
+            status.start()
+        elif time.monotonic() > due:
+            due = time.monotonic() + 2 * _QUIET
+            say(news, stderr=True)
+
+    try:
+        yield tell
+    finally:
+        status.stop()
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[object]], text_columns: int = 1) -> None:

@@ -8,11 +8,9 @@ import ray
 
 from cluster.actors.saddle_solver import SolverClient
 from cluster.actors.service import Service
-from cluster.actors.trace_stream import StreamClient
-from replay.scenarios.optima import Optima, Setting
+from cluster.actors.trace_stream import Blocks, StreamClient
+from cluster.tasks import Benchmarks, Done, Performer, Task
 from replay.scenarios.scenario import Scenario
-from replay.sweeps.cohort import Cohort, Job, Outcome
-from replay.sweeps.measuring import measure_all
 
 
 def stream_name(sweep: str) -> str:
@@ -25,31 +23,29 @@ def solver_name(sweep: str, node: str) -> str:
 
 @ray.remote(num_cpus=1)
 class PolicyWorker:
-    """Holds nothing between tasks, so a task can be given to any worker, any number of times."""
-
-    def __init__(self, sweep: str, scenario: Scenario, home: str | None) -> None:
+    def __init__(
+        self,
+        sweep: str,
+        scenario: Scenario,
+        blocks: Blocks,
+        chunk_size: int,
+        decisions: bool,
+        home: str | None,
+    ) -> None:
         if home:  # an embedded Ray has a private one, which users' policies shouldn't meet
             os.environ["HOME"] = home
         # Ray hands over read-only arrays, for which Numba would compile the loops again.
-        self._scenario = copy.deepcopy(scenario)
-        self._stream = StreamClient(stream_name(sweep))
+        scenario = copy.deepcopy(scenario)
+        rows = StreamClient(stream_name(sweep), blocks)
+        self._performer = Performer(scenario, rows, chunk_size, decisions)
         self._solver = Service(solver_name(sweep, self.node()))
-        self._cohort: Cohort | None = None
 
     def node(self) -> str:
         return ray.get_runtime_context().get_node_id()
 
     def progress(self) -> int:
-        cohort = self._cohort
-        return cohort.arrivals_played() if cohort else 0
+        return self._performer.arrivals_played()
 
-    def measure(self, settings: list[Setting], schedule: bool) -> dict[Setting, Optima]:
-        return measure_all(self._scenario, self._stream.chunks, settings, schedule)
-
-    def play(self, jobs: list[Job], benchmarks: dict[Setting, Optima], chunk_size: int) -> Outcome:
-        self._cohort = Cohort(self._scenario, jobs, benchmarks)
-        try:
-            with closing(SolverClient(self._solver)) as solver:
-                return self._cohort.play(self._stream.chunks, chunk_size, solver.solve)
-        finally:
-            self._cohort = None
+    def perform(self, task: Task) -> Done | Benchmarks:
+        with closing(SolverClient(self._solver)) as solver:
+            return self._performer.perform(task, solver.solve)

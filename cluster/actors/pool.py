@@ -14,16 +14,19 @@ from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 from cluster.actors.policy_worker import PolicyWorker, solver_name, stream_name
 from cluster.actors.saddle_solver import SaddleSolver
-from cluster.actors.trace_stream import TraceStream
+from cluster.actors.trace_stream import BLOCK_BYTES, Blocks, TraceStream
 from cluster.actors.vigil import Vigil
-from cluster.backlog import Backlog, Task
+from cluster.backlog import Backlog
 from cluster.local import Tick
 from cluster.runtime.session import Session
 from cluster.sweep_error import SweepError
+from cluster.tasks import Task
 from replay.sweeps.sweep import Sweep
 
 _BEAT = 1.0  # seconds between looks at the cluster and the services
 _AHEAD = 64  # workers asked for beyond twice the cluster's CPUs, so that it grows in steps
+_QUESTIONS = 16  # about progress in a beat, to the workers that were asked longest ago
+_SHARED = 0.8  # of an object store, past which Ray spills
 _UPLOAD_EVERY = 60.0  # seconds
 _FAILED_STARTS = 5  # in a row; workers that were asked for together count once
 
@@ -44,7 +47,19 @@ class _Worker:
     node: str | None = None  # until it has started
     task: Task | None = None
     asked: Any = None  # a question about its progress
+    heard: float = 0.0  # when it was last asked, or given its task
     played: int = 0
+
+
+def _blocks(sweep: Sweep) -> Blocks:
+    """No longer than a window, lest a short one bring a node much more than itself."""
+    rows, width, scenario = sweep.rows.rows, max(1, sweep.rows.width), sweep.scenario
+    size = min(BLOCK_BYTES // (8 * width), max(2**12, max(scenario.limits) + scenario.history_size))
+    here = ray.get_runtime_context().get_node_id()
+    stores = (
+        n["Resources"].get("object_store_memory", 0) for n in ray.nodes() if n["NodeID"] == here
+    )
+    return Blocks(rows, width, size, shared=8 * rows * width <= _SHARED * sum(stores))
 
 
 class _Service:
@@ -91,6 +106,7 @@ class Pool:
         self._session = session
         self._vigil = Vigil(say, session.embedded)
         self._id = uuid.uuid4().hex[:12]
+        self._blocks = _blocks(sweep)
         self._workers: list[_Worker] = []
         self._solvers: dict[str, _Service] = {}
         self._stream = _Service(self._start_stream, self._feed_stream) if sweep.rows.rows else None
@@ -111,41 +127,56 @@ class Pool:
             while self._backlog.open:
                 if time.monotonic() > beat:
                     self._tend()
+                    self._ask_for_progress()
                     beat = time.monotonic() + _BEAT
-                self._assign()
-                calls = [worker.call for worker in self._workers if worker.call]
-                stream = self._stream
-                if stream and stream.call and (stream.answer or 0) < self._sweep.rows.rows:
-                    stream.tend()
-                    calls += [stream.call] if stream.call else []
-                ready = ray.wait(calls, timeout=0.1)[0] if calls else []
-                time.sleep(0 if calls else 0.1)
-                for worker in [each for each in self._workers if each.call in ready]:
-                    self._collect(worker)
+                for worker in self._workers:
+                    if worker.call is None:
+                        self._assign(worker)
+                self._collect_what_is_ready()
                 tick(lambda: sum(worker.played for worker in self._workers))
         finally:
             for each in [*self._workers, *self._solvers.values(), self._stream]:
                 if each and each.actor:
                     ray.kill(each.actor)
 
+    def _collect_what_is_ready(self) -> None:
+        callers = {worker.call: worker for worker in self._workers if worker.call}
+        calls, stream = list(callers), self._stream
+        if stream and stream.call and (stream.answer or 0) < self._sweep.rows.rows:
+            stream.tend()
+            calls += [stream.call] if stream.call else []
+        if not calls:
+            time.sleep(0.1)
+        elif ray.wait(calls, timeout=0.1)[0]:
+            for call in ray.wait(calls, num_returns=len(calls), timeout=0)[0]:
+                if call in callers:
+                    self._collect(callers[call])
+
     def _start_worker(self) -> None:
         # The second thread answers questions about progress.
         placed = self._options(PolicyWorker, scheduling_strategy="SPREAD", max_concurrency=2)
         home = os.environ.get("HOME") if self._session.embedded else None
-        actor = placed.remote(self._id, self._sweep.scenario, home)
+        actor = placed.remote(
+            self._id,
+            self._sweep.scenario,
+            self._blocks,
+            self._chunk_size,
+            self._sweep.decisions,
+            home,
+        )
         self._workers.append(_Worker(actor, actor.node.remote(), self._failed_starts))
 
     def _start_stream(self) -> Any:
         near = NodeAffinitySchedulingStrategy(ray.get_runtime_context().get_node_id(), soft=True)
         placed = self._options(TraceStream, name=stream_name(self._id), scheduling_strategy=near)
-        return placed.remote(self._sweep.rows.width)
+        return placed.remote(self._blocks)
 
     def _feed_stream(self, stream: Any) -> Any:
         """Send the next rows that it lacks. Its answer is how many it has."""
         assert self._stream is not None
         rows = self._sweep.rows
         start = self._stream.answer or 0
-        stop = min(rows.rows, start + max(1, 2**20 // rows.width))
+        stop = min(rows.rows, start + max(1, BLOCK_BYTES // (8 * rows.width)))
         return (
             stream.append.remote(rows.read(start, stop)) if start < stop else stream.rows.remote()
         )
@@ -159,7 +190,7 @@ class Pool:
         return _Service(placed.remote, lambda actor: actor.address.remote())
 
     def _tend(self) -> None:
-        """Follow the cluster's size, replace dead services, and ask workers how far they are."""
+        """Follow the cluster's size, and replace dead services."""
         cpus = {n["NodeID"]: n["Resources"].get("CPU", 0) for n in ray.nodes() if n["Alive"]}
         capacity = sum(map(int, cpus.values()))
         self._wanted = max(1, min(capacity, self._most or capacity))
@@ -185,24 +216,23 @@ class Pool:
         }
         for service in filter(None, [self._stream, *self._solvers.values()]):
             service.tend()
+
+    def _ask_for_progress(self) -> None:
         for worker in self._workers:
             if worker.asked and _is_done(worker.asked):
                 with suppress(RayError):
                     worker.played = ray.get(worker.asked)
                 worker.asked = None
-            if worker.task and worker.task.benchmarks and not worker.asked:
-                worker.asked = worker.actor.progress.remote()
+        busy = [worker for worker in self._workers if worker.task and not worker.asked]
+        for worker in sorted(busy, key=lambda worker: worker.heard)[:_QUESTIONS]:
+            worker.asked = worker.actor.progress.remote()
+            worker.heard = time.monotonic()
 
-    def _assign(self) -> None:
-        for worker in self._workers:
-            if worker.call is None and (task := self._backlog.take(self._wanted)):
-                worker.task = task
-                if task.benchmarks is None:
-                    worker.call = worker.actor.measure.remote(task.settings, task.needs_schedule)
-                else:
-                    worker.call = worker.actor.play.remote(
-                        task.jobs, task.benchmarks, self._chunk_size
-                    )
+    def _assign(self, worker: _Worker) -> None:
+        if task := self._backlog.take(self._wanted):
+            worker.task = task
+            worker.call = worker.actor.perform.remote(task)
+            worker.heard = time.monotonic()
 
     def _collect(self, worker: _Worker) -> None:
         call, task = worker.call, worker.task
@@ -220,6 +250,7 @@ class Pool:
             self._failed_starts = 0
         else:
             self._backlog.done(task, result, self._wanted)
+        self._assign(worker)  # at once, as hundreds more may be waiting to be collected
 
     def _bury(self, worker: _Worker, task: Task | None, error: RayError) -> None:
         ray.kill(worker.actor)

@@ -1,24 +1,42 @@
-"""The actor that owns the sorted trace and serves it in chunks, and its client."""
+"""The actor that owns the sorted trace and serves it in blocks, and its client.
 
-from collections import deque
-from collections.abc import Iterator
+A block is put in the object store once and handed out by reference, so it reaches a node once,
+from any node that has it. Only of a table too large for that are blocks put there again and again.
+"""
 
+from contextlib import suppress
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
 import ray
+from ray.exceptions import RayError
 
 from cluster.actors.service import Patience, Service
-from policies.helpers.arrays import Floats
+from policies.helpers.arrays import Floats, Integers
 from replay.traces.spool import Spool
 
-_AHEAD = 1  # messages that a worker asks for before it needs them
-_CHUNKS = 16  # in a message: a call costs as much as a few megabytes do
+BLOCK_BYTES = 2**23  # at most: a call costs as much as a few megabytes do
+_LATEST = 4  # blocks that are kept of a table that isn't shared whole
+
+
+class Blocks(NamedTuple):
+    """How a table is cut."""
+
+    rows: int
+    width: int
+    size: int  # rows in a block
+    shared: bool  # whether all of them stay in the object store
 
 
 @ray.remote(num_cpus=0)
 class TraceStream:
     """Keeps the rows that the driver sends on its own node's disk, so no other node needs them."""
 
-    def __init__(self, width: int) -> None:
-        self._spool = Spool(width)
+    def __init__(self, blocks: Blocks) -> None:
+        self._blocks = blocks
+        self._spool = Spool(blocks.width)
+        self._stored = lru_cache(None if blocks.shared else _LATEST)(self._store)
 
     def rows(self) -> int:
         return self._spool.rows
@@ -27,37 +45,66 @@ class TraceStream:
         self._spool.append(table)
         return self._spool.rows
 
-    def chunk(self, index: int, size: int, stop: int) -> Floats | None:
-        """The `index`-th `size` of the first `stop` rows, or None until they have been sent."""
-        end = min((index + 1) * size, stop)
-        return self._spool.read(index * size, end) if end <= self._spool.rows else None
+    def _end(self, index: int) -> int:
+        return min((index + 1) * self._blocks.size, self._blocks.rows)
+
+    def _store(self, index: int) -> Any:
+        return ray.put(self._spool.read(index * self._blocks.size, self._end(index)))
+
+    def block(self, index: int) -> list[Any] | None:
+        """Its reference, in a list lest Ray resolve it; or None until its rows have been sent."""
+        return [self._stored(index)] if self._end(index) <= self._spool.rows else None
+
+    def take(self, places: Integers) -> Floats | None:
+        return self._spool.take(places) if places.max() < self._spool.rows else None
 
 
 class StreamClient:
-    def __init__(self, name: str) -> None:
+    """The table's `Rows`, which are read where they lie, in the object store."""
+
+    def __init__(self, name: str, blocks: Blocks) -> None:
         self._stream = Service(name)
-        self._whole: Floats | None = None  # a window of one message is fetched once
+        self._blocks = blocks
+        self._calls: dict[int, Any] = {}  # by block; each keeps the reference that it returned
+        self._block = lru_cache(2)(self._fetch)
 
-    def chunks(self, stop: int, size: int) -> Iterator[Floats]:
-        """They are read where they lie, in the object store."""
-        if stop > _CHUNKS * size:
-            tables = self._pull(stop, _CHUNKS * size)
-        else:
-            if self._whole is None or len(self._whole) != stop:
-                (self._whole,) = self._pull(stop, stop)
-            tables = iter([self._whole])
-        return (table[at : at + size] for table in tables for at in range(0, len(table), size))
+    def read(self, start: int, stop: int) -> Floats:
+        size = self._blocks.size
+        pieces = [
+            self._block(index)[max(0, start - index * size) : stop - index * size]
+            for index in range(start // size, (stop - 1) // size + 1)
+        ]
+        return pieces[0] if len(pieces) == 1 else np.concatenate(pieces)
 
-    def _pull(self, stop: int, size: int) -> Iterator[Floats]:
-        count = -(-stop // size)
-        asked = deque[object]()
-        for index in range(count):
-            while len(asked) <= _AHEAD and index + len(asked) < count:
-                asked.append(self._stream.send("chunk", index + len(asked), size, stop))
-            table = self._stream.receive(asked.popleft())
+    def take(self, places: Integers) -> Floats:
+        if not self._blocks.shared:  # every chunk would need every block
             patience = Patience("TraceStream")
-            while table is None:
+            while (taken := self._stream.receive(self._stream.send("take", places))) is None:
                 patience.wait()
-                asked.clear()
-                table = self._stream.receive(self._stream.send("chunk", index, size, stop))
-            yield table
+            return np.array(taken)
+        table = np.empty((len(places), self._blocks.width))
+        indices, within = np.divmod(places, self._blocks.size)
+        for index in np.unique(indices).tolist():
+            table[indices == index] = self._block(index)[within[indices == index]]
+        return table
+
+    def _fetch(self, index: int) -> Floats:
+        patience = Patience("TraceStream")
+        while True:
+            self._ask_for(index)
+            if references := self._stream.receive(self._calls[index]):
+                with suppress(RayError):  # it went with the stream that owned it
+                    return ray.get(references[0])
+            del self._calls[index]
+            patience.wait()
+
+    def _ask_for(self, index: int) -> None:
+        """And for the next block, before it is needed."""
+        wanted = [
+            each for each in (index, index + 1) if each * self._blocks.size < self._blocks.rows
+        ]
+        if not self._blocks.shared:
+            self._calls = {each: call for each, call in self._calls.items() if each in wanted}
+        for each in wanted:
+            if each not in self._calls:
+                self._calls[each] = self._stream.send("block", each)

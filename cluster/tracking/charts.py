@@ -21,6 +21,7 @@ def _card(key: str) -> dict[str, Any]:
         "xAxisKey": "step",
         "scaleType": "linear",
         "lineSmoothness": 0,
+        "displayPoints": False,
         "range": {},
     }
 
@@ -35,7 +36,7 @@ def view_state(sweep: str, keys: list[str]) -> str:
     }
     state = {
         "searchFilter": f"tags.`spucb.sweep` = '{sweep}'",
-        "orderByKey": "metrics.cr",
+        "orderByKey": "metrics.`cr`",
         "orderByAsc": False,
         "runsHiddenMode": "FIRST_20_RUNS",
         "isAccordionReordered": True,

@@ -60,14 +60,16 @@ def _keys(kind: str, keys: Mapping[str, str]) -> dict[str, str]:
     return {f"{kind}/{name}": f"{kind}/{key}" for name, key in keys.items()}
 
 
-def run_key(row: Mapping[str, Any]) -> str:
-    return _digest(row["run_id"], row["label"])
+def run_key(row: Mapping[str, Any], take: int) -> str:
+    facts = row["run_id"], row["label"]
+    return _digest(*facts, take) if take else _digest(*facts)
 
 
 class Entries:
     def __init__(self, manifest: dict[str, Any], plan: pl.DataFrame) -> None:
         self._manifest = manifest
         self.sweep_key = _digest(manifest["digest"])
+        self.takes: dict[str, int] = {}  # by run id, of runs that were played again
         self.prefix = ""  # of every name
         self._distinctions = presentation.distinctions(list(manifest["parameters"]))
         self._varied = [name for name in statistics.SETTING if plan[name].n_unique() > 1]
@@ -84,6 +86,9 @@ class Entries:
                 self._series |= _keys(kind, held)
             self._finals |= {name: name for name in _CAPACITY_FINALS}
             self._finals |= _keys("capacity", held) | _keys("peak", held)
+
+    def key(self, row: Mapping[str, Any]) -> str:
+        return run_key(row, self.takes.get(row["run_id"], 0))
 
     def headline(self) -> list[str]:
         """The keys of the charts to open on."""
@@ -153,22 +158,22 @@ class Entries:
             points = self._points(curves[row["run_id"], row["label"]])
             points += self._last_points(row)
             tags = {"spucb.run_id": row["run_id"]}
-            yield Entry(run_key(row), "run", self._name(row), self._params(row), points, tags)
+            yield Entry(self.key(row), "run", self._name(row), self._params(row), points, tags)
 
     def summaries(self, runs: pl.DataFrame, series: pl.LazyFrame) -> Iterator[Entry]:
         """Mean and interval curves for each policy and setting, which the UI can't compute."""
-        members = runs.partition_by(statistics.GROUP, as_dict=True)
+        members = runs.partition_by(statistics.CASE, as_dict=True)
         means = statistics.summarise(runs).rows_by_key(
-            statistics.GROUP, named=True, include_key=True
+            statistics.CASE, named=True, include_key=True
         )
         for group, curves in statistics.mean_curves(series).group_by(
-            statistics.GROUP, maintain_order=True
+            statistics.CASE, maintain_order=True
         ):
             row = curves.row(0, named=True)
-            key = _digest(row["label"], "mean", *sorted(members[group]["run_id"]))
+            run_ids = sorted(members[group]["run_id"])
+            takes = [self.takes[each] for each in run_ids if each in self.takes]
+            key = _digest(row["label"], "mean", *run_ids, *takes)
             place = list(self._manifest["parameters"]).index(row["label"])
-            tags = {
-                "mlflow.runColor": presentation.colour(place)
-            }  # the UI's own choices often clash
+            tags = {"mlflow.runColor": presentation.colour(place)}  # the UI's own often clash
             points = self._points(curves, _BANDS) + self._last_points(means[group][0])
             yield Entry(key, "summary", self._name(row), self._params(row), points, tags)

@@ -29,6 +29,7 @@ _ATTACHED = (
     "summary.csv",
     "summary.tex",
     "paired.csv",
+    "groups.csv",
     "failures.txt",
     "sweep.json",
 )
@@ -92,9 +93,22 @@ class Logbook:
         self._direct = DirectWriter.open(to.uri)
         self._at_once = 1 if sqlite_file(to.uri) else _AT_ONCE
         self._parts: set[Path] = set()
+        self.logged = 0
         self._entries.prefix = self._prefix()
         self.sweep: str = self._log(self._entries.sweep(folder.path.resolve().name))
-        self.logged = sum(self._is_logged(run_key(row)) for row in self._plan.iter_rows(named=True))
+        self._follow_takes(folder.finished())
+
+    def _follow_takes(self, finished: pl.DataFrame) -> None:
+        """A run that was played again replaces its earlier self in the store."""
+        takes = self._entries.takes
+        for run_id, take in finished.filter(pl.col("take") > 0).select("run_id", "take").rows():
+            takes[run_id] = max(take, takes.get(run_id, 0))
+        self.logged = 0
+        for row in self._plan.iter_rows(named=True):
+            for take in range(takes.get(row["run_id"], 0)):
+                if outdated := self._known.pop(run_key(row, take), None):
+                    self._client.delete_run(outdated.run_id)
+            self.logged += self._is_logged(self._entries.key(row))
 
     def _prefix(self) -> str:
         """What leads the names of this sweep's runs: from an experiment's second on, its number."""
@@ -179,15 +193,23 @@ class Logbook:
 
         if not (parts := [part for part in self._folder.parts() if part not in self._parts]):
             return
-        stored = self._plan.join(self._folder.finished(parts), on="run_id", maintain_order="left")
-        new = [not self._is_logged(run_key(row)) for row in stored.iter_rows(named=True)]
-        for runs, series in self._folder.batches(stored.filter(pl.Series(new, dtype=pl.Boolean))):
-            if not self._logged(self._entries.runs(runs, series), counted):
+        finished = self._folder.finished(parts)
+        if finished["take"].max():
+            self._follow_takes(finished)
+        stored = self._plan.join(finished, on="run_id", maintain_order="left")
+        new = [
+            row["take"] == self._entries.takes.get(row["run_id"], 0)
+            and not self._is_logged(self._entries.key(row))
+            for row in stored.iter_rows(named=True)
+        ]
+        for batch in self._folder.batches(stored.filter(pl.Series(new, dtype=pl.Boolean))):
+            if not self._logged(self._entries.runs(batch.runs, batch.series), counted):
                 return
         self._parts.update(parts)
 
     def summarise(self, tick: Callable[[], object]) -> str | None:
         """Add the summaries, their charts and the report. Returns why the report failed to go."""
+        self._follow_takes(self._folder.finished())
         entries = list(self._entries.summaries(self._folder.runs(), self._folder.series()))
         self._logged(iter(entries), lambda: not tick())
         names = {entry.key: entry.name for entry in entries}

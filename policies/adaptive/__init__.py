@@ -7,21 +7,22 @@ It keeps their two layers and their saddle problem, and changes what goes in:
   surpluses seen. So it needs no bounds, and scales with the rewards.
 - Optimism chooses the mixture, but the price is that of the problem without a bonus: exploring is
   brief, and a resource is worth what it will earn afterwards.
+- The samples are those that still hold (`forgetting`), blended with any history (`forecast`).
 - Under capacity, the saddle problem still chooses the mixture and prices any budget. The price of
   capacity follows the load: see `rehearsal`.
 """
 
-from collections.abc import Generator
-
 import numpy as np
 
+from policies.adaptive.forecast import Forecast
+from policies.adaptive.forgetting import remembered
 from policies.adaptive.optimism import bonuses
 from policies.adaptive.rehearsal import Rehearsal
 from policies.base import Plan, Planner, Planning, Rule, RunView, Until
 from policies.helpers.arrays import Floats
 from policies.helpers.parameters import SampleLimit, parameters
 from policies.helpers.schedules import grown_by_a_tenth, round_robin, tried_all
-from policies.saddle.problem import Saddle, SaddleProblem
+from policies.saddle.problem import SaddleProblem
 
 
 @parameters
@@ -38,8 +39,11 @@ class Adaptive(Planner):
 
     max_samples: SampleLimit = 2**15
     _rehearsal = None  # type: Rehearsal | None
+    _forecast = None  # type: Forecast | None
 
     def admission_rule(self, run: RunView) -> Rule:
+        if run.history is not None:
+            self._forecast = Forecast(run, run.history, self.max_samples)
         if not run.timed:
             return Rule()
         self._rehearsal = Rehearsal()
@@ -48,35 +52,47 @@ class Adaptive(Planner):
     def plan(self, run: RunView) -> Planning:
         if self._rehearsal:
             return (yield from self._plan_under_capacity(run, self._rehearsal))
-        if not tried_all(run, 2):
+        if not (self._forecast or tried_all(run, 2)):
             return round_robin(run, observe_only=run.horizon > 4 * run.configurations)
-        mixture, price = yield from _solve(run, run.remaining / (run.horizon - run.period))
-        return Plan(mixture, price, Until(_next_look(run), grown_by_a_tenth(run)), evenly=True)
+        budget = run.remaining / (run.horizon - run.period)
+        return (yield from self._solve(run, budget, _next_look(run)))
 
     def _plan_under_capacity(self, run: RunView, rehearsal: Rehearsal) -> Planning:
         held, until = np.isfinite(run.capacity), run.period + rehearsal.make_room(run)
         if run.configurations == 1 and held.all():
             return Plan([1.0], run.price, Until(until))
-        if not tried_all(run, 2):
+        # Before the first arrival, nothing says how much capacity there is for each.
+        if not (run.period if self._forecast else tried_all(run, 2)):
             return round_robin(run, observe_only=False)._replace(price=run.price)
         # Samples are priced on estimates, so capacity is stretched as far as those are too long.
         offered = run.budget / run.horizon * rehearsal.overestimate()
         budget = np.where(held, offered, run.remaining / (run.horizon - run.period))
-        mixture, price = yield from _solve(run, budget)
         if not held.all():
             until = min(until, _next_look(run))
-        price = np.where(held, run.price, price)
-        return Plan(mixture, price, Until(until, grown_by_a_tenth(run)), evenly=True)
+        plan = yield from self._solve(run, budget, until)
+        return plan._replace(price=np.where(held, run.price, np.asarray(plan.price)))
 
-
-def _solve(run: RunView, budget: Floats) -> Generator[SaddleProblem, Saddle, tuple[Floats, Floats]]:
-    """The mixture with optimism, and the price without."""
-    samples = run.samples
-    plain = hopeful = yield SaddleProblem(samples, budget)
-    bonus = bonuses(samples.values, samples.sizes, run.counts, plain.price, run.outlook)
-    if bonus.any():
-        hopeful = yield SaddleProblem(samples, budget, bonus)
-    return hopeful.mixture, plain.price
+    def _solve(self, run: RunView, budget: Floats, until: int) -> Planning:
+        """The mixture with optimism, and the price without."""
+        memory, futures = remembered(run), []
+        if self._forecast:
+            memory = self._forecast.blended(run, memory)
+            futures = self._forecast.futures(memory.samples)
+        samples, counts, since = memory
+        plain = yield SaddleProblem(samples, budget)
+        mixture, price = plain.mixture, plain.price
+        bonus = bonuses(samples.values, samples.sizes, counts, mixture, price, run.outlook - since)
+        if self._forecast and (leads := self._forecast.in_season(run, samples, price)).any():
+            bonus = leads if bonus is None else bonus + leads
+        if bonus is not None:
+            mixture = (yield SaddleProblem(samples, budget, bonus)).mixture
+        if futures:
+            # A unit is worth the mean of its prices in the futures that may come, which is not its
+            # price in the mean future: the randomised LP of Talluri and van Ryzin (1999).
+            price = np.zeros(run.resources)
+            for future in futures:
+                price += (yield SaddleProblem(future, budget)).price / len(futures)
+        return Plan(mixture, price, Until(until, grown_by_a_tenth(run, counts)), evenly=True)
 
 
 def _next_look(run: RunView) -> int:

@@ -31,5 +31,5 @@ def _borrowed(typing: Any, kind: Any) -> Any:
     return kind(kind), generate
 
 
-# borrowed(value) is `value`, an array or nested tuples of them, for use while Python holds it.
+# borrowed(value) is `value`, an array or nested tuples of them, for use while a caller holds it.
 borrowed: Any = _borrowed

@@ -9,6 +9,7 @@ from policies.helpers.arrays import Floats, Integers
 from policies.helpers.compiled import compiled
 
 JITTER = 1e-6
+_TURNS = 8  # of the Feistel network
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 
 # Peter Acklam's rational approximation of the normal quantile: relative error 1.15e-9.
@@ -96,3 +97,27 @@ def normals(stream: int, start: int, count: int) -> Floats:
         x = math.sqrt(-2.0 * math.log(0.5 - abs(draws[i]) / _MARK))
         draws[i] = math.copysign(_polynomial(_TAIL_TOP, x) / _polynomial(_TAIL_BOTTOM, x), draws[i])
     return draws
+
+
+@compiled
+def permuted(stream: int, size: int, start: int, count: int) -> Integers:
+    """(count,) places, from `start` on, of a random order of `size`, which is never held whole.
+
+    A Feistel network permutes the next power of four, and is applied until it falls below `size`.
+    """
+    bits = 4  # in each half; with fewer, some orders are likelier
+    while 1 << (2 * bits) < size:
+        bits += 1
+    places = np.empty(count, np.int64)
+    for i in range(count):
+        place = start + i
+        while True:
+            left, right = place >> bits, place & ((1 << bits) - 1)
+            for turn in range(_TURNS):
+                scramble = int(uniform(stream, right * _TURNS + turn) * (1 << bits))
+                left, right = right, left ^ scramble
+            place = (left << bits) | right
+            if place < size:
+                break
+        places[i] = place
+    return places

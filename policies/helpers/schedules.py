@@ -6,6 +6,7 @@ import numpy as np
 from pydantic import Field
 
 from policies.base import Plan, RunView, Until
+from policies.helpers.arrays import Integers
 
 Resolve = Literal["doubling"] | Annotated[int, Field(ge=1)]
 
@@ -17,9 +18,11 @@ def next_solve(run: RunView, resolve: Resolve) -> Until:
     return Until(run.period + resolve)
 
 
-def grown_by_a_tenth(run: RunView) -> list[int]:
-    """The counts at which a configuration has a tenth more samples than now."""
-    return [count + max(1, count // 10) for count in run.counts.tolist()]
+def grown_by_a_tenth(run: RunView, known: Integers | None = None) -> list[int]:
+    """The counts at which a configuration has a tenth more samples than are `known` of it now."""
+    counts = run.counts.tolist()
+    pairs = zip(counts, counts if known is None else known.tolist(), strict=True)
+    return [count + max(1, size // 10) for count, size in pairs]
 
 
 def round_robin(run: RunView, observe_only: bool) -> Plan:

@@ -7,6 +7,7 @@ The master's duals give the next price, and a pass over the samples gives the ne
 import numpy as np
 
 from policies.helpers.arrays import Floats, Integers
+from policies.helpers.borrowing import borrowed
 from policies.helpers.compiled import compiled
 from policies.saddle.master import Master, add_columns, earned, new_master, optimise
 from policies.saddle.passes import admitted, objective, screen, workspace
@@ -27,10 +28,12 @@ def _generate(
     bonus: Floats,
     price: Floats,
     tolerance: float,
+    work: Floats,
+    means: Floats,
 ) -> None:
     """Add columns, starting at `price`, until the master is optimal; leave its price there."""
-    work = workspace(values, sizes)
-    means = np.empty((len(sizes), values.shape[2]))
+    master, values, sizes, budget = borrowed((master, values, sizes, budget))
+    bonus, price, work, means = borrowed((bonus, price, work, means))
     duals = master.duals
     resources = len(budget)
     for turn in range(100 * (resources + 1)):
@@ -66,7 +69,9 @@ def _rough_price(
             for row in range(values.shape[2]):
                 for i in range(few[k]):
                     subsample[k, o, row, i] = values[k, o, row, i * step]
-    _generate(new_master(bonus, len(budget)), subsample, few, budget, bonus, price, _ROUGH / stride)
+    master, means = new_master(bonus, len(budget)), np.empty((len(sizes), values.shape[2]))
+    work = workspace(subsample, few)
+    _generate(master, subsample, few, budget, bonus, price, _ROUGH / stride, work, means)
 
 
 @compiled
@@ -113,7 +118,7 @@ def solve_into(
         small, kept = (values, sizes) if whole else screen(values, sizes, centre, reach, work)
         for j in range(resources):
             price[j] = centre[j]
-        _generate(master, small, kept, budget, lead, price, 0.0)
+        _generate(master, small, kept, budget, lead, price, 0.0, work, means)
         admitted(values, sizes, price, work, means)
         upper = objective(means, price, budget, lead)
         lower = earned(master, lead, mixture)

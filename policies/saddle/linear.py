@@ -1,10 +1,10 @@
 """Small dense linear systems. LAPACK's call overhead, and its threads, would cost more."""
 
 from policies.helpers.arrays import Floats, Integers
-from policies.helpers.compiled import compiled
+from policies.helpers.compiled import inlined
 
 
-@compiled
+@inlined
 def factor(matrix: Floats, swaps: Integers) -> None:
     """Overwrite `matrix` with its LU factors, by partial pivoting."""
     size = len(swaps)
@@ -23,7 +23,7 @@ def factor(matrix: Floats, swaps: Integers) -> None:
                 matrix[i, c] -= multiple * matrix[j, c]
 
 
-@compiled
+@inlined
 def substitute(lu: Floats, swaps: Integers, x: Floats) -> None:
     """Overwrite the right-hand side `x` with the solution."""
     size = len(swaps)
@@ -37,7 +37,7 @@ def substitute(lu: Floats, swaps: Integers, x: Floats) -> None:
         x[i] *= lu[i, i]
 
 
-@compiled
+@inlined
 def substitute_transposed(lu: Floats, swaps: Integers, x: Floats) -> None:
     """Like `substitute`, for the transposed matrix."""
     size = len(swaps)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from policies.helpers.arrays import Floats, Integers
-from policies.helpers.compiled import compiled
+from policies.helpers.compiled import inlined
 from policies.saddle.linear import factor, substitute, substitute_transposed
 
 _IMPROVES = 2e-14  # a reduced cost counts from this share of the terms that make it
@@ -30,7 +30,7 @@ class Master(NamedTuple):
     filled: Integers  # (2,) columns in use, and the next to overwrite
 
 
-@compiled
+@inlined
 def _refactor(master: Master) -> None:
     columns, basis, lu, swaps, weights, duals, _, _ = master
     rows = len(basis)
@@ -47,7 +47,7 @@ def _refactor(master: Master) -> None:
             duals[basis[i]] = 0.0  # a resource with slack is exactly free
 
 
-@compiled
+@inlined
 def new_master(bonus: Floats, resources: int) -> Master:
     """The master that rejects everything, under the configuration with the largest bonus."""
     rows = resources + 1
@@ -72,7 +72,7 @@ def new_master(bonus: Floats, resources: int) -> Master:
     return master
 
 
-@compiled
+@inlined
 def _is_basic(basis: Integers, column: int) -> bool:
     found = False
     for i in range(len(basis)):
@@ -80,7 +80,7 @@ def _is_basic(basis: Integers, column: int) -> bool:
     return found
 
 
-@compiled
+@inlined
 def add_columns(master: Master, means: Floats, budget: Floats, bonus: Floats) -> None:
     """Offer each configuration's column, keeping those that would improve the master."""
     columns, basis, _, _, _, duals, _, filled = master
@@ -102,7 +102,7 @@ def add_columns(master: Master, means: Floats, budget: Floats, bonus: Floats) ->
             filled[1] = slot + 1
 
 
-@compiled
+@inlined
 def _entering(columns: Floats, filled: int, basis: Integers, duals: Floats) -> int:
     rows = len(basis)
     best = 0.0
@@ -122,7 +122,7 @@ def _entering(columns: Floats, filled: int, basis: Integers, duals: Floats) -> i
     return entering
 
 
-@compiled
+@inlined
 def _leaving(weights: Floats, direction: Floats) -> int:
     largest = 0.0
     step = np.inf
@@ -137,7 +137,7 @@ def _leaving(weights: Floats, direction: Floats) -> int:
     return leaving
 
 
-@compiled
+@inlined
 def optimise(master: Master) -> int:
     """Pivot until no column improves, and return how many pivots that took."""
     columns, basis, lu, swaps, weights, duals, direction, filled = master
@@ -157,7 +157,7 @@ def optimise(master: Master) -> int:
     return limit
 
 
-@compiled
+@inlined
 def earned(master: Master, bonus: Floats, mixture: Floats) -> float:
     """Fill `mixture` and return a value that it surely earns, whatever rounding did to the LP."""
     columns, basis, _, _, weights, _, _, _ = master

@@ -11,7 +11,8 @@ samples at its price gives the upper bound.
 import numpy as np
 
 from policies.helpers.arrays import Floats, Integers
-from policies.helpers.compiled import compiled, compiled_sum
+from policies.helpers.borrowing import borrowed
+from policies.helpers.compiled import compiled, compiled_sum, inlined
 
 _PROBE_RANK = 12  # the band is read off this order statistic of a strided probe
 _TIE = 1e-12  # samples this close to the threshold are always near it
@@ -26,7 +27,7 @@ def workspace(values: Floats, sizes: Integers) -> Floats:
     return np.empty((values.shape[1] + 1, longest))
 
 
-@compiled
+@inlined
 def _weigh(values: Floats, k: int, size: int, price: Floats, work: Floats) -> None:
     """Fill `work` with margins r - p.a, leaving at most one option of a sample positive."""
     options = values.shape[1]
@@ -81,6 +82,7 @@ def _add_admitted(values: Floats, k: int, size: int, work: Floats, totals: Float
 @compiled
 def admitted(values: Floats, sizes: Integers, price: Floats, work: Floats, means: Floats) -> None:
     """Fill `means` (K, 1 + d) with the mean reward and consumption admitted at `price`."""
+    values, sizes, price, work, means = borrowed((values, sizes, price, work, means))
     for k in range(len(sizes)):
         for row in range(means.shape[1]):
             means[k, row] = 0.0
@@ -91,7 +93,7 @@ def admitted(values: Floats, sizes: Integers, price: Floats, work: Floats, means
             means[k, row] *= share
 
 
-@compiled
+@inlined
 def objective(means: Floats, price: Floats, budget: Floats, bonus: Floats) -> float:
     """The saddle objective at `price`, from the `means` admitted there."""
     best = -np.inf

@@ -25,7 +25,7 @@ def solve(problem: SaddleProblem) -> Saddle:
     near = np.full(resources, np.nan) if near is None else near
     answer = np.empty(configurations + resources + 2)
     solve_into(samples.values, samples.sizes, budget, bonus, near, answer)
-    value, gap = answer[-2:].tolist()
+    value, gap = answer.item(-2), answer.item(-1)
     saddle = Saddle(answer[:configurations], answer[configurations:-2], value, gap)
     return saddle if saddle.certified else solve_generally(samples, budget, bonus, saddle)
 

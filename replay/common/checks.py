@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from policies.helpers.arrays import Floats
+from policies.base import History
+from policies.helpers.arrays import Floats, read_only
 from policies.helpers.errors import InputError
 from replay.common import limits
 
@@ -51,3 +52,22 @@ def consumption(values: Any, resources: int) -> Floats:
         wanted = f"{resources} finite numbers >= 0"
         raise InputError(f"consumption must be {wanted}; got {values!r:.80}.")
     return use
+
+
+def history(given: Any, configurations: int, resources: int) -> History | None:
+    if given is None:
+        return None
+    if not isinstance(given, tuple | list) or len(given) != 2:
+        raise InputError(f"history must be a pair, (rewards, consumptions); got {given!r:.80}.")
+    rewards, uses = (numbers("history", each) for each in given)
+    shape = (len(rewards), configurations)
+    if rewards.shape != shape or uses.shape != (*shape, resources):
+        raise InputError(
+            f"history needs rewards (N, {configurations}) and consumptions (N, {configurations}, "
+            f"{resources}), under every configuration; got {rewards.shape} and {uses.shape}."
+        )
+    if not (np.isfinite(rewards).all() and np.isfinite(uses).all() and (uses >= 0).all()):
+        raise InputError("history needs finite rewards, and finite consumptions >= 0.")
+    if not len(rewards):
+        return None
+    return History(read_only(rewards.copy("C")), read_only(uses.copy("C")))

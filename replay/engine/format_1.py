@@ -6,9 +6,15 @@ import numpy as np
 
 from policies.base import Policy, Rule
 from policies.dual_descent import DualDescent
+from policies.helpers.arrays import Integers
 from replay.engine import orders, snapshots
 from replay.engine.run import Run, Terms
 from replay.engine.tickets import TicketBook
+
+
+def _spread(size: int, period: int) -> Integers:
+    """When each sample arrived was not kept, so they are taken to have come evenly."""
+    return np.arange(size) * period // max(size, 1)
 
 
 def snapshot(old: dict[str, Any], seed: int, solves: int, due: bool) -> snapshots.Snapshot:
@@ -41,6 +47,7 @@ def snapshot(old: dict[str, Any], seed: int, solves: int, due: bool) -> snapshot
     if "sizes" in old:  # a pickle has them in its view
         saved["samples/sizes"] = old["sizes"]
         saved["samples/values"] = old["samples"]
+        saved["samples/periods"] = np.hstack([_spread(size, period) for size in old["sizes"]])
     if descent.size:
         saved["rule/all_rewards"] = descent[-2, :1]
         saved["rule/all_uses"] = descent[-2, 1:]
@@ -55,6 +62,10 @@ def unpickled(old: Any) -> Run:
     saved = snapshot(vars(old), old.view.seed, old.solves, due)
     if isinstance(old.policy, DualDescent):  # its state was the engine's
         return snapshots.restore(saved, old.policy)
+    samples = old.view.samples
+    samples.periods = np.zeros((len(samples.sizes), samples.values.shape[3]), np.int64)
+    for k, size in enumerate(samples.sizes):
+        samples.periods[k, :size] = _spread(size, old.view.period)
     return snapshots.restore_pickled(saved, old.policy, old.view, Rule())
 
 

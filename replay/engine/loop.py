@@ -17,6 +17,7 @@ from replay.engine import steps
 from replay.engine.accounts import follow_the_pace, note_the_quote, spend
 from replay.engine.curves import next_point, record
 from replay.engine.holdings import Holder, expect_back, is_full
+from replay.engine.journal import enter
 from replay.engine.orders import ALL_THAT_FIT, AS_THE_RULE_SAYS, NOT_CHOSEN, draw
 from replay.engine.state import Handle
 from replay.scenarios.arrivals import ARRIVES, DURATION, Arrivals
@@ -119,6 +120,8 @@ def _loop_for(rule: Any, timed: bool, edition: str) -> Loop:
                         steps.hold(state, request, reward, duration)
                 else:
                     totals.blocked += wanted
+                if len(state.journal.outcome):
+                    enter(state.journal, int(row), orders, request, wanted)
 
                 steps.keep_sample(state, request)
                 totals.period += 1

@@ -13,7 +13,7 @@ from policies.helpers.compiled import compiled
 NEVER = 2**62
 NOT_CHOSEN = -1
 # Whom to admit.
-AS_THE_RULE_SAYS, ALL_THAT_FIT, NOBODY = range(3)
+AS_THE_RULE_SAYS, ALL_THAT_FIT, ONLY_OBSERVE, NOT_THIS_ONE = range(4)
 
 _TERMS = np.dtype(
     [
@@ -57,15 +57,18 @@ def new_orders(configurations: int, resources: int, seed: int, max_samples: int)
 def adopt(orders: Orders, plan: object) -> None:
     if not isinstance(plan, Plan):
         raise TypeError(f"plan() returned {plan!r}. It must return a Plan.")
-    period, counts = plan.until
-    orders.mixture[:] = plan.mixture
-    orders.price[:] = 0.0 if plan.price is None else plan.price
-    orders.until_counts[:] = NEVER if counts is None else counts
-    admit = ALL_THAT_FIT if plan.price is None else AS_THE_RULE_SAYS
-    if plan.observe_only:
-        admit = NOBODY
-    until = NEVER if period is None else int(min(period, NEVER))
-    if not _begin(orders.terms, orders.mixture, orders.price, until, admit, bool(plan.evenly)):
+    mixture, price, (period, counts), observe_only, evenly = plan
+    orders.mixture[...] = mixture
+    orders.price[...] = 0.0 if price is None else price
+    if counts is None:
+        orders.until_counts.fill(NEVER)
+    else:
+        orders.until_counts[...] = counts
+    admit = ALL_THAT_FIT if price is None else AS_THE_RULE_SAYS
+    if observe_only:
+        admit = ONLY_OBSERVE
+    until = NEVER if period is None or period > NEVER else int(period)
+    if not _begin(orders.terms, orders.mixture, orders.price, until, admit, bool(evenly)):
         raise ValueError(
             "A plan needs a mixture of weights >= 0 that sum to 1, and finite prices >= 0; "
             f"got {orders.mixture} and {orders.price}."
@@ -96,7 +99,7 @@ def _begin(
 def settle(terms: NDArray[Any], configuration: int, wanted: bool) -> None:
     """Put in force a plan for one request, on which a policy in Python has been asked."""
     terms[0].chosen = configuration
-    terms[0].admit = ALL_THAT_FIT if wanted else NOBODY
+    terms[0].admit = ALL_THAT_FIT if wanted else NOT_THIS_ONE
     terms[0].until = 0
     terms[0].over = False
 

@@ -13,19 +13,31 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from policies.base import BasePolicy, Bounds, Planner, Policy, Rule, RunView
+from policies.base import BasePolicy, Bounds, History, Planner, Policy, Rule, RunView
 from policies.helpers.arrays import Floats, read_only
 from policies.saddle.problem import Saddle, SaddleProblem, is_solvable
+from policies.saddle.solve import solve
 from policies.samples import Samples
 from replay.engine import holdings, loop, orders
 from replay.engine.accounts import new_accounts
 from replay.engine.curves import new_curves
+from replay.engine.journal import new_journal
 from replay.engine.state import AtHand, Kept, Shown, State, handle_of
 from replay.scenarios.arrivals import ESTIMATE, Arrivals
 
 _FIRST_SAMPLES = 1000
 
 Asking = Generator[SaddleProblem, Saddle, None]
+
+
+def drive(asking: Asking) -> None:
+    """Solve whatever a run asks, here and now."""
+    try:
+        problem = next(asking)
+        while True:
+            problem = asking.send(solve(problem))
+    except StopIteration:
+        return
 
 
 @dataclass(frozen=True)
@@ -42,6 +54,9 @@ class Terms:
     schedule: NDArray[np.int16] | None = None
     names: tuple[str, ...] = ()  # of the configurations
     edition: str = ""  # differs whenever a user's rule does, so that it is compiled again
+    history: History | None = None
+    seasons: int | None = None
+    journal: int = 0  # rows of the longest chunk, if a journal is to be kept
 
 
 class Run:
@@ -57,7 +72,9 @@ class Run:
         self.holdings = holdings.new_holdings(resources)
         self.orders = orders.new_orders(count, resources, terms.seed, self.max_samples)
         self.curves = new_curves(count, resources, terms.horizon)
+        self.journal = new_journal(terms.journal)
         self.samples = Samples.empty(count, resources, min(self.max_samples, _FIRST_SAMPLES))
+        self.samples.periods = np.empty((count, self.samples.values.shape[3]), np.int64)
         self.near = np.full(resources, np.nan)  # the last solve's price, where the next starts
         self.totals = self.accounts.totals[0]
         self.plan = self.orders.terms[0]
@@ -80,6 +97,8 @@ class Run:
             outlook=int(self.totals["outlook"]),
             optimum=terms.optimum if policy.clairvoyant else None,
             schedule=terms.schedule if policy.clairvoyant else None,
+            history=terms.history,
+            seasons=terms.seasons,
         )
 
     def start(self) -> "Run":
@@ -111,10 +130,18 @@ class Run:
             consumption=read_only(at_hand.consumption),
             priced=read_only(at_hand.priced),
         )
-        kept = Kept(samples.values, samples.sizes, samples.rewritten)
-        self.handle = handle_of(
-            State(self.accounts, self.holdings, self.orders, kept, self.curves, at_hand, shown)
+        kept = Kept(samples.values, samples.sizes, samples.rewritten, samples.periods)
+        state = State(
+            self.accounts,
+            self.holdings,
+            self.orders,
+            kept,
+            self.curves,
+            self.journal,
+            at_hand,
+            shown,
         )
+        self.handle = handle_of(state)
 
     def advance(self, arrivals: Arrivals) -> Asking:
         """Play `arrivals`, which must hold the next period, to their end or the horizon."""
@@ -165,7 +192,7 @@ class Run:
                 while True:
                     saddle = yield self._checked(planning.send(saddle))
                     self.view.solves += 1
-                    self.near[:] = saddle.price
+                    self.near[...] = saddle.price
             except StopIteration as finished:
                 plan = finished.value
         orders.adopt(self.orders, plan)
@@ -224,7 +251,8 @@ class Run:
 
 
 def _checked_samples(given: Samples, resources: int) -> Samples:
-    values = np.array(given.values, np.float64, order="C")
+    """A new object, as the policy may have changed this one since a solver last saw it."""
+    values = np.require(given.values, np.float64, ["C", "WRITEABLE", "ENSUREARRAY"])
     samples = Samples(values, np.array(given.sizes, np.int64))
     shaped = values.shape[:3] == (*samples.sizes.shape, 1, resources + 1)
     if not (shaped and len(values) and samples.first_unsound() is None):

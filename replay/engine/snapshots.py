@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from policies.base import BasePolicy, Rule, RunView
+from policies.base import BasePolicy, History, Rule, RunView
+from policies.helpers.arrays import read_only
 from policies.helpers.departures import Departures
 from replay.engine.holdings import Holdings
 from replay.engine.run import Run, Terms
@@ -43,13 +44,17 @@ def take(run: Run) -> Snapshot:
     """All but the policy and its rule."""
     samples, held = run.samples, run.holdings
     filled = [samples.values[k, 0, :, :size] for k, size in enumerate(samples.sizes)]
+    periods = [samples.periods[k, :size] for k, size in enumerate(samples.sizes)]
     return {
+        **_flat("history", run.view.history),
+        "seasons": np.array(run.view.seasons or 0),
         **_fixed_arrays(run),
         "horizon": np.array(run.view.horizon),
         "seed": np.array(run.view.seed),
         "solves": np.array(run.view.solves),
         "samples/sizes": samples.sizes,
         "samples/values": np.hstack(filled),
+        "samples/periods": np.hstack(periods),
         **_flat("departures", held.departures),
         "holders": held.holders,
         "amounts": held.amounts,
@@ -79,7 +84,18 @@ def _terms(saved: Snapshot) -> Terms:
     held = np.isfinite(saved["accounts/capacity"])
     limits: Any = np.where(held, saved["accounts/capacity"], saved["accounts/budget"])
     horizon = int(saved["horizon"])
-    return Terms(len(saved["accounts/counts"]), limits, held, horizon, int(saved["seed"]))
+    history = None
+    if "history/rewards" in saved:
+        history = History._make(read_only(saved[f"history/{name}"]) for name in History._fields)
+    return Terms(
+        configurations=len(saved["accounts/counts"]),
+        limits=limits,
+        held=held,
+        horizon=horizon,
+        seed=int(saved["seed"]),
+        history=history,
+        seasons=int(saved["seasons"]) or None,
+    )
 
 
 def restore(saved: Snapshot, policy: BasePolicy) -> Run:
@@ -88,8 +104,9 @@ def restore(saved: Snapshot, policy: BasePolicy) -> Run:
     run.rule.state = _refilled("rule", run.rule.state, saved)
     samples, sizes = run.samples, saved["samples/sizes"]
     samples.grow(max(samples.values.shape[3], int(sizes.max())))
-    for k, rows in enumerate(np.split(saved["samples/values"], sizes.cumsum()[:-1], axis=1)):
-        samples.values[k, 0, :, : sizes[k]] = rows
+    for k, (size, end) in enumerate(zip(sizes, sizes.cumsum(), strict=True)):
+        samples.values[k, 0, :, :size] = saved["samples/values"][:, end - size : end]
+        samples.periods[k, :size] = saved["samples/periods"][end - size : end]
     samples.sizes[:] = sizes
     return _resumed(run, saved, run.rule)
 

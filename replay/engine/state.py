@@ -11,6 +11,7 @@ from policies.helpers.compiled import compiled
 from replay.engine.accounts import Accounts
 from replay.engine.curves import Curves
 from replay.engine.holdings import Holdings
+from replay.engine.journal import Journal
 from replay.engine.orders import Orders
 
 
@@ -20,6 +21,7 @@ class Kept(NamedTuple):
     values: Floats
     sizes: Integers
     rewritten: NDArray[Any]
+    periods: Integers
 
 
 class AtHand(NamedTuple):
@@ -48,6 +50,7 @@ class State(NamedTuple):
     orders: Orders
     samples: Kept
     curves: Curves
+    journal: Journal
     at_hand: AtHand
     shown: Shown
 

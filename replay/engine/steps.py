@@ -88,6 +88,7 @@ def keep_sample(state: State, request: Request) -> None:
         if slot < orders.max_samples:
             samples.rewritten[k, slot] = True
     if slot < orders.max_samples:
+        samples.periods[k, slot] = state.accounts.totals[0].period
         samples.values[k, 0, 0, slot] = request.reward
         for j in range(len(request.priced)):
             samples.values[k, 0, j + 1, slot] = request.priced[j]

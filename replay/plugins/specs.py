@@ -81,9 +81,11 @@ def _from_python(policy: type | BasePolicy) -> PolicySpec:
     return PolicySpec(_label(cls.__name__, parameters), cls.__name__, parameters, code)
 
 
-def parse_specs(specs: Iterable[Spec], folder: Path) -> dict[str, PolicySpec]:
+def parse_specs(
+    specs: Iterable[Spec], folder: Path, earlier: dict[str, PolicySpec] | None = None
+) -> dict[str, PolicySpec]:
     """By label. Lists of values make a policy each, and namesakes that differ are numbered."""
-    found: dict[str, PolicySpec] = {}
+    found = dict(earlier or {})
     for given in specs:
         for each in _expanded(given) if isinstance(given, str) else [given]:
             spec = parse_spec(each, folder)

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter, StrMethodFormatter
 
-from replay.report import capacity_figures
+from replay.report import capacity_figures, group_figures, parameter_figures
 from replay.report.drawing import (
     DOTTED,
     band,
@@ -21,6 +21,15 @@ from replay.report.drawing import (
 )
 from replay.report.view import SweepView
 from replay.results import statistics, tables
+
+
+def _drop_bands_that_flood(axes: Axes) -> None:
+    """As when the seeds are different windows, whose rewards come early or late."""
+    heights = np.concatenate([np.asarray(each.get_ydata()) for each in axes.lines] or [[0.0]])
+    if axes.dataLim.height > 1.3 * np.ptp(heights):
+        for each in list(axes.collections):
+            each.remove()
+        axes.relim()
 
 
 def _fit_every_curve(axes: Axes) -> None:
@@ -89,6 +98,7 @@ def regret_over_time(view: SweepView) -> Figure | None:
     for panel, (rho, horizon) in zip(axes, settings.values(), strict=True):
         for number, rows in view.by_policy(view.curves, rho=rho, horizon=horizon):
             band(panel, number, rows["step"].to_numpy(), rows, "regret")
+        _drop_bands_that_flood(panel)
         _fit_every_curve(panel)
     return legend(figure, view.names)
 
@@ -165,6 +175,8 @@ def budget_use(view: SweepView) -> Figure | None:
 # By title. A function's name names its files, and its docstring is its caption.
 FIGURES: dict[str, Callable[[SweepView], Figure | None]] = {
     "Competitive ratio by policy": cr_by_policy,
+    "Competitive ratio against a parameter": parameter_figures.cr_against_parameter,
+    "Who is admitted, by group": group_figures.admitted_by_group,
     "Reward against capacity": capacity_figures.reward_against_capacity,
     "Who is turned away, and why": capacity_figures.turned_away,
     "Utilisation": capacity_figures.utilisation,

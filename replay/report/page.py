@@ -61,12 +61,14 @@ def _figures(view: SweepView, folder: Path) -> list[dict[str, str | None]]:
 def report(folder: str | PathLike[str]) -> Path:
     """Write the report of a results folder into it, and return the page's path."""
     results = ResultsFolder(folder)
-    view = SweepView(results.manifest(), results.runs(), results.series())
+    view = SweepView(results.manifest(), results.runs(), results.series(), results.groups())
     if view.runs.is_empty():
         raise InputError(f"{folder} has no finished run. Run the sweep again to finish it.")
-    for name, table in (("summary", view.summary), ("paired", view.paired)):
-        in_order = table.sort("horizon", "rho", maintain_order=True)
-        write_bytes(results.path / f"{name}.csv", sheets.as_csv(in_order))
+    tables = {"summary": view.summary, "paired": view.paired, "groups": view.by_group}
+    for name, table in tables.items():
+        if table is not None:
+            in_order = table.sort("horizon", "rho", maintain_order=True)
+            write_bytes(results.path / f"{name}.csv", sheets.as_csv(in_order))
     latex = sheets.as_latex(sheets.summary_sheet(view), view.manifest["synthetic"])
     write_bytes(results.path / "summary.tex", latex)
 
@@ -87,6 +89,7 @@ def report(folder: str | PathLike[str]) -> Path:
         notes=notes,
         summary=sheets.summary_sheet(view, _MAX_ROWS),
         paired=sheets.paired_sheet(view, _MAX_ROWS),
+        groups=sheets.group_sheet(view),
         figures=_figures(view, results.path / "figures"),
     )
     write_bytes(results.path / "report.html", page.encode())

@@ -70,6 +70,16 @@ def paired_sheet(view: SweepView, most: int) -> Sheet:
     return _sheet(view, view.paired.filter(against=view.leader).head(most), cells)
 
 
+def group_sheet(view: SweepView) -> Sheet | None:
+    if (largest := view.largest_groups) is None:
+        return None
+    rows = []
+    for (group, size), own in largest.group_by("group", "size", maintain_order=True):
+        shares = dict(own.select("label", "admitted_share").rows())
+        rows.append([str(group), f"{size:,}", *(percent(shares.get(each)) for each in view.labels)])
+    return Sheet(["Group", "Requests", *view.names], [rows])
+
+
 def as_csv(table: pl.DataFrame) -> bytes:
     """With an apostrophe before text that a spreadsheet would run as a formula."""
     safe = table.with_columns(pl.col(pl.String).str.replace(r"^([=+\-@\t\r])", "'$1"))

@@ -29,6 +29,7 @@ def verdict(view: SweepView) -> list[str]:
         more = "more" if best["gain"] >= 0 else "less"
         sentences.append(f"It earns {abs(best['gain']):.1%} {more} than first-come.")
     sentences.append(_usage(view, runs.filter(label=best["label"]), best))
+    sentences += _least_admitted(view, best["label"])
     if rivals and len(view.settings) > 1:
         sentences.insert(0, _overall(view))
     return sentences
@@ -61,6 +62,16 @@ def _usage(view: SweepView, runs: pl.DataFrame, best: dict[str, Any]) -> str:
     listed = uses[:_LISTED] + ["so on"] * (len(uses) > _LISTED)
     joined = " and ".join(filter(None, [", ".join(listed[:-1]), listed[-1]]))
     return f"It admits {best['accepted'] / best['horizon']:.1%} of the requests, and uses {joined}."
+
+
+def _least_admitted(view: SweepView, label: str) -> list[str]:
+    if view.largest_groups is None or (rows := view.largest_groups.filter(label=label)).height < 2:
+        return []
+    worst = rows.sort("admitted_share", maintain_order=True).row(0, named=True)
+    return [
+        f"Of the groups shown below, {worst['group'][:60]} fares worst, with "
+        f"{worst['admitted']:,} of {worst['arrivals']:,} requests admitted."
+    ]
 
 
 def _overall(view: SweepView) -> str:

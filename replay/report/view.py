@@ -11,6 +11,8 @@ from replay.results import presentation, statistics, tables
 
 MAX_PANELS = 6
 MAX_POLICIES = 16
+MAX_GROUPS = 20
+NO_GROUP = "(none)"
 
 
 def spread_over(items: list[Any], most: int) -> list[Any]:
@@ -30,6 +32,7 @@ class SweepView:
     manifest: dict[str, Any]
     runs: pl.DataFrame
     series: pl.LazyFrame
+    groups: pl.LazyFrame | None = None
 
     @cached_property
     def summary(self) -> pl.DataFrame:
@@ -50,6 +53,10 @@ class SweepView:
         return presentation.short_labels(
             self.summary["label"].unique(maintain_order=True).to_list()
         )
+
+    @cached_property
+    def distinctions(self) -> dict[str, tuple[str, str]]:
+        return presentation.distinctions(list(self.short))
 
     @property
     def names(self) -> list[str]:
@@ -83,6 +90,22 @@ class SweepView:
     @cached_property
     def paired(self) -> pl.DataFrame:
         return statistics.paired(self.runs, self.labels)
+
+    @cached_property
+    def by_group(self) -> pl.DataFrame | None:
+        return None if self.groups is None else statistics.by_group(self.groups)
+
+    @cached_property
+    def largest_groups(self) -> pl.DataFrame | None:
+        """Their rows at the focus, the group with the most requests first."""
+        if self.by_group is None:
+            return None
+        rho, horizon = self.focus
+        rows = self.by_group.filter(rho=rho, horizon=horizon)
+        rows = rows.with_columns(pl.col("group").fill_null(NO_GROUP))
+        sizes = rows.group_by("group").agg(size=pl.col("arrivals").max())
+        largest = sizes.sort("size", "group", descending=[True, False]).head(MAX_GROUPS)
+        return largest.join(rows, on="group", maintain_order="left_right")
 
     def by_policy(self, table: pl.DataFrame, **equal: Any) -> list[tuple[int, pl.DataFrame]]:
         """The rows of `table` with these values, for each drawn policy that has any, by number."""

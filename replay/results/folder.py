@@ -1,7 +1,8 @@
 """The results folder. docs/results.md describes its format.
 
-The parts are the record: each holds runs that finished together, and none is ever changed.
-`runs.parquet` and `series.parquet` are views of them, for the runs that the last command asked for.
+The parts are the record: each holds runs that finished together, and none is ever changed. The
+tables beside them are views, for the runs that the last command asked for. Each --again begins a
+new take, whose number leads the names of its parts; of a run's takes, the last counts.
 """
 
 import hashlib
@@ -9,8 +10,8 @@ import json
 import math
 import platform
 import uuid
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
 from dataclasses import asdict
 from importlib.metadata import version
 from itertools import chain, compress
@@ -19,14 +20,13 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import polars as pl
-import pyarrow as pa
-import pyarrow.parquet as pq
 from filelock import FileLock, Timeout
 
 from policies.helpers.errors import InputError
 from replay.common import parquet
 from replay.common.atomic import replacing, write_bytes
 from replay.results import tables
+from replay.results.parts import Part
 
 if TYPE_CHECKING:
     from replay.sweeps.sweep import Sweep
@@ -36,11 +36,13 @@ _LIBRARIES = ("spucb-replay", "numpy", "numba", "scipy", "polars", "pyarrow", "r
 _DERIVED = (
     "runs.parquet",
     "series.parquet",
+    "groups.parquet",
     "failures.txt",
     "report.html",
     "summary.csv",
     "summary.tex",
     "paired.csv",
+    "groups.csv",
 )
 _BATCH = 2000  # runs in memory at a time
 
@@ -52,11 +54,17 @@ def _version(library: str) -> str:
         return "not installed"
 
 
+def _take_of(part: str) -> int:
+    number, dash, _ = part.partition("-")
+    return int(number) if dash and number.isdecimal() else 0
+
+
 class ResultsFolder:
     def __init__(self, path: str | PathLike[str]) -> None:
         self.path = Path(path).expanduser()
         self._parts = self.path / "parts"
-        self._run_ids: dict[str, pl.Series] = {}  # by part, which never changes
+        self._run_ids: dict[str, list[str]] = {}  # by part, which never changes
+        self._take = 0
 
     def manifest(self) -> dict[str, Any]:
         """What the last command was asked to do."""
@@ -101,7 +109,7 @@ class ResultsFolder:
         finally:
             lock.release()
 
-    def begin(self, sweep: "Sweep", plan: pl.DataFrame) -> None:
+    def begin(self, sweep: "Sweep", plan: pl.DataFrame, again: bool = False) -> None:
         """Record a new command. Finished runs stay, asked for or not."""
         if (self.path / "sweep.json").exists():
             identity = self.manifest()["id"]
@@ -115,8 +123,10 @@ class ResultsFolder:
         else:
             identity = uuid.uuid4().hex
         self._parts.mkdir(exist_ok=True)
-        for stale in [*self.path.glob(".*.draft"), *self._parts.glob(".*.draft")]:
+        for stale in [*self.path.glob(".*.draft"), *self.path.glob("*/.*.draft")]:
             stale.unlink()
+        takes = [_take_of(part.name) for part in self.parts()]
+        self._take = max(takes) + again if takes else 0
         planned = parquet.packed(plan)
         plan_path = self._parts / f"{hashlib.sha256(planned).hexdigest()[:16]}.plan"
         write_bytes(plan_path, planned)
@@ -124,7 +134,7 @@ class ResultsFolder:
         trace = None
         if sweep.trace:
             trace = asdict(sweep.trace) | {"dropped": dict(sweep.trace.dropped)}
-            del trace["lost_to"]
+            del trace["lost_to"], trace["groups"]
         manifest = {
             "format": FORMAT,
             "id": identity,
@@ -171,76 +181,102 @@ class ResultsFolder:
         except (OSError, pl.exceptions.PolarsError):
             raise InputError(f"{path} is missing or damaged. Run the sweep again.") from None
 
-    def add(self, records: Sequence[dict[str, Any]]) -> None:
-        if records:
-            frame = pl.DataFrame(pa.Table.from_pylist(list(records)))
-            frame = frame.cast({name: tables.RECORD[name] for name in frame.columns})
-            name = f"{uuid.uuid4().hex}.parquet"
-            write_bytes(self._parts / name, parquet.packed(frame))
-            self._run_ids[name] = frame["run_id"]
+    def add(self, part: Part, decisions: Mapping[str, bytes]) -> None:
+        for run_id, data in decisions.items():
+            self._decisions(run_id).parent.mkdir(exist_ok=True)
+            write_bytes(self._decisions(run_id), data)
+        if self._take and (self.path / "decisions").exists():
+            for run_id in set(part.run_ids) - set(decisions):  # an earlier take's may differ
+                self._decisions(run_id).unlink(missing_ok=True)
+        if part.run_ids:
+            name = f"{self._take}-{uuid.uuid4().hex}.parquet"
+            write_bytes(self._parts / name, part.data)
+            self._run_ids[name] = part.run_ids
+
+    def _decisions(self, run_id: str) -> Path:
+        return self.path / "decisions" / f"{run_id}.parquet"
+
+    def with_decisions(self) -> list[str]:
+        """The ids of the runs whose decisions are stored."""
+        return [path.stem for path in self.path.glob("decisions/*.parquet")]
 
     def parts(self) -> list[Path]:
         return sorted(self._parts.glob("*.parquet"))
 
     def finished(self, parts: Sequence[Path] | None = None) -> pl.DataFrame:
-        """The `run_id` and `part` of every stored run. A damaged part counts as not done."""
-        found = [pl.DataFrame(schema={"run_id": pl.String, "part": pl.String})]
+        """The `run_id`, `part` and `take` of each stored run. A damaged part counts as not done."""
+        run_ids: list[str] = []
+        names: list[str] = []
         for part in self.parts() if parts is None else parts:
             if part.name not in self._run_ids:
                 try:
-                    self._run_ids[part.name] = pl.read_parquet(part.read_bytes())["run_id"]
+                    self._run_ids[part.name] = pl.read_parquet(part.read_bytes())[
+                        "run_id"
+                    ].to_list()
                 except (pl.exceptions.PolarsError, pl.exceptions.PanicException):
                     continue
-            found.append(self._run_ids[part.name].to_frame().with_columns(part=pl.lit(part.name)))
-        return pl.concat(found).unique("run_id", keep="first")
+            run_ids += self._run_ids[part.name]
+            names += [part.name] * len(self._run_ids[part.name])
+        found = pl.DataFrame(
+            {"run_id": run_ids, "part": names}, {"run_id": pl.String, "part": pl.String}
+        )
+        takes = {name: _take_of(name) for name in set(names)}
+        found = found.with_columns(take=pl.col("part").replace_strict(takes, return_dtype=pl.Int64))
+        return found.sort("take", maintain_order=True).unique("run_id", keep="last")
 
-    def batches(
-        self, wanted: pl.DataFrame | None = None
-    ) -> Iterator[tuple[pl.DataFrame, pl.DataFrame]]:
-        """The runs and series of finished rows of the plan. `wanted` has those, with their part."""
+    def batches(self, wanted: pl.DataFrame | None = None) -> Iterator[tables.Tables]:
+        """Of the finished rows of the plan. `wanted` has some of those, with their part."""
         manifest = self.manifest()
         if wanted is None:
             wanted = self.plan().join(self.finished(), on="run_id", maintain_order="left")
         for rows in wanted.iter_slices(_BATCH):
-            stored = pl.concat(
+            parts = [
                 pl.read_parquet((self._parts / part).read_bytes()).with_columns(part=pl.lit(part))
                 for part in rows["part"].unique()
-            )
+            ]
+            stored = pl.concat(parts, how="diagonal")
             records = rows.join(stored, on=["run_id", "part"], maintain_order="left")
             yield tables.unfold(records, manifest)
 
     def publish(self) -> pl.DataFrame:
-        """Write `series.parquet` and then `runs.parquet`, and return the runs."""
+        """Write the tables, `runs.parquet` last, and return the runs."""
         manifest = self.manifest()
-        no_runs, no_series = tables.empty(manifest)
-        runs = [no_runs]
-        with (
-            replacing(self.path / "series.parquet") as file,
-            pq.ParquetWriter(file, no_series.to_arrow().schema, compression="zstd") as writer,
-        ):
-            for batch, series in self.batches():
-                runs.append(batch)
-                writer.write_table(series.to_arrow())
+        empty = tables.empty(manifest)
+        runs = [empty.runs]
+        with ExitStack() as stack:
+            writers = {}
+            for name in ("series", "groups") if tables.is_grouped(manifest) else ("series",):
+                file = stack.enter_context(replacing(self.path / f"{name}.parquet"))
+                writers[name] = stack.enter_context(parquet.Appender(file, getattr(empty, name)))
+            for batch in self.batches():
+                runs.append(batch.runs)
+                for name, writer in writers.items():
+                    writer.append(getattr(batch, name))
         write_bytes(self.path / "runs.parquet", parquet.packed(published := pl.concat(runs)))
         return published
 
-    def _view(self, name: str, which: int) -> pl.LazyFrame:
+    def _view(self, name: str) -> pl.LazyFrame:
         manifest = self.manifest()
         if (self.path / "runs.parquet").exists():
             try:
-                (stored := pl.scan_parquet(self.path / name, glob=False)).collect_schema()
+                (
+                    stored := pl.scan_parquet(self.path / f"{name}.parquet", glob=False)
+                ).collect_schema()
             except (OSError, pl.exceptions.PolarsError):
                 pass  # the parts have it all
             else:
                 return stored
-        empty = tables.empty(manifest)
-        return pl.concat(pair[which] for pair in chain([empty], self.batches())).lazy()
+        batches = chain([tables.empty(manifest)], self.batches())
+        return pl.concat(getattr(batch, name) for batch in batches).lazy()
+
+    def groups(self) -> pl.LazyFrame | None:
+        return self._view("groups") if tables.is_grouped(self.manifest()) else None
 
     def runs(self) -> pl.DataFrame:
-        return self._view("runs.parquet", 0).collect()
+        return self._view("runs").collect()
 
     def series(self) -> pl.LazyFrame:
-        return self._view("series.parquet", 1)
+        return self._view("series")
 
 
 def load_results(folder: str | PathLike[str]) -> pl.DataFrame:

@@ -2,7 +2,8 @@
 
 import math
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from itertools import chain
 from typing import Any
 
 _COLOURS = "#1f77b4 #ff7f0e #2ca02c #d62728 #9467bd #8c564b #e377c2 #7f7f7f #bcbd22 #17becf"
@@ -49,22 +50,30 @@ def setting(rho: float, horizon: int) -> str:
     return f"rho {rho:g}, T {horizon:,}"
 
 
+def _parsed(label: str) -> tuple[str, list[str]]:
+    """What names the policy, and each key=value."""
+    stem, colon, rest = label.rpartition(":")
+    if not (colon and "=" in rest):
+        return label, []
+    return stem, ["".join(pair.split()) for pair in rest.split(",") if pair.strip()]
+
+
+def given_parameters(labels: Iterable[str]) -> list[str]:
+    pairs = chain.from_iterable(_parsed(label)[1] for label in labels)
+    return list(dict.fromkeys(pair.partition("=")[0] for pair in pairs if "=" in pair))
+
+
 def distinctions(labels: Sequence[str]) -> dict[str, tuple[str, str]]:
     """For each label, its policy's name, and the parameters in which namesakes differ."""
-    parsed = {}
-    for label in labels:
-        stem, colon, rest = label.rpartition(":")
-        if not (colon and "=" in rest):
-            stem, rest = label, ""
-        parsed[label] = stem, ["".join(pair.split()) for pair in rest.split(",") if pair.strip()]
-    stems = {stem for stem, _ in parsed.values()}
-    classes = Counter(stem.rpartition(":")[2] for stem in stems)
+    parsed = {label: _parsed(label) for label in labels}
+    shared: dict[str, set[str]] = {}
+    for stem, pairs in parsed.values():
+        shared[stem] = shared.get(stem, set(pairs)) & set(pairs)
+    classes = Counter(stem.rpartition(":")[2] for stem in shared)
     found = {}
     for label, (stem, pairs) in parsed.items():
-        namesakes = [set(theirs) for other, theirs in parsed.values() if other == stem]
-        shared = set.intersection(*namesakes)
         name = stem.rpartition(":")[2]  # of a user's class, without its file
-        own = ",".join(pair for pair in pairs if pair not in shared)
+        own = ",".join(pair for pair in pairs if pair not in shared[stem])
         found[label] = name if classes[name] == 1 else stem, own
     if len(set(found.values())) < len(found):
         return {label: (label, "") for label in labels}
@@ -73,7 +82,3 @@ def distinctions(labels: Sequence[str]) -> dict[str, tuple[str, str]]:
 
 def short_labels(labels: Sequence[str]) -> dict[str, str]:
     return {label: ":".join(filter(None, each)) for label, each in distinctions(labels).items()}
-
-
-def run_name(row: Mapping[str, Any]) -> str:
-    return f"{row['label'][:180]} | seed {row['seed']} | {setting(row['rho'], row['horizon'])}"

@@ -8,7 +8,7 @@ import polars as pl
 from scipy.special import stdtrit
 
 SETTING = ("rho", "horizon")
-GROUP = ("policy", "label", *SETTING)
+CASE = ("policy", "label", *SETTING)  # what the runs that are averaged share
 
 
 def with_intervals(
@@ -50,18 +50,18 @@ def summarise(runs: pl.DataFrame) -> pl.DataFrame:
         bounded.append("gain")
         plain += ["priced_out", "no_room", "bound_gap"]
         plain += [name for name in runs.columns if name.startswith(("capacity/", "utilisation/"))]
-    worst = runs.group_by(GROUP).agg(cr_worst=pl.col("cr").min())
-    summary = with_intervals(with_shares(runs).lazy(), GROUP, bounded + plain, bounded)
+    worst = runs.group_by(CASE).agg(cr_worst=pl.col("cr").min())
+    summary = with_intervals(with_shares(runs).lazy(), CASE, bounded + plain, bounded)
     spread = [name + end for name, end in product(bounded, ("", "_low", "_high", "_sd"))]
-    return summary.join(worst, on=GROUP, maintain_order="left").select(
-        [*GROUP, "seeds", *spread, "cr_worst", *plain]
+    return summary.join(worst, on=CASE, maintain_order="left").select(
+        [*CASE, "seeds", *spread, "cr_worst", *plain]
     )
 
 
 def mean_curves(series: pl.LazyFrame) -> pl.DataFrame:
     """A row for each policy, setting and step."""
     means = [n for n in series.collect_schema() if "/" in n or n in ("regret", "cr", "time")]
-    return with_intervals(series, (*GROUP, "step"), means, ["regret", "cr"])
+    return with_intervals(series, (*CASE, "step"), means, ["regret", "cr"])
 
 
 def paired(runs: pl.DataFrame, against: Sequence[str]) -> pl.DataFrame:
@@ -83,3 +83,11 @@ def regret_exponent(horizons: Sequence[int], regrets: Sequence[float]) -> float 
     if len(horizons) < 2 or min(regrets) <= 0:
         return None
     return float(np.polyfit(np.log(horizons), np.log(regrets), 1)[0])
+
+
+def by_group(groups: pl.LazyFrame) -> pl.DataFrame:
+    """A row for each policy, setting and group, with its totals over the seeds."""
+    totals = groups.group_by(*CASE, "group", maintain_order=True).agg(
+        pl.col("arrivals", "admitted", "reward").sum()
+    )
+    return totals.with_columns(admitted_share=pl.col("admitted") / pl.col("arrivals")).collect()

@@ -1,12 +1,13 @@
-"""From stored records to the two tables that users read: the runs, and their series."""
+"""From stored records to the tables that users read: the runs, their series and their groups."""
 
 from collections.abc import Collection, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
 
 from policies.helpers.arrays import Floats
+from replay.results import parts, presentation
 
 PLAN = pl.Schema(
     {
@@ -18,17 +19,13 @@ PLAN = pl.Schema(
         "horizon": pl.Int64,
     }
 )
-_NUMBERS = ("v_mix", "v_fixed", "v_hindsight", "bound_gap", "first_come", "first_time")
-_BY_NAME = ("budget", "oracle_price", "oracle_mixture", "peak")  # `budget` has capacities too
-_CURVES = ("reward", "used", "price", "mixture", "time", "in_use")
-# The columns of a part. Those that a run has no use for are left out of it.
-RECORD: dict[str, Any] = {
-    "run_id": pl.String,
-    **dict.fromkeys(_NUMBERS, pl.Float64),
-    **dict.fromkeys(("accepted", "solves", "blocked"), pl.Int64),
-    **dict.fromkeys((*_BY_NAME, *_CURVES), pl.List(pl.Float64)),
-    "step": pl.List(pl.Int64),
-}
+_GROUP_TOTALS = ("arrivals", "admitted", "reward")
+
+
+class Tables(NamedTuple):
+    runs: pl.DataFrame
+    series: pl.DataFrame
+    groups: pl.DataFrame  # empty without trace.group
 
 
 def capacities(manifest: Mapping[str, Any]) -> list[str]:
@@ -38,6 +35,31 @@ def capacities(manifest: Mapping[str, Any]) -> list[str]:
 
 def budgets(manifest: Mapping[str, Any]) -> list[str]:
     return [name for name in manifest["resources"] if name not in capacities(manifest)]
+
+
+def is_grouped(manifest: Mapping[str, Any]) -> bool:
+    return bool(manifest["experiment"].get("trace", {}).get("group"))
+
+
+def _parameters(manifest: Mapping[str, Any]) -> dict[str, pl.Expr]:
+    """A column for each parameter that some label gives. It is text unless all are numbers."""
+    by_label, columns = manifest["parameters"], {}
+    for name in presentation.given_parameters(by_label):
+        values = {label: own.get(name) for label, own in by_label.items()}
+        kinds = {type(value) for value in values.values() if value is not None}
+        if kinds <= {int, float} and all(abs(value or 0) < 2**63 for value in values.values()):
+            cells = pl.Series(values.values(), dtype=pl.Int64 if kinds == {int} else pl.Float64)
+        else:
+            cells = pl.Series([None if value is None else str(value) for value in values.values()])
+        columns[f"param/{name}"] = pl.col("label").replace_strict(list(values), cells)
+    return columns
+
+
+def _groups(records: pl.DataFrame) -> pl.DataFrame:
+    if "group" not in records.columns:
+        return pl.DataFrame()
+    totals = {name: f"group_{name}" for name in _GROUP_TOTALS}
+    return records.select([*PLAN, "group"], **totals).explode("group", *totals, empty_as_null=False)
 
 
 def _by_name(records: pl.DataFrame, column: str, names: Sequence[str]) -> dict[str, Floats]:
@@ -62,7 +84,7 @@ def _ratio(periods: str, benchmark: str) -> pl.Expr:
     return _over(pl.col("reward"), pl.col(periods) * pl.col(benchmark))
 
 
-def unfold(records: pl.DataFrame, manifest: Mapping[str, Any]) -> tuple[pl.DataFrame, pl.DataFrame]:
+def unfold(records: pl.DataFrame, manifest: Mapping[str, Any]) -> Tables:
     """`records` has the columns of the plan and of a part."""
     resources, configurations = manifest["resources"], manifest["configurations"]
     spent = budgets(manifest)
@@ -93,8 +115,13 @@ def unfold(records: pl.DataFrame, manifest: Mapping[str, Any]) -> tuple[pl.DataF
         **_columns(records, "oracle_mixture", configurations),
     )
     if capacities(manifest):
-        return _with_capacity(records, runs, series, manifest)
-    return runs, series
+        runs, series = _with_capacity(records, runs, series, manifest)
+    if trace := manifest["experiment"].get("trace"):  # format 1 has one window, and no column
+        starts = records.get_column(
+            "start", default=pl.Series([None] * runs.height, dtype=pl.Int64)
+        )
+        runs = runs.with_columns(start=starts.fill_null(trace["start"]))
+    return Tables(runs.with_columns(**_parameters(manifest)), series, _groups(records))
 
 
 def _with_capacity(
@@ -137,5 +164,6 @@ def _with_capacity(
     return runs, series
 
 
-def empty(manifest: Mapping[str, Any]) -> tuple[pl.DataFrame, pl.DataFrame]:
-    return unfold(pl.DataFrame(schema={**PLAN, **RECORD}), manifest)
+def empty(manifest: Mapping[str, Any]) -> Tables:
+    stored = pl.DataFrame(parts.COLUMNS.empty_table()).schema
+    return unfold(pl.DataFrame(schema={**PLAN, **stored}), manifest)

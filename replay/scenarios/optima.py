@@ -3,7 +3,6 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,23 +18,17 @@ from replay.scenarios.arrivals import Arrivals
 from replay.scenarios.bound import solve_bound
 from replay.scenarios.distributions import Distribution
 from replay.scenarios.rounding import rounded
-from replay.scenarios.scenario import Chunks, Scenario
+from replay.scenarios.scenario import Scenario, Setting
 from replay.scenarios.stays import stays_of
 from replay.scenarios.synthetic import SyntheticScenario, population
+from replay.scenarios.windows import Rows
 
 _TINY = 1e-300
 
 
-class Setting(NamedTuple):
-    """What the runs of different policies share."""
-
-    seed: int
-    rho: float
-    horizon: int
-
-
 @dataclass(frozen=True)
 class Optima:
+    limits: Floats  # (d,) the setting's capacities, and its budgets for the run
     v_mix: float
     v_fixed: float | None
     v_hindsight: float
@@ -84,17 +77,18 @@ def _population_truth(
     return [solve(SaddleProblem(samples, np.array(budget))) for samples in problems]
 
 
-def _arrivals(scenario: Scenario, chunks: Chunks, setting: Setting) -> Iterator[Arrivals]:
-    for by_seed in scenario.stream(chunks, setting.horizon, scenario.chunk_size):
+def _arrivals(scenario: Scenario, rows: Rows, setting: Setting) -> Iterator[Arrivals]:
+    for by_seed in scenario.stream(rows, setting.horizon, scenario.chunk_size):
         yield by_seed(setting.seed)
 
 
-def over_time(scenario: Scenario, chunks: Chunks, setting: Setting, schedule: bool) -> Optima:
+def over_time(scenario: Scenario, rows: Rows, setting: Setting, schedule: bool) -> Optima:
     """Under capacity: the bound of the LP over time, with its solution's mixture and mean price."""
-    limits, largest = scenario.limits_at(setting.rho, setting.horizon), np.full(2, _TINY)
+    limits = scenario.limits_of(rows, setting)
+    largest = np.full(2, _TINY)
 
     def watched() -> Iterator[Arrivals]:
-        for arrivals in _arrivals(scenario, chunks, setting):
+        for arrivals in _arrivals(scenario, rows, setting):
             np.maximum(largest, arrivals.largest(scenario.held), out=largest)
             yield arrivals
 
@@ -107,6 +101,7 @@ def over_time(scenario: Scenario, chunks: Chunks, setting: Setting, schedule: bo
     weights = bound.taken.sum(axis=0, dtype=np.float64) + _TINY
     value = bound.value / setting.horizon
     return Optima(
+        limits=limits,
         v_mix=value,
         v_fixed=None,
         v_hindsight=value,
@@ -117,14 +112,15 @@ def over_time(scenario: Scenario, chunks: Chunks, setting: Setting, schedule: bo
     )
 
 
-def under_budgets(scenario: Scenario, chunks: Chunks, setting: Setting) -> Optima:
+def under_budgets(scenario: Scenario, rows: Rows, setting: Setting) -> Optima:
     """Exact at any horizon, in memory that holds a few per cent of the arrivals at most."""
-    budget = scenario.limits_at(setting.rho, setting.horizon) / setting.horizon
+    limits = scenario.limits_of(rows, setting)
+    budget = limits / setting.horizon
     synthetic = isinstance(scenario, SyntheticScenario)
     largest = np.full(2, _TINY)
 
     def blocks() -> Iterator[Sequence[Samples]]:
-        for arrivals in _arrivals(scenario, chunks, setting):
+        for arrivals in _arrivals(scenario, rows, setting):
             samples = arrivals.samples()
             seer = _seer_problem(samples, scenario)
             highest = seer.values[0].max(axis=(0, 2))
@@ -141,6 +137,7 @@ def under_budgets(scenario: Scenario, chunks: Chunks, setting: Setting) -> Optim
         bounds = Bounds()
     optimum, mixed, *alone = truth
     return Optima(
+        limits=limits,
         v_mix=mixed.value,
         v_fixed=max(saddle.value for saddle in alone),
         v_hindsight=hindsight.value,
@@ -150,18 +147,18 @@ def under_budgets(scenario: Scenario, chunks: Chunks, setting: Setting) -> Optim
 
 
 def residuals(
-    scenario: Scenario, chunks: Chunks, setting: Setting, optimum: Saddle
+    scenario: Scenario, rows: Rows, setting: Setting, optimum: Saddle
 ) -> dict[str, float]:
     """How far the oracle's plan is from the paper's three optimality conditions, without units.
 
     They hold exactly for continuous rewards. In a sample, up to d + K requests sit on the
     threshold, where the LP admits a part of them and the rule r > p.a none.
     """
-    budget = scenario.limits_at(setting.rho, setting.horizon) / setting.horizon
+    budget = scenario.limits_of(rows, setting) / setting.horizon
     if isinstance(scenario, SyntheticScenario):
         blocks: Iterator[Samples] = iter([_untied(_population(scenario.laws), 0, 0)])
     else:
-        stream = _arrivals(scenario, chunks, setting)
+        stream = _arrivals(scenario, rows, setting)
         blocks = (_untied(each.samples(), setting.seed, each.start) for each in stream)
     sums: Floats = np.zeros((len(optimum.mixture), len(budget) + 1))
     size = 0

@@ -2,18 +2,43 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import lru_cache, partial
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from policies.base import History
 from policies.helpers import keyed
 from policies.helpers.arrays import Floats, Integers, read_only
 from policies.helpers.compiled import compiled
-from replay.scenarios.arrivals import Arrivals
+from replay.scenarios.arrivals import ESTIMATE, Arrivals
+from replay.scenarios.windows import Rows, Windows
 
-# Yields the first `stop` rows of a trace's table in chunks of `size`: chunks(stop, size).
-Chunks = Callable[[int, int], Iterator[Floats]]
+
+class Setting(NamedTuple):
+    """What the runs of different policies share."""
+
+    seed: int
+    rho: float
+    horizon: int
+
+
+class Tags(NamedTuple):
+    """The columns of the table that say what a request is, as far as it has them."""
+
+    group: int | None = None  # holds a place in `groups`
+    file: int | None = None  # and this one in `files`
+    line: int | None = None
+    time: int | None = None
+    groups: tuple[str | None, ...] = ()
+    files: tuple[str, ...] = ()
+
+
+def default_limits(means: Floats, held: NDArray[np.bool_], horizon: int) -> Floats:
+    """Half of `means`: the mean use in a period, or of a capacity the load."""
+    return 0.5 * means * np.where(held, 1, horizon)
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +51,8 @@ class Scenario(ABC):
     limits: dict[int, Floats]  # by horizon, at rho = 1: (d,) capacities, and budgets for the run
     r_max: float | None
     a_max: float | None
+    tags: Tags = field(default=Tags(), kw_only=True)
+    seasons: int | None = field(default=None, kw_only=True)  # of the history
 
     @property
     def chunk_size(self) -> int:
@@ -36,17 +63,27 @@ class Scenario(ABC):
     def timed(self) -> bool:
         return bool(self.held.any())
 
-    @property
-    def is_seeded(self) -> bool:
+    def is_seeded(self, horizon: int) -> bool:
         """Whether the seed changes the arrivals."""
         return True
 
-    def limits_at(self, rho: float, horizon: int) -> Floats:
-        return rho * self.limits[horizon]
+    @property
+    def history_size(self) -> int:
+        return 0
+
+    def limits_of(self, rows: Rows, setting: Setting) -> Floats:
+        return setting.rho * self.limits[setting.horizon]
+
+    def start_of(self, setting: Setting) -> int | None:
+        """How many kept rows of a trace come before the setting's."""
+        return None
+
+    def history(self, rows: Rows, seed: int, horizon: int) -> History | None:
+        return None
 
     @abstractmethod
-    def stream(self, chunks: Chunks, stop: int, size: int) -> Iterator[Callable[[int], Arrivals]]:
-        """For each chunk of `size` of the first `stop` periods, its arrivals by seed."""
+    def stream(self, rows: Rows, horizon: int, size: int) -> Iterator[Callable[[int], Arrivals]]:
+        """For each chunk of `size` periods, its arrivals by seed."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,22 +93,60 @@ class TraceScenario(Scenario):
     reward_columns: Integers  # (K,) of the table
     noise: Floats  # (K,) standard deviations
     floor: Floats  # (K,) the least reward, or -inf
+    windows: Windows
+    by_default: NDArray[np.bool_]  # (d,) which limits follow the window
+
+    def is_seeded(self, horizon: int) -> bool:
+        return bool(self.noise.any()) or self.windows.vary(horizon)
 
     @property
-    def is_seeded(self) -> bool:
-        return bool(self.noise.any())
+    def history_size(self) -> int:
+        return self.windows.history
 
-    def stream(self, chunks: Chunks, stop: int, size: int) -> Iterator[Callable[[int], Arrivals]]:
-        for index, table in enumerate(map(read_only, chunks(stop, size))):
+    def limits_of(self, rows: Rows, setting: Setting) -> Floats:
+        """A window that has no use for a resource gets the whole trace's default."""
+        seed, rho, horizon = setting
+        limits = self.limits[horizon]
+        own_mean = self.windows.kind == "random" or (self.windows.kind == "shuffled" and self.timed)
+        if own_mean and self.by_default.any():
+            means = self.windows.means(rows, seed, horizon, len(limits))
+            own = default_limits(means, self.held, horizon)
+            limits = np.where(self.by_default & (own > 0), own, limits)
+        return rho * limits
 
-            def arrivals(seed: int, start: int = index * size, table: Floats = table) -> Arrivals:
-                draws = np.zeros(len(table))
-                if self.is_seeded:
-                    draws = keyed.normals(keyed.key(seed, "noise"), start, len(table))
-                rewards = _noisy(table, self.reward_columns, self.noise, self.floor, draws)
-                return Arrivals(start, rewards, table, self.columns, self.timing)
+    def start_of(self, setting: Setting) -> int:
+        return self.windows.earliest + self.windows.shift(setting.seed, setting.horizon)
 
-            yield arrivals
+    def history(self, rows: Rows, seed: int, horizon: int) -> History | None:
+        if not self.windows.history:
+            return None
+        table = read_only(self.windows.before(rows, seed, horizon))
+        uses = table.take(self.columns, axis=1)
+        if self.timed:
+            uses *= np.where(self.held, table[:, self.timing[:, ESTIMATE], None], 1.0)
+        rewards = self._rewards(table, keyed.key(seed, "history"), 0)
+        return History(read_only(rewards), read_only(uses))
+
+    def _rewards(self, table: Floats, stream: int, start: int) -> Floats:
+        noisy = self.noise.any()
+        draws = keyed.normals(stream, start, len(table)) if noisy else np.zeros(len(table))
+        return _noisy(table, self.reward_columns, self.noise, self.floor, draws)
+
+    def stream(self, rows: Rows, horizon: int, size: int) -> Iterator[Callable[[int], Arrivals]]:
+        for start in range(0, horizon, size):
+            stop = min(start + size, horizon)
+            # Seeds that have one window share its rows.
+            read = lru_cache(1)(
+                partial(self.windows.read, rows, horizon=horizon, start=start, stop=stop)
+            )
+            yield partial(self._arrivals, read, start, self.windows.vary(horizon))
+
+    def _arrivals(
+        self, read: Callable[[int], Floats], start: int, own: bool, seed: int
+    ) -> Arrivals:
+        table = read_only(read(seed if own else 0))
+        rewards = self._rewards(table, keyed.key(seed, "noise"), start)
+        return Arrivals(start, rewards, table, self.columns, self.timing)
 
 
 @compiled

@@ -11,7 +11,8 @@ from policies.helpers import keyed
 from policies.helpers.arrays import Floats, read_only
 from replay.scenarios.arrivals import Arrivals
 from replay.scenarios.distributions import Distribution
-from replay.scenarios.scenario import Chunks, Scenario
+from replay.scenarios.scenario import Scenario
+from replay.scenarios.windows import Rows
 
 _POPULATION = 2**16
 
@@ -30,10 +31,10 @@ class SyntheticScenario(Scenario):
     stays: tuple[tuple[Distribution, Distribution | None], ...] = ()  # its duration and estimate
     arrival_rate: float | None = None
 
-    def stream(self, chunks: Chunks, stop: int, size: int) -> Iterator[Callable[[int], Arrivals]]:
+    def stream(self, rows: Rows, horizon: int, size: int) -> Iterator[Callable[[int], Arrivals]]:
         clocks = {0: defaultdict[int, float](float)}  # by period and seed, the arrival before it
-        for start in range(0, stop, size):
-            count = min(size, stop - start)
+        for start in range(0, horizon, size):
+            count = min(size, horizon - start)
             clocks = {start: clocks[start], start + count: defaultdict(float)}
             yield partial(self._arrivals, start, count, clocks)
 
@@ -43,9 +44,8 @@ class SyntheticScenario(Scenario):
         laws = {f"law/{k}/{j}": law for k, own in enumerate(self.laws) for j, law in enumerate(own)}
         for k, (duration, estimate) in enumerate(self.stays):
             laws[f"duration/{k}"] = duration
-            laws[f"estimate/{k}"] = (
-                estimate or duration
-            )  # `timing` passes over one that isn't given
+            # `timing` passes over an estimate that isn't given.
+            laws[f"estimate/{k}"] = estimate or duration
         if self.arrival_rate:
             laws["gap"] = Distribution(exponential=1 / self.arrival_rate)
         table = keyed.uniforms(np.array([keyed.key(seed, name) for name in laws]), start, count)

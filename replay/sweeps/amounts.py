@@ -5,12 +5,9 @@ from numpy.typing import NDArray
 
 from policies.helpers.arrays import Floats
 from policies.helpers.errors import InputError, suggest
-from replay.scenarios.scenario import Chunks, Scenario
+from replay.scenarios.scenario import default_limits
 from replay.sweeps.experiment import Experiment
 from replay.traces.reading.names import find
-
-_MANY = 0.05  # of the requests
-_LOOKED_AT = 2**18  # requests
 
 
 def resource(key: str, name: str, resources: list[str]) -> int:
@@ -51,12 +48,12 @@ class Amounts:
             )
 
     @property
-    def complete(self) -> bool:
-        return not (np.isnan(self.fixed) & np.isnan(self.per_period)).any()
+    def by_default(self) -> NDArray[np.bool_]:
+        return np.isnan(self.fixed) & np.isnan(self.per_period)
 
     def limits(self, horizon: int, means: Floats) -> Floats:
-        """As given, else half of `means`: the mean use in a period, or of a capacity the load."""
-        limits = 0.5 * means * np.where(self.held, 1, horizon)
+        """As given, else by default from `means`."""
+        limits = default_limits(means, self.held, horizon)
         limits = np.where(np.isnan(self.fixed), limits, self.fixed)
         limits = np.where(np.isnan(self.per_period), limits, self.per_period * horizon)
         for name, limit, held in zip(self._resources, limits, self.held, strict=True):
@@ -71,21 +68,3 @@ class Amounts:
                     "Remove that resource, or give it a budget under [budget]."
                 )
         return limits
-
-
-def oversized(scenario: Scenario, chunks: Chunks, rho: float) -> list[str]:
-    """A note for each limit that many requests exceed by themselves, under any configuration."""
-    horizon = min(scenario.limits)
-    limits, count = scenario.limits_at(rho, horizon), min(horizon, _LOOKED_AT)
-    over = np.zeros(len(limits))
-    for by_seed in scenario.stream(chunks, count, scenario.chunk_size):
-        arrivals = by_seed(0)
-        over += (arrivals.table[:, arrivals.columns].min(axis=1) > limits).sum(axis=0)
-    return [
-        f"At rho {rho:g}, {share:.0%} of the requests need more {name} by themselves than its "
-        f"{'capacity' if held else 'whole budget'} of {limit:.6g}. Check the units."
-        for name, share, limit, held in zip(
-            scenario.resources, over / count, limits, scenario.held, strict=True
-        )
-        if share >= _MANY
-    ]

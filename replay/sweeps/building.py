@@ -1,23 +1,27 @@
 """From an experiment's settings to its scenario."""
 
 import tempfile
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from policies.helpers.arrays import Floats
 from policies.helpers.errors import InputError
 from replay.scenarios.arrivals import UNTIMED
-from replay.scenarios.scenario import Scenario, TraceScenario
+from replay.scenarios.scenario import Scenario, Tags, TraceScenario
 from replay.scenarios.synthetic import SyntheticScenario, population
+from replay.scenarios.windows import Windows
 from replay.sweeps.amounts import Amounts, resource
 from replay.sweeps.experiment import SyntheticExperiment, TraceExperiment
+from replay.traces.evaluation import TraceSummary, evaluate_trace
 from replay.traces.formats import FORMATS
 from replay.traces.opening import open_trace
 from replay.traces.recipe import DURATION, Derived, Role
+from replay.traces.source import Tell
 from replay.traces.spool import Spool
-from replay.traces.window import TraceSummary, read_window
+
+_ORIGIN: tuple[Role, ...] = ("file", "line", "time")  # of a request, for its decision
 
 
 def _check_synthetic_timing(settings: SyntheticExperiment) -> None:
@@ -55,7 +59,7 @@ def from_distributions(settings: SyntheticExperiment) -> Scenario:
 
     amounts = Amounts(settings, resources, timed=bool(stays))
     means = np.zeros((len(laws), len(resources)))
-    if not amounts.complete:
+    if amounts.by_default.any():
         means = np.array([population(own).mean(axis=0)[1:] for own in laws])
         for k, (duration, _) in enumerate(stays):
             means[k] *= population((duration,)).mean() * settings.arrival_rate
@@ -102,11 +106,12 @@ def _check_trace_timing(settings: TraceExperiment) -> None:
 class _Layout:
     """The columns of a trace's table: the resources, and then each distinct expression."""
 
-    def __init__(self, settings: TraceExperiment, resources: list[str]) -> None:
+    def __init__(self, settings: TraceExperiment, resources: list[str], decisions: bool) -> None:
         self.derived: list[Derived] = []
         self._first = len(resources)
         self.uses = np.tile(np.arange(len(resources)), (len(settings.configuration), 1))
         self.rewards, timing = [], []
+        self.time = self.duration = None
         if settings.trace.duration:
             self.time = self._column("trace.time", "time")
             self.duration = self._column("trace.duration", "duration", DURATION)
@@ -123,6 +128,11 @@ class _Layout:
                     estimate = self._column(f"{key}.duration", "estimate", text)
                 timing.append([self.time, duration, estimate])
         self.timing = np.array(timing) if timing else UNTIMED
+        self.tags = {}
+        if group := settings.trace.group:
+            self.tags["group"] = self._column("trace.group", "group", group)
+        if decisions:
+            self.tags |= {role: self._column("trace", role) for role in _ORIGIN}
 
     def _column(self, key: str, role: Role, text: str = "") -> int:
         for index, each in enumerate(self.derived):
@@ -131,52 +141,57 @@ class _Layout:
         self.derived.append(Derived(key, role, text))
         return self._first + len(self.derived) - 1
 
-    def means(self, rows: Spool, horizon: int) -> Floats:
-        """Of the trace's own resources: the use in a period, or with a duration the load."""
-        if not len(self.timing):
-            sums = (np.einsum("ij->j", table) for table in rows.chunks(horizon, 2**15))
-            return np.sum(list(sums), axis=0)[: self._first] / horizon
-        first, last = (rows.read(at, at + 1)[0, self.time] for at in (0, horizon - 1))
-        load = np.zeros(self._first)
-        for table in rows.chunks(horizon, 2**15):
-            stays = np.minimum(table[:, self.duration], last - table[:, self.time])
-            load += np.einsum("ij,i->j", table[:, : self._first], stays)
-        return load / (last - first) if last > first else load
-
 
 def from_trace(
-    settings: TraceExperiment, path: Path, trace: Any
+    settings: TraceExperiment, path: Path, trace: Any, decisions: bool, tell: Tell
 ) -> tuple[Scenario, Spool, TraceSummary]:
     _check_trace_timing(settings)
     resources, configurations = list(settings.trace.named_resources()), settings.configuration
     amounts = Amounts(settings, resources, timed=bool(settings.trace.duration))
-    layout = _Layout(settings, resources)
+    layout = _Layout(settings, resources, decisions)
 
-    longest = None if "all" in settings.horizon else max(settings.horizon)
+    history, kind = settings.trace.history, settings.trace.window
+    whole = "all" in settings.horizon or kind == "random"
     with tempfile.TemporaryDirectory() as scratch:
-        source = open_trace(settings.trace, path.parent, trace, Path(scratch))
-        summary, rows = read_window(source, layout.derived, longest)
-    horizons = [rows.rows if horizon == "all" else horizon for horizon in settings.horizon]
-    if max(horizons) > rows.rows or not rows.rows:
+        source = open_trace(settings.trace, path.parent, trace, Path(scratch), tell)
+        needed = None if whole else history + max(settings.horizon)
+        summary, rows = evaluate_trace(source, layout.derived, needed)
+    usable = max(0, rows.rows - history)
+    horizons = [usable if horizon == "all" else horizon for horizon in settings.horizon]
+    if max(horizons) > usable or not usable:
         after = f" after trace.start = {settings.trace.start:,}" if settings.trace.start else ""
-        cure = f"Use --horizon all, or at most {rows.rows}." if rows.rows else "Start earlier."
+        cure = "Start earlier, with less history." if history else "Start earlier."
+        if usable:
+            cure = f"Use --horizon all, or at most {usable}."
         raise InputError(
-            f"{summary.name} has {rows.rows:,} usable rows{after}, fewer than the horizon of "
+            f"{summary.name} has {usable:,} usable rows{after}, fewer than the horizon of "
             f"{max([1, *horizons]):,} ({summary.dropped.total():,} rows were dropped). "
             + " ".join([*summary.notes, cure])
         )
 
+    windows = Windows(usable, kind, settings.trace.start, history, layout.time, layout.duration)
+    in_order, limits = replace(windows, kind="first"), {}
+    for horizon in horizons:
+        means = in_order.means(rows, 0, usable if kind == "random" else horizon, len(resources))
+        limits[horizon] = amounts.limits(horizon, means)
+    if summary.time is None:
+        layout.tags.pop("time", None)
+    tags = Tags(**layout.tags, groups=tuple(summary.groups), files=tuple(source.file_names))
     scenario = TraceScenario(
         resources=tuple(resources),
         configurations=tuple(each.name for each in configurations),
         columns=layout.uses,
         timing=layout.timing,
         held=amounts.held,
-        limits={each: amounts.limits(each, layout.means(rows, each)) for each in horizons},
+        limits=limits,
         r_max=settings.r_max,
         a_max=settings.a_max,
         reward_columns=np.array(layout.rewards),
         noise=np.array([each.noise for each in configurations]),
         floor=np.array([-np.inf if each.floor is None else each.floor for each in configurations]),
+        windows=windows,
+        by_default=amounts.by_default,
+        tags=tags,
+        seasons=settings.trace.seasons,
     )
     return scenario, rows, summary

@@ -4,18 +4,22 @@ import time
 import traceback
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from functools import cache, lru_cache, partial
 from typing import Any, NamedTuple
 
-from policies.base import Planner
-from policies.saddle.problem import Answers, Problems, Saddle, SaddleProblem
-from policies.saddle.solve import solve
+from policies.base import History, Planner
+from policies.saddle.problem import Answers, Problems, SaddleProblem
 from replay.engine.curves import choices_between_points
-from replay.engine.run import Asking, Run, Terms
+from replay.engine.run import Asking, Run, Terms, drive
 from replay.plugins.specs import PolicySpec
-from replay.scenarios.optima import Optima, Setting
-from replay.scenarios.scenario import Chunks, Scenario
+from replay.scenarios.arrivals import Arrivals
+from replay.scenarios.optima import Optima
+from replay.scenarios.scenario import Scenario, Setting
+from replay.scenarios.windows import Rows
+from replay.sweeps.decisions import Decisions, GroupTotals
 
 Solver = Callable[[Problems], Answers]
+_ABREAST = 64  # runs that share a message to a solver: enough to make it cheap, and still in cache
 
 
 @dataclass(frozen=True)
@@ -36,17 +40,8 @@ class Failure:
 class Outcome(NamedTuple):
     records: list[dict[str, Any]]  # finished runs, as the columns of a results part
     failures: list[Failure]
-    seconds: float  # that the runs took, apart from their solves
-
-
-def solve_here(problems: Problems) -> Answers:
-    def attempt(problem: SaddleProblem) -> Saddle | ArithmeticError:
-        try:
-            return solve(problem)
-        except ArithmeticError as error:
-            return error
-
-    return [attempt(problem) for _, problem in problems]
+    decisions: dict[str, bytes]  # by run id, if they were asked for
+    seconds: float  # that the runs took, apart from a solver's
 
 
 def raise_if_interrupted(error: BaseException | None) -> None:
@@ -61,26 +56,40 @@ class Cohort:
     """Jobs of one horizon. What a policy raises fails its own run alone."""
 
     def __init__(
-        self, scenario: Scenario, jobs: Sequence[Job], benchmarks: dict[Setting, Optima]
+        self,
+        scenario: Scenario,
+        rows: Rows,
+        jobs: Sequence[Job],
+        benchmarks: dict[Setting, Optima],
+        chunk_size: int | None = None,
+        decisions: bool = False,
     ) -> None:
         self._scenario = scenario
+        self._rows = rows
         self._jobs = jobs
         self._benchmarks = benchmarks
+        self._horizon = jobs[0].setting.horizon
+        self._chunk_size = min(chunk_size or scenario.chunk_size, self._horizon)
         self._runs: dict[int, Run] = {}
         self._failures: list[Failure] = []
+        self._solving = 0.0  # seconds
+        numbers = range(len(jobs))
+        grouped = scenario.tags.group is not None
+        self._groups = {number: GroupTotals(scenario) for number in numbers if grouped}
+        self._decisions = {number: Decisions(scenario) for number in numbers if decisions}
+        history = cache(partial(scenario.history, rows, horizon=self._horizon))
         for number, job in enumerate(jobs):
+            terms = self._terms(job.setting, history(job.setting.seed))
             try:
-                run = Run(job.policy.build(), self._terms(job.setting)).start()
+                self._runs[number] = Run(job.policy.build(), terms).start()
             except (Exception, SystemExit) as error:
                 self._fail(number, error)
-            else:
-                self._runs[number] = run
 
-    def _terms(self, setting: Setting) -> Terms:
+    def _terms(self, setting: Setting, history: History | None) -> Terms:
         scenario, known = self._scenario, self._benchmarks[setting]
         return Terms(
             configurations=len(scenario.configurations),
-            limits=scenario.limits_at(setting.rho, setting.horizon),
+            limits=known.limits,
             held=scenario.held,
             horizon=setting.horizon,
             seed=setting.seed,
@@ -88,6 +97,9 @@ class Cohort:
             optimum=known.optimum,
             schedule=known.schedule,
             names=scenario.configurations,
+            history=history,
+            seasons=scenario.seasons,
+            journal=self._chunk_size if self._groups or self._decisions else 0,
         )
 
     def arrivals_played(self) -> int:
@@ -95,31 +107,47 @@ class Cohort:
         return sum(int(run.totals["period"]) for run in list(self._runs.values()))
 
     def play(
-        self,
-        chunks: Chunks,
-        chunk_size: int,
-        solver: Solver = solve_here,
-        tick: Callable[[], None] = lambda: None,
+        self, solver: Solver | None = None, tick: Callable[[], None] = lambda: None
     ) -> Outcome:
-        """Play to the horizon, calling `tick` after every round of solves."""
+        """Play to the horizon. Without a `solver`, each run has its problems solved on the spot."""
         started = time.perf_counter()
-        solving = 0.0
-        for by_seed in self._scenario.stream(chunks, self._jobs[0].setting.horizon, chunk_size):
-            seeds = {number: self._jobs[number].setting.seed for number in self._runs}
-            arrivals = {seed: by_seed(seed) for seed in set(seeds.values())}
-            playing = {n: self._runs[n].advance(arrivals[seed]) for n, seed in seeds.items()}
-            asked = self._resume(playing, [(number, None) for number in playing])
-            while asked:
-                solving -= time.perf_counter()
-                answers = solver(asked)
-                solving += time.perf_counter()
-                asked = self._resume(playing, zip(dict(asked), answers, strict=True))
+        for by_seed in self._scenario.stream(self._rows, self._horizon, self._chunk_size):
+            met = lru_cache(1)(by_seed)  # runs of one seed are neighbours
+            numbers, abreast = list(self._runs), _ABREAST if solver else 1
+            for at in range(0, len(numbers), abreast):
+                chunks = {n: met(self._jobs[n].setting.seed) for n in numbers[at : at + abreast]}
+                self._advance(chunks, solver)
                 tick()
-            tick()
             if not self._runs:
                 break
-        records = [self._record(self._jobs[number], run) for number, run in self._runs.items()]
-        return Outcome(records, self._failures, time.perf_counter() - started - solving)
+        records = [self._record(number, run) for number, run in self._runs.items()]
+        decisions = {
+            self._jobs[number].run_id: table.packed()
+            for number, table in self._decisions.items()
+            if number in self._runs
+        }
+        seconds = time.perf_counter() - started - self._solving
+        return Outcome(records, self._failures, decisions, seconds)
+
+    def _advance(self, chunks: dict[int, Arrivals], solver: Solver | None) -> None:
+        playing = {number: self._runs[number].advance(chunk) for number, chunk in chunks.items()}
+        if solver is None:
+            for number, asking in playing.items():
+                try:
+                    drive(asking)
+                except (Exception, SystemExit) as error:
+                    self._fail(number, error)
+        else:
+            asked = self._resume(playing, [(number, None) for number in playing])
+            while asked:
+                self._solving -= time.perf_counter()
+                answers = solver(asked)
+                self._solving += time.perf_counter()
+                asked = self._resume(playing, zip(dict(asked), answers, strict=True))
+        for number, chunk in chunks.items():
+            for readers in (self._groups, self._decisions):
+                if readers and number in self._runs:
+                    readers[number].add(chunk, self._runs[number].journal)
 
     def _resume(
         self, playing: dict[int, Asking], answers: Iterable[tuple[int, Any]]
@@ -142,7 +170,8 @@ class Cohort:
         reason = "".join(traceback.format_exception(error))
         self._failures.append(Failure(self._jobs[number].run_id, reason))
 
-    def _record(self, job: Job, run: Run) -> dict[str, Any]:
+    def _record(self, number: int, run: Run) -> dict[str, Any]:
+        job = self._jobs[number]
         known, curves = self._benchmarks[job.setting], run.curves
         plans = isinstance(run.policy, Planner)
         mixture = curves.mixture if plans else choices_between_points(curves)
@@ -153,7 +182,7 @@ class Cohort:
             "v_hindsight": known.v_hindsight,
             "accepted": int(run.totals["accepted"]),
             "solves": run.view.solves,
-            "budget": self._scenario.limits_at(job.setting.rho, job.setting.horizon),
+            "budget": known.limits,
             "oracle_price": known.optimum.price,
             "oracle_mixture": known.optimum.mixture,
             "step": curves.step,
@@ -162,6 +191,10 @@ class Cohort:
             "price": curves.price.ravel(),
             "mixture": mixture.ravel(),
         }
+        if (start := self._scenario.start_of(job.setting)) is not None:
+            record["start"] = start
+        if self._groups:
+            record |= self._groups[number].columns()
         if run.view.timed:
             record |= {
                 "blocked": int(run.totals["blocked"]),

@@ -3,6 +3,7 @@
 import re
 import tomllib
 from collections.abc import Iterable
+from itertools import chain
 from os import PathLike
 from pathlib import Path
 from typing import Annotated, Any, Self
@@ -23,7 +24,7 @@ from replay.common import limits
 from replay.common.keys import later_key
 from replay.scenarios.distributions import Distribution, DistributionOrNumber
 from replay.traces.reading import text
-from replay.traces.settings import Name, Sql, TraceSettings
+from replay.traces.settings import WINDOWS, Name, Sql, TraceSettings
 
 _SHIPPED = Path(__file__).parents[1] / "experiments"
 BUILT_IN = {path.stem: path for path in sorted(_SHIPPED.glob("*.toml"))}
@@ -44,6 +45,12 @@ def _listed(value: Any) -> Any:
     return items
 
 
+def _by_commas(value: Any) -> Any:
+    """On the command line, 0.5,0.7 is two values."""
+    pieces = (item.split(",") if isinstance(item, str) else [item] for item in _listed(value))
+    return list(chain.from_iterable(pieces))
+
+
 def _horizon(value: Any) -> Any:
     if str(value).strip().lower() == "all":
         return "all"
@@ -59,6 +66,13 @@ def _policy(value: Any) -> Any:
             f"{value!r:.80} is no policy; give a SPEC, or a policy's class or instance"
         )
     return value
+
+
+def listed_policies(value: Any) -> list[Any]:
+    try:
+        return [_policy(each) for each in _listed(value)]
+    except ValueError as error:
+        raise InputError(f"--add-policy: {error}.") from None
 
 
 def _seeds(value: Any) -> list[int]:
@@ -120,7 +134,7 @@ class Experiment(_Table):
         list[Annotated[Any, BeforeValidator(_horizon)]], BeforeValidator(_listed)
     ] = ["all"]
     seeds: Annotated[list[int], BeforeValidator(_seeds)] = list(range(1, 11))
-    rho: Annotated[list[Positive], BeforeValidator(_listed)] = [1.0]
+    rho: Annotated[list[Positive], BeforeValidator(_by_commas)] = [1.0]
     policies: Annotated[
         list[Annotated[Any, BeforeValidator(_policy)]], BeforeValidator(_listed)
     ] = ["adaptive"]
@@ -203,7 +217,15 @@ def load_experiment(
 ) -> TraceExperiment | SyntheticExperiment:
     """Read and check the file at `path`. The `flags` that aren't None replace its values."""
     flags = {key: value for key, value in flags.items() if value is not None}
-    data = {"name": path.stem} | _read(path, notes) | flags
+    window = flags.pop("window", None)
+    data: dict[str, Any] = {"name": path.stem} | _read(path, notes) | flags
+    if window is not None:
+        if window not in WINDOWS:
+            raise InputError(f"--window: there is no '{window}'. {suggest(str(window), WINDOWS)}")
+        if isinstance(data.get("trace"), dict):
+            data["trace"]["window"] = window
+        elif window != "first":
+            raise InputError(f"{path.stem} is synthetic, so each seed draws anew. Drop --window.")
     try:
         return (TraceExperiment if "trace" in data else SyntheticExperiment).model_validate(data)
     except ValidationError as error:

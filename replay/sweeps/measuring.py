@@ -4,32 +4,36 @@ from collections.abc import Iterable
 from dataclasses import replace
 
 from replay.plugins.specs import parse_spec
-from replay.scenarios.optima import Optima, Setting, over_time, under_budgets
-from replay.scenarios.scenario import Chunks, Scenario
+from replay.scenarios.optima import Optima, over_time, under_budgets
+from replay.scenarios.scenario import Scenario, Setting
+from replay.scenarios.windows import Rows
 from replay.sweeps.cohort import Cohort, Job
 
 
-def measure(scenario: Scenario, chunks: Chunks, setting: Setting, schedule: bool = True) -> Optima:
+def measure(scenario: Scenario, rows: Rows, setting: Setting, schedule: bool = True) -> Optima:
     """The oracle's `schedule` takes time and memory, so it is made only on demand."""
     if not scenario.timed:
-        return under_budgets(scenario, chunks, setting)
-    known = over_time(scenario, chunks, setting, schedule)
-    baseline = Cohort(scenario, [Job("", parse_spec("first-come"), setting)], {setting: known})
-    outcome = baseline.play(chunks, scenario.chunk_size)
+        return under_budgets(scenario, rows, setting)
+    known = over_time(scenario, rows, setting, schedule)
+    baseline = Cohort(
+        scenario, rows, [Job("", parse_spec("first-come"), setting)], {setting: known}
+    )
+    outcome = baseline.play()
     for failure in outcome.failures:
         raise RuntimeError(failure.reason)
     return replace(known, first_come=float(outcome.records[0]["reward"][-1]))
 
 
 def measure_all(
-    scenario: Scenario, chunks: Chunks, settings: Iterable[Setting], schedule: bool
+    scenario: Scenario, rows: Rows, settings: Iterable[Setting], schedule: bool
 ) -> dict[Setting, Optima]:
     """Under capacity, seeds that meet the same arrivals share one bound."""
     shared: dict[Setting, Optima] = {}
     known = {}
     for setting in settings:
-        alike = setting._replace(seed=0) if scenario.timed and not scenario.is_seeded else setting
+        same = scenario.timed and not scenario.is_seeded(setting.horizon)
+        alike = setting._replace(seed=0) if same else setting
         if alike not in shared:
-            shared[alike] = measure(scenario, chunks, setting, schedule)
+            shared[alike] = measure(scenario, rows, setting, schedule)
         known[setting] = shared[alike]
     return known

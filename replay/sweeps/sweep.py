@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+from collections.abc import Iterable
 from dataclasses import dataclass
 from itertools import product
 from os import PathLike
@@ -13,19 +14,21 @@ import polars as pl
 from policies.helpers.choosing import configuration_index
 from policies.helpers.errors import InputError
 from replay.common import limits
-from replay.plugins.specs import PolicySpec, parse_specs
+from replay.plugins.specs import PolicySpec, Spec, parse_specs
 from replay.scenarios.scenario import Scenario
-from replay.sweeps.amounts import oversized
 from replay.sweeps.building import from_distributions, from_trace
 from replay.sweeps.experiment import (
     BUILT_IN,
     Experiment,
     TraceExperiment,
     find_experiment,
+    listed_policies,
     load_experiment,
 )
+from replay.sweeps.notes import notes_on
+from replay.traces.evaluation import TraceSummary
+from replay.traces.source import Tell, silent
 from replay.traces.spool import Spool
-from replay.traces.window import TraceSummary
 
 ALGORITHM = 1  # part of every run's id: raise it with any change that alters a result
 
@@ -39,6 +42,7 @@ class Sweep:
     policies: dict[str, PolicySpec]  # by label
     digest: str  # of all that decides the arrivals and the budgets
     notes: list[str]
+    decisions: bool  # whether each run's are to be stored
 
     def plan(self) -> pl.DataFrame:
         """A row for each run. Those that share arrivals, and then benchmarks, are neighbours."""
@@ -64,13 +68,22 @@ class Sweep:
         return frame.select(ids.alias("run_id"), "policy", "label", "seed", "rho", "horizon")
 
 
-def prepare(experiment: str | PathLike[str], trace: Any = None, **flags: Any) -> Sweep:
+def prepare(
+    experiment: str | PathLike[str],
+    trace: Any = None,
+    add_policy: Spec | Iterable[Spec] | None = None,
+    decisions: bool = False,
+    tell: Tell = silent,
+    **flags: Any,
+) -> Sweep:
     """Read and check everything that a sweep needs. `flags` are the experiment's own keys."""
     path = find_experiment(experiment)
     notes = list[str]()
     settings = load_experiment(path, flags, notes)
     folder = path.parent if flags.get("policies") is None else Path()
     specs = parse_specs(settings.policies, folder)
+    if add_policy:
+        specs = parse_specs(listed_policies(add_policy), Path(), specs)
     runs = len(specs) * len(settings.seeds) * len(settings.rho) * len(settings.horizon)
     if runs > limits.RUNS:
         raise InputError(
@@ -79,7 +92,7 @@ def prepare(experiment: str | PathLike[str], trace: Any = None, **flags: Any) ->
         )
     try:
         if isinstance(settings, TraceExperiment):
-            scenario, rows, summary = from_trace(settings, path, trace)
+            scenario, rows, summary = from_trace(settings, path, trace, decisions, tell)
         elif trace is not None:
             raise InputError(
                 "it is synthetic, and takes no --trace. `spucb list` shows the others."
@@ -92,22 +105,18 @@ def prepare(experiment: str | PathLike[str], trace: Any = None, **flags: Any) ->
             if not spec.code:
                 configuration_index(spec.parameters.get("configuration"), scenario.configurations)
         for rho, horizon in product({min(settings.rho), max(settings.rho)}, scenario.limits):
-            if (
-                not 1e-290
-                < (budget := scenario.limits_at(rho, horizon)).min()
-                <= budget.max()
-                < 1e290
-            ):
+            budget = rho * scenario.limits[horizon]
+            if not 1e-290 < budget.min() <= budget.max() < 1e290:
                 raise InputError(f"rho = {rho} makes the limits {budget}. Choose one nearer to 1.")
     except InputError as error:
         name = f"Experiment {path.stem}" if path in BUILT_IN.values() else path
         raise InputError(f"{name}: {error}") from None
 
-    notes += oversized(scenario, rows.chunks, min(settings.rho))
+    notes += notes_on(settings, scenario, rows)
     facts = settings.model_dump(
         exclude={"name", "description", "horizon", "seeds", "rho", "policies"}
     )
     if summary:
         facts["trace"].update(path=summary.digest, table=summary.member)
     digest = hashlib.sha256(json.dumps(facts).encode()).hexdigest()
-    return Sweep(settings, scenario, rows, summary, specs, digest, notes)
+    return Sweep(settings, scenario, rows, summary, specs, digest, notes, decisions)

@@ -12,7 +12,7 @@ import tempfile
 import time
 from collections.abc import Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import asdict, dataclass
 from itertools import pairwise
 from pathlib import Path
@@ -23,6 +23,7 @@ import polars as pl
 from platformdirs import user_cache_path
 
 from replay.common import parquet
+from replay.traces.eviction import INDEX, in_use, trim
 from replay.traces.expressions import Expression
 from replay.traces.reading.rows import Findings
 from replay.traces.reading.schema import Kind
@@ -30,7 +31,6 @@ from replay.traces.source import PLACE, TIME, TIME_REST, Source
 
 _VERSION = 2  # of how files are read
 _ROWS = 2**20  # sorted in memory at a time
-_INDEX = "index.json"
 
 Item = TypeVar("Item")
 
@@ -57,18 +57,34 @@ class SortedTrace:
             yield frame, {name: frame[column] for name, column in stored.items()}
 
 
+@contextmanager
 def sorted_trace(
     source: Source, digest: str, kinds: dict[str, Kind], order: Expression | None, root: Path
-) -> SortedTrace:
+) -> Iterator[SortedTrace]:
     """The columns in `kinds`, from the cache in `root` if this content was read so before."""
     spelling = source.settings.model_dump(include={"member", "encoding", "decimal", "dates"})
     positions = [source.schema.positions[name] for name in kinds]
     recipe = [_VERSION, digest, spelling, source.settings.format, kinds, positions]
     recipe += [order.text if order else None, source.member]
     entry = root / hashlib.sha256(json.dumps(recipe).encode()).hexdigest()[:32]
-    if cached := _open(entry, source):
-        return cached
+    with ExitStack() as stack:
+        stack.enter_context(in_use(entry))
+        if not (cached := _open(entry, source)):
+            with _built(source, kinds, order, root) as built:
+                stack.enter_context(in_use(built))
+                _put_in_place(built, entry, source)
+            stack.enter_context(in_use(entry))
+            cached = _open(entry, source)
+            assert cached is not None
+        trim(root)
+        yield cached
 
+
+@contextmanager
+def _built(
+    source: Source, kinds: dict[str, Kind], order: Expression | None, root: Path
+) -> Iterator[Path]:
+    """A whole entry, in a scratch folder."""
     for leftover in root.glob("building-*"):  # of a command that was killed
         with suppress(OSError):
             if leftover.stat().st_mtime < time.time() - 86400:
@@ -84,23 +100,24 @@ def sorted_trace(
             "source": source.name,
             "findings": asdict(findings),
         }
-        (built / _INDEX).write_text(json.dumps(index))
-        if entry.exists() and not _open(entry, source):  # damaged from outside
-            with suppress(OSError):
-                entry.rename(Path(scratch, "damaged"))
-        try:
-            built.rename(entry)
-        except OSError:
-            if not entry.exists():  # else another command was quicker
-                raise
-    cached = _open(entry, source)
-    assert cached is not None
-    return cached
+        (built / INDEX).write_text(json.dumps(index))
+        yield built
+
+
+def _put_in_place(built: Path, entry: Path, source: Source) -> None:
+    if entry.exists() and not _open(entry, source):  # damaged from outside
+        with suppress(OSError):
+            entry.rename(built.with_name("damaged"))
+    try:
+        built.rename(entry)
+    except OSError:
+        if not entry.exists():  # else another command was quicker
+            raise
 
 
 def _open(entry: Path, source: Source) -> SortedTrace | None:
     try:
-        index = json.loads((entry / _INDEX).read_text())
+        index = json.loads((entry / INDEX).read_text())
         if any((entry / name).stat().st_size != size for name, size in index["parts"].items()):
             return None
         for name in index["parts"]:

@@ -5,14 +5,14 @@ from typing import Any
 
 import polars as pl
 
+from replay.traces.evaluation import TraceSummary, evaluate_trace
 from replay.traces.expressions import quoted
 from replay.traces.formats import FORMATS
 from replay.traces.reading import numbers
 from replay.traces.reading.cells import AmbiguityError
 from replay.traces.reading.schema import Schema
 from replay.traces.settings import TraceSettings
-from replay.traces.source import Source
-from replay.traces.window import TraceSummary, read_window
+from replay.traces.source import Source, Tell, silent
 
 USED = 4  # resources in a first experiment
 _SHOWN = 16
@@ -205,7 +205,9 @@ def _revised_resources(guess: dict[str, Any], summary: TraceSummary) -> dict[str
     return guess | {"resources": {n: text for n, text in resources.items() if n not in harmful}}
 
 
-def survey(path: str, assume: bool = False) -> tuple[TraceSettings, TraceSummary]:
+def survey(
+    path: str, assume: bool = False, tell: Tell = silent
+) -> tuple[TraceSettings, TraceSummary]:
     """Read a trace without an experiment. With `assume`, an ambiguity is settled and noted."""
     source = Source(TraceSettings(path=path))
     guess = _first_guess(source)
@@ -216,7 +218,7 @@ def survey(path: str, assume: bool = False) -> tuple[TraceSettings, TraceSummary
             notes.append("No column looks like a resource, so each request counts as one.")
         settings = TraceSettings(path=path).model_copy(update=guess)
         try:
-            summary, _ = read_window(Source(settings), [], 0, lenient=True)
+            summary, _ = evaluate_trace(Source(settings, tell=tell), [], 0, lenient=True)
         except AmbiguityError as doubt:
             if not assume:
                 raise

@@ -12,10 +12,12 @@ from replay.traces.fetch import fetched_path
 from replay.traces.formats import FORMATS
 from replay.traces.generate import write_synthetic_trace
 from replay.traces.settings import TraceSettings
-from replay.traces.source import Source
+from replay.traces.source import Source, Tell
 
 
-def open_trace(settings: TraceSettings, folder: Path, trace: Any, scratch: Path) -> Source:
+def open_trace(
+    settings: TraceSettings, folder: Path, trace: Any, scratch: Path, tell: Tell
+) -> Source:
     """`trace` replaces the path in `settings`, which is relative to `folder`."""
     label = None
     if isinstance(trace, str | PathLike):
@@ -32,7 +34,7 @@ def open_trace(settings: TraceSettings, folder: Path, trace: Any, scratch: Path)
         write_synthetic_trace(path, settings.synthetic_rows)
     else:
         path = _fetched(settings.format)
-    return Source(settings.model_copy(update={"path": str(path)}), label)
+    return Source(settings.model_copy(update={"path": str(path)}), label, tell)
 
 
 def _as_polars(frame: Any) -> pl.DataFrame:

@@ -13,13 +13,14 @@ from replay.traces.source import Source
 DURATION = "duration"  # the name by which later expressions know it
 _CACHE_ALL_UP_TO = 16  # columns of numbers: a new expression then needs no new parse
 
-Role = Literal["reward", "use", "duration", "estimate", "time"]
+Role = Literal["reward", "use", "duration", "estimate", "time", "file", "line", "group"]
 
 
 class Derived(NamedTuple):
     """A column of a sweep's table, after the resources.
 
-    The `text` of an estimate is that of the duration which it stands for. The time needs none.
+    The `text` of an estimate is that of the duration which it stands for. The time, file and
+    line need none.
     """
 
     key: str

@@ -2,9 +2,17 @@
 
 import codecs
 import unicodedata
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, Self, get_args
 
-from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, field_validator
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    field_validator,
+    model_validator,
+)
 
 from policies.helpers.errors import InputError, suggest
 from replay.common import limits
@@ -24,6 +32,8 @@ def _number_is_text(value: Any) -> Any:
     return repr(value) if type(value) in (int, float) else value
 
 
+Window = Literal["first", "random", "shuffled"]
+WINDOWS = get_args(Window)
 Name = Annotated[str, AfterValidator(_printable)]
 Sql = Annotated[str, BeforeValidator(_number_is_text)]
 
@@ -40,6 +50,10 @@ class TraceSettings(BaseModel):
     duration: Sql | Literal[True] | None = later_key()  # true: the format's
     estimate: Sql | None = later_key()
     start: Annotated[int, Field(ge=0, le=limits.HORIZON)] = 0
+    window: Window = later_key("first")
+    history: Annotated[int, Field(ge=0, le=limits.HORIZON)] = later_key(0)
+    seasons: Annotated[int, Field(ge=1)] | None = later_key()
+    group: Sql | None = later_key()
     # For files that leave these open.
     member: str | None = None
     encoding: str | None = None
@@ -70,6 +84,27 @@ class TraceSettings(BaseModel):
         if self.estimate is None and self.duration is True and self.format:
             return FORMATS[self.format].estimate
         return self.estimate
+
+    @model_validator(mode="before")
+    @classmethod
+    def _start_after_the_history(cls, table: Any) -> Any:
+        if isinstance(table, dict) and type(rows := table.get("history")) is int and rows > 0:
+            return {"start": rows} | table
+        return table
+
+    @model_validator(mode="after")
+    def _history_fits(self) -> Self:
+        if self.start < self.history:
+            raise ValueError(
+                f"history = {self.history} needs as many rows before start = {self.start}. "
+                "Raise start, or leave it out"
+            )
+        if (self.seasons or 0) > self.history:
+            raise ValueError(
+                f"seasons = {self.seasons} divides the history, which has {self.history} rows. "
+                "Set history to the rows of those seasons together"
+            )
+        return self
 
     @field_validator("where", mode="before")
     @classmethod

@@ -1,7 +1,7 @@
 """A trace's files as one table: typed blocks of rows, each with its time and its place."""
 
 import hashlib
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
 from pathlib import Path
 
 import polars as pl
@@ -22,15 +22,23 @@ from replay.traces.settings import TraceSettings
 PLACE = "place"
 TIME = "time"
 TIME_REST = "time_rest"
-_LINE_BITS = 40
+LINE_BITS = 40
+
+Tell = Callable[[str], None]  # is told how far the reading is, from any thread
+
+
+def silent(news: str) -> None: ...
 
 
 class Source:
-    def __init__(self, settings: TraceSettings, label: str | None = None) -> None:
+    def __init__(
+        self, settings: TraceSettings, label: str | None = None, tell: Tell = silent
+    ) -> None:
         """`label` stands for the path in messages, where the file is only a temporary copy."""
         assert settings.path is not None
         self.settings = settings
         self.notes = list[str]()
+        self.tell = tell
         self._declared = FORMATS[settings.format] if settings.format else None
         preferred = self._declared.file if self._declared else None
         self.name = label or settings.path
@@ -73,14 +81,19 @@ class Source:
             else hashlib.sha256("".join(digests).encode()).hexdigest()
         )
 
+    @property
+    def file_names(self) -> list[str]:
+        return [file.name for file in self._files]
+
     def place(self, place: int) -> str:
-        file, line = divmod(place, 1 << _LINE_BITS)
+        file, line = divmod(place, 1 << LINE_BITS)
         return f"{self._files[file].name}, {self._first.unit} {line}"
 
     def blocks(
         self, kinds: dict[str, Kind], time: Expression | None, findings: Findings
     ) -> Iterator[pl.DataFrame]:
         """PLACE, TIME, TIME_REST, and the columns in `kinds`, each named by its index there."""
+        read = 0
         for index, file in enumerate(self._files):
             table, schema = self._first, self.schema
             if index:
@@ -97,8 +110,11 @@ class Source:
                         if columns[name].dtype == pl.Float64:
                             columns[name] = columns[name].replace(format.unknown, None)
                 seconds, rest = _times(time, columns, block, reader)
-                fixed = {PLACE: block.lines + (index << _LINE_BITS), TIME: seconds, TIME_REST: rest}
+                fixed = {PLACE: block.lines + (index << LINE_BITS), TIME: seconds, TIME_REST: rest}
+                read += len(block.lines)
+                self.tell(f"Reading the trace: {read:,} rows")
                 yield pl.DataFrame(fixed | {str(n): c for n, c in enumerate(columns.values())})
+        self.tell(f"Sorting {read:,} rows")
         if self._stamp() != self._stamps:
             raise InputError(f"{self.name} changed while it was read. Run again when it is whole.")
 

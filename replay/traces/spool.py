@@ -2,11 +2,10 @@
 
 import os
 import tempfile
-from collections.abc import Iterator
 
 import numpy as np
 
-from policies.helpers.arrays import Floats
+from policies.helpers.arrays import Floats, Integers
 
 
 class Spool:
@@ -25,8 +24,10 @@ class Spool:
         os.preadv(self._file.fileno(), [table.data], start * self.width * table.itemsize)
         return table
 
-    def chunks(self, stop: int, size: int) -> Iterator[Floats]:
-        return (self.read(start, min(start + size, stop)) for start in range(0, stop, size))
+    def take(self, places: Integers) -> Floats:
+        return np.asarray(
+            np.memmap(self._file, np.float64, "r", shape=(self.rows, self.width))[places]
+        )
 
     def __del__(self) -> None:
         self._file.close()

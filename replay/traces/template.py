@@ -5,10 +5,11 @@ import os
 import re
 from pathlib import Path
 
+from replay.traces.evaluation import TraceSummary
 from replay.traces.expressions import quoted
 from replay.traces.guessing import USED, survey
 from replay.traces.settings import TraceSettings
-from replay.traces.window import TraceSummary
+from replay.traces.source import Tell, silent
 
 _WINDOW = 5000
 _LONG_WINDOW = 100_000  # under capacity, where a run should outlast many stays
@@ -24,9 +25,9 @@ def _key(name: str) -> str:
     return name if re.fullmatch(r"[A-Za-z0-9_-]+", name) else json.dumps(name, ensure_ascii=False)
 
 
-def draft(trace: str, folder: Path) -> tuple[str, TraceSettings, TraceSummary]:
+def draft(trace: str, folder: Path, tell: Tell = silent) -> tuple[str, TraceSettings, TraceSummary]:
     """The text of an experiment file in `folder` that runs on `trace` as it is."""
-    settings, summary = survey(trace, assume=True)
+    settings, summary = survey(trace, assume=True, tell=tell)
     means = {name: each["mean"] for name, each in summary.resources.items() if each["mean"] > 0}
     chosen = dict(list(means.items())[:USED]) or dict.fromkeys(summary.resources, 1.0)
     path = Path(trace).expanduser()
@@ -90,6 +91,8 @@ def _trace(path: Path, settings: TraceSettings, chosen: dict[str, float]) -> lis
         lines.append(f"# where = {_text(condition)}  # keep only these rows")
     lines += [
         "# start = 1000  # skip this many kept rows",
+        '# window = "random"  # each seed replays another stretch of the trace, not the first',
+        '# group = "COLUMN"  # report what is admitted of each class of request',
         "",
         "[trace.resources]  # What a request uses. Remove any that is no resource, here and below.",
     ]

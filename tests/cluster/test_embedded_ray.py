@@ -8,6 +8,7 @@ import sys
 from contextlib import suppress
 from pathlib import Path
 
+import polars as pl
 import psutil
 import pytest
 from polars.testing import assert_frame_equal
@@ -20,6 +21,7 @@ from policies.catalogue import POLICIES
 from replay.engine import loop
 from replay.results.folder import ResultsFolder
 from replay.sweeps.sweep import prepare
+from tests.support.numbered import numbered
 from tests.support.ray_nodes import actors, survivors
 from tests.support.sweeps import (
     documented,
@@ -83,6 +85,20 @@ class TestInOneSession:
         here = run_sweep(sweep, Where("here", local=True), Watcher())
         there = run_sweep(sweep, Where("there", workers=2, chunk_size=53), Watcher())
         assert_frame_equal(there.runs, here.runs, check_exact=True)
+
+    @pytest.mark.parametrize("window", ["random", "shuffled"])
+    @pytest.mark.parametrize("room", [0.8, 0.0], ids=["shared", "too large to share"])
+    def test_they_agree_on_windows_history_groups_and_decisions(self, window, room, monkeypatch):
+        monkeypatch.setattr("cluster.actors.pool._SHARED", room)
+        monkeypatch.setattr("cluster.actors.pool.BLOCK_BYTES", 4000)
+        experiment = numbered('history = 90\nseasons = 3\ngroup = "tier"')
+        sweep = prepare(experiment, decisions=True, window=window, seeds="1-4", horizon=200)
+        run_sweep(sweep, Where("here", local=True), Watcher())
+        run_sweep(sweep, Where("there", workers=2, chunk_size=53), Watcher())
+        tables = [*Path("here").glob("*.parquet"), *Path("here").glob("decisions/*")]
+        assert len(tables) == 3 + 4
+        for path in tables:
+            assert pl.read_parquet(path).equals(pl.read_parquet(Path("there", *path.parts[1:])))
 
     def test_workers_use_the_code_that_the_driver_compiled(self):
         loop_module = loop.__name__

@@ -8,7 +8,8 @@ from scipy.optimize import linprog
 
 from benchmarks.paper_lp import paper_lp
 from benchmarks.quality import ratios
-from replay.scenarios.optima import Setting, residuals
+from replay.scenarios.optima import residuals
+from replay.scenarios.scenario import Setting
 from replay.sweeps.experiment import BUILT_IN
 from replay.sweeps.measuring import measure
 from replay.sweeps.sweep import prepare
@@ -20,7 +21,7 @@ PAPERS = "sp-ucb-olp:alpha=1.5,c_g=0.0707,p_max=2"
 
 def benchmarks(name, rho, horizon=100, trace=None):
     sweep = prepare(name, trace, horizon=horizon)
-    return measure(sweep.scenario, sweep.rows.chunks, Setting(1, rho, horizon))
+    return measure(sweep.scenario, sweep.rows, Setting(1, rho, horizon))
 
 
 def test_s0_benchmarks():
@@ -104,10 +105,10 @@ def test_adaptive_does_not_lock_in(scenario):
 def test_trace_benchmarks_are_the_lps_of_the_runs_own_arrivals():
     write("t.toml", BUILT_IN["demo"].read_text() + 'use = { cpu = "0.5 * cpu" }\n')
     sweep, setting = prepare("t.toml", horizon=150), Setting(3, 0.7, 150)
-    scenario, known = sweep.scenario, measure(sweep.scenario, sweep.rows.chunks, setting)
-    seen = next(scenario.stream(sweep.rows.chunks, 150, 150))(3).samples()
+    scenario, known = sweep.scenario, measure(sweep.scenario, sweep.rows, setting)
+    seen = next(scenario.stream(sweep.rows, 150, 150))(3).samples()
     rewards, uses = [*map(seen.rewards, range(3))], [*map(seen.consumptions, range(3))]
-    budget = scenario.limits_at(0.7, 150) / 150
+    budget = known.limits / 150
     assert known.v_mix == pytest.approx(paper_lp(rewards, uses, budget).value, rel=1e-9)
     alone = [paper_lp([r], [a], budget).value for r, a in zip(rewards, uses, strict=True)]
     assert known.v_fixed == pytest.approx(max(alone), rel=1e-9)
@@ -119,9 +120,7 @@ def test_trace_benchmarks_are_the_lps_of_the_runs_own_arrivals():
 def test_residuals_are_small_at_the_optimum_alone():
     sweep, setting, best = prepare("s0"), Setting(1, 0.7, 100), benchmarks("s0", 0.7).optimum
     at, off = (
-        residuals(
-            sweep.scenario, sweep.rows.chunks, setting, replace(best, price=best.price * factor)
-        )
+        residuals(sweep.scenario, sweep.rows, setting, replace(best, price=best.price * factor))
         for factor in (1.0, 0.7)
     )
     assert max(at.values()) < 1e-3 and min(off.values()) > 1e-2

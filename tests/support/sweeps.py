@@ -10,10 +10,8 @@ from pathlib import Path
 from typing import NamedTuple
 from unittest import mock
 
+from cluster.tasks import Performer, Task
 from replay.results.folder import ResultsFolder
-from replay.scenarios.optima import Setting
-from replay.sweeps.cohort import Cohort, Job
-from replay.sweeps.measuring import measure_all
 from replay.sweeps.sweep import prepare
 from spucb import cli as command_line
 from tests.support.shared import ROOT
@@ -71,24 +69,14 @@ def stored(folder):
 def play(experiment, trace=None, chunk_size=None, **flags):
     """A sweep's runs, without a report or MLflow."""
     sweep = prepare(experiment, trace, **flags)
-    folder, plan, chunks = (
-        ResultsFolder(f"played-{time.monotonic_ns()}"),
-        sweep.plan(),
-        sweep.rows.chunks,
-    )
+    folder, plan = ResultsFolder(f"played-{time.monotonic_ns()}"), sweep.plan()
+    performer = Performer(sweep.scenario, sweep.rows, chunk_size, decisions=False)
     with folder.locked():
         folder.begin(sweep, plan)
-        for part in plan.partition_by("horizon"):
-            jobs = [
-                Job(id_, sweep.policies[label], Setting(*rest))
-                for id_, _, label, *rest in part.rows()
-            ]
-            known = measure_all(sweep.scenario, chunks, {job.setting for job in jobs}, True)
-            outcome = Cohort(sweep.scenario, jobs, known).play(
-                chunks, chunk_size or sweep.scenario.chunk_size
-            )
-            assert not outcome.failures, outcome.failures[0].reason
-            folder.add(outcome.records)
+        for runs in plan.drop("policy").partition_by("horizon"):
+            done = performer.perform(Task(runs.rows(), sweep.policies))
+            assert not done.failures, done.failures[0].reason
+            folder.add(done.part, {})
     return folder.runs()
 
 

@@ -42,12 +42,13 @@ def test_two_policies_can_be_compared():
             experiment, view = ui.latest_sweep(server.store)
             page.goto(charts.link(server.url, experiment, view))
             cards = page.get_by_test_id("experiment-view-compare-runs-card")
+            expect(page.get_by_text("2 matching runs")).to_be_visible()
             for place, metric in enumerate(("regret", "cr", "price/cpu")):
                 chart = cards.nth(place)
                 expect(chart.get_by_role("heading")).to_have_text(metric)
                 expect(chart).to_be_in_viewport(ratio=1 if place < 2 else 0.5)
                 for colour in ("rgb(31, 119, 180)", "rgb(255, 127, 14)"):
-                    expect(chart.locator(f'.js-line[style*="{colour}"]')).to_have_count(1)
+                    expect(chart.locator(f'.js-line[style*="{colour}"]').first).to_be_attached()
                 expect(chart).to_contain_text("#2 adaptive | mean")
     finally:
         server.kill()

@@ -5,6 +5,8 @@ from pathlib import Path
 import pytest
 
 from replay.sweeps.sweep import prepare
+from replay.traces import eviction
+from replay.traces.guessing import survey
 from tests.support.sweeps import write
 from tests.support.traces import own_experiment
 
@@ -57,3 +59,29 @@ def test_several_readers_at_once():
 def test_a_cache_that_cannot_be_written_is_done_without():
     write("cache", "a file"), write("t.csv", "t,x\n1,1\n")
     assert "SPUCB_CACHE" in prepare(own_experiment(), "t.csv").trace.notes[0]
+
+
+def test_the_cache_drops_what_was_used_longest_ago_but_not_what_is_in_use(monkeypatch):
+    monkeypatch.setenv("SPUCB_CACHE", "cache")
+    download = write("cache/downloads/alibaba-2018/batch_task.tar.gz", b"x" * 10**6)
+
+    def entries():
+        return set(Path("cache/traces").iterdir())
+
+    def read(number):
+        before = entries() if number else set()
+        survey(str(write(f"{number}.csv", f"x\n{number + 1}\n7\n")))
+        return next(iter(entries() - before), None)
+
+    held, oldest, used_again = read(0), read(1), read(2)
+    newer = read(3)
+    size = sum(file.stat().st_size for file in held.iterdir())
+    with eviction.in_use(held):
+        os.utime(held / eviction.INDEX, (0, 0))
+        assert read(2) is None
+        monkeypatch.setattr(eviction, "MOST_BYTES", 3.5 * size)
+        newest = read(4)
+        assert entries() == {held, used_again, newest} and not {oldest, newer} & entries()
+    monkeypatch.setattr(eviction, "MOST_BYTES", 0)
+    read(4)
+    assert entries() == {newest} and download.exists()

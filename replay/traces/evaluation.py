@@ -12,15 +12,21 @@ import numpy as np
 import polars as pl
 
 from policies.helpers.errors import InputError
+from replay.common import limits
 from replay.traces.cache import SortedTrace, cache_folder, sorted_trace
 from replay.traces.expressions import Expression
 from replay.traces.reading.names import find
 from replay.traces.reading.rows import DROPPED
 from replay.traces.recipe import DURATION, Derived, Recipe
-from replay.traces.source import PLACE, TIME, TIME_REST, Source
+from replay.traces.source import LINE_BITS, PLACE, TIME, TIME_REST, Source
 from replay.traces.spool import Spool
 
 _MANY = 0.1  # of the rows
+_OWN = {  # the derived columns that need no expression
+    "time": pl.col(TIME) + pl.col(TIME_REST),
+    "file": (pl.col(PLACE) // 2**LINE_BITS).cast(pl.Float64),
+    "line": (pl.col(PLACE) % 2**LINE_BITS).cast(pl.Float64),
+}
 
 
 @dataclass
@@ -40,6 +46,7 @@ class TraceSummary:
     lasts: str | None = None  # the duration's expression
     duration: dict[str, float] | None = None  # its min, mean, sd and max
     notes: list[str] = field(default_factory=list)
+    groups: dict[str | None, int] = field(default_factory=dict)  # each one's code in the table
 
     def require_rows(self) -> None:
         if not self.kept:
@@ -73,10 +80,10 @@ class _Sieve:
             self.drop(values.is_null(), f"{expression.shown} has no value", expression)
 
 
-def read_window(
+def evaluate_trace(
     source: Source, derived: list[Derived], rows: int | None, lenient: bool = False
 ) -> tuple[TraceSummary, Spool]:
-    """Spool up to `rows` kept rows from `start` on: the resources, and then the derived columns.
+    """Spool up to `rows` kept rows, from the history on: the resources, then the derived columns.
 
     A `lenient` reading, for trying out guesses, lets pass negative amounts and the lack of rows.
     """
@@ -92,7 +99,8 @@ def read_window(
     with ExitStack() as stack:
         root = None if source.is_temporary else _writable_cache(source)
         root = root or Path(stack.enter_context(tempfile.TemporaryDirectory()))
-        trace = sorted_trace(source, summary.digest, recipe.kinds(), recipe.time, root)
+        cached = sorted_trace(source, summary.digest, recipe.kinds(), recipe.time, root)
+        trace = stack.enter_context(cached)
         for what, (count, place) in trace.findings.oddities.items():
             if what in DROPPED:
                 summary.dropped[what] = count
@@ -161,7 +169,10 @@ def _compute(
     columns = columns | dict(zip(recipe.resources, (c.values for c in table), strict=True))
     for role, expression in recipe.derived:
         if expression is None:
-            table.append(_Column(frame[TIME] + frame[TIME_REST]))
+            table.append(_Column(frame.select(_OWN[role]).to_series()))
+            continue
+        if role == "group":
+            table.append(_Column(_as_text(expression.evaluate(columns, height))))
             continue
         values = expression.numbers(columns, height)
         if role == "estimate":  # in the duration's proportion, where there is one
@@ -206,13 +217,15 @@ def _evaluate(
             moments[DURATION].append(_moments(timing[0].values))
         summary.span = (summary.span[0] if summary.span else frame[TIME][0], frame[TIME][-1])
 
-        first = max(0, source.settings.start - summary.kept)
+        first = max(0, source.settings.start - source.settings.history - summary.kept)
         count = frame.height - first
         if rows is not None:
             count = min(count, rows - spool.rows)
         if count > 0:
-            spool.append(np.column_stack([c.values.slice(first, count).to_numpy() for c in table]))
+            wanted = (_coded(each.values.slice(first, count), summary.groups) for each in table)
+            spool.append(np.column_stack([each.to_numpy() for each in wanted]))
         summary.kept += frame.height
+        source.tell(f"Evaluating the trace: {summary.kept:,} rows kept")
 
     for name, count in clipped.items():
         if count > _MANY * summary.kept:
@@ -225,6 +238,29 @@ def _evaluate(
     if recipe.duration:
         summary.duration = summary.resources.pop(DURATION, None)
     return spool
+
+
+def _as_text(values: pl.Series) -> pl.Series:
+    if values.dtype.is_nested():
+        raise InputError("trace.group gives lists. Name a column or expression of single values.")
+    text = values.cast(pl.String)
+    if values.dtype == pl.Datetime:
+        return text.str.replace(r"( 00:00:00)?\.0+$", "")
+    return text.str.strip_suffix(".0") if values.dtype.is_float() else text
+
+
+def _coded(values: pl.Series, codes: dict[str | None, int]) -> pl.Series:
+    """Numbers as they are, and the names of groups as their `codes`, which gain any new one."""
+    if values.dtype != pl.String:
+        return values
+    for name in values.unique(maintain_order=True).head(limits.GROUPS + 1):
+        codes.setdefault(name, len(codes))
+    if len(codes) > limits.GROUPS:
+        raise InputError(
+            f"trace.group has over {limits.GROUPS:,} values. Name a column of classes, or make "
+            "some with CASE WHEN or FLOOR."
+        )
+    return values.replace_strict(codes, return_dtype=pl.Float64)
 
 
 def _moments(column: pl.Series) -> list[Any]:
@@ -240,10 +276,12 @@ def _pooled(batches: list[list[Any]]) -> dict[str, float]:
 
 def _check(column: _Column, lenient: bool, places: pl.Series, source: Source) -> None:
     values, expression = column.values, column.expression
+    if expression is None:
+        return
     wrong = ~values.is_finite()
     if column.amount and not lenient:
         wrong |= values < 0
-    if expression and wrong.any():
+    if wrong.any():
         place, value = min(zip(places.filter(wrong), values.filter(wrong), strict=True))
         got = f"a negative {column.amount}, {value:g}"
         if not np.isfinite(value):

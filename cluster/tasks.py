@@ -1,0 +1,94 @@
+"""A task, and how it is done, whether in this process or on a worker."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from replay.plugins.specs import PolicySpec
+from replay.results import parts
+from replay.scenarios.optima import Optima
+from replay.scenarios.scenario import Scenario, Setting
+from replay.scenarios.windows import Rows
+from replay.sweeps.cohort import Cohort, Failure, Job, Solver
+from replay.sweeps.measuring import measure_all
+
+# A row of the plan: run id, label, seed, rho and horizon. Plain tuples are quick to pickle.
+Planned = tuple[str, str, int, float, int]
+Benchmarks = dict[Setting, Optima]
+
+
+@dataclass(frozen=True)
+class Task:
+    """Runs of one horizon. Whoever plays them first measures the `benchmarks` that aren't given."""
+
+    runs: list[Planned]
+    policies: dict[str, PolicySpec]  # by label
+    benchmarks: Benchmarks | None = None
+    only_measure: bool = False  # as the runs are then to be shared out
+    deaths: int = 0
+
+    @property
+    def horizon(self) -> int:
+        return self.runs[0][-1]
+
+    def jobs(self) -> list[Job]:
+        return [
+            Job(run_id, self.policies[label], Setting(seed, rho, horizon))
+            for run_id, label, seed, rho, horizon in self.runs
+        ]
+
+    def part(self, runs: list[Planned]) -> "Task":
+        policies = {label: self.policies[label] for _, label, *_ in runs}
+        if self.benchmarks is None:
+            return Task(runs, policies)
+        settings = (Setting(seed, rho, horizon) for _, _, seed, rho, horizon in runs)
+        return Task(runs, policies, {each: self.benchmarks[each] for each in settings})
+
+    def split(self, pieces: int) -> list["Task"]:
+        size = math.ceil(len(self.runs) / pieces)
+        return [self.part(self.runs[at : at + size]) for at in range(0, len(self.runs), size)]
+
+
+class Done(NamedTuple):
+    """What the driver has only to write down."""
+
+    part: parts.Part
+    decisions: dict[str, bytes]
+    failures: list[Failure]
+    seconds: float
+
+
+@dataclass
+class Performer:
+    """Holds nothing between tasks, so a task can be given to any, any number of times."""
+
+    scenario: Scenario
+    rows: Rows
+    chunk_size: int
+    decisions: bool
+    _cohort: Cohort | None = field(default=None, init=False)
+
+    def arrivals_played(self) -> int:
+        """By the runs under way. Safe to call from another thread."""
+        cohort = self._cohort
+        return cohort.arrivals_played() if cohort else 0
+
+    def perform(
+        self, task: Task, solver: Solver | None = None, tick: Callable[[], None] = lambda: None
+    ) -> Done | Benchmarks:
+        jobs, known = task.jobs(), task.benchmarks
+        if known is None:
+            settings = dict.fromkeys(job.setting for job in jobs)
+            schedule = any(policy.clairvoyant for policy in task.policies.values())
+            known = measure_all(self.scenario, self.rows, settings, schedule)
+        if task.only_measure:
+            return known
+        self._cohort = Cohort(
+            self.scenario, self.rows, jobs, known, self.chunk_size, self.decisions
+        )
+        try:
+            records, failures, decisions, seconds = self._cohort.play(solver, tick)
+        finally:
+            self._cohort = None
+        return Done(parts.packed(records), decisions, failures, seconds)

@@ -1,0 +1,170 @@
+"""What `adaptive` makes of its own samples: it keeps them all, unless they show a lasting change.
+
+It looks for one in the surplus and in the use of what it wants. A step costs the samples before
+it, and a trend the older half; what is left is tested again. Under a trend, the samples that stay
+are scaled along it, so that a configuration tried long ago compares fairly with the one in use.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from policies.adaptive.blocks import BLOCKS, COUNT, GROUPS, SURPLUS, USE, block_sums
+from policies.base import RunView
+from policies.helpers.arrays import Floats, Integers
+from policies.helpers.compiled import compiled
+from policies.samples import Samples
+
+# In standard errors. A wave that has come round once stays below both.
+_TREND, _STEP = 3.5, 6.0
+_LEAST_CHANGE = 1e-3  # of the level
+_LEAST_IN_A_GROUP = 5  # samples, for a test
+_LEAST_KEPT = 10  # of each configuration, however old
+_AHEAD = 0.25  # a trend is followed for this share of its own length, or of the periods left
+_NONE = -1
+
+
+class Memory(NamedTuple):
+    samples: Samples
+    counts: Integers  # (K,) how many requests they stand for
+    since: int  # the period before which requests are forgotten
+
+
+def remembered(run: RunView) -> Memory:
+    samples, now = run.samples, run.period
+    seen = samples.values, samples.sizes, samples.periods
+    first, trending = _changes(block_sums(*seen, max(now, 1), run.price, run.budget))
+    if first == 0:
+        return Memory(samples, run.counts.copy(), 0)
+    since, origin = first * now // BLOCKS, trending * now // BLOCKS
+    growth = np.zeros(2)
+    if trending != _NONE:
+        sums = block_sums(*seen, now, np.zeros(run.resources), run.budget)
+        growth[:] = [_growth(sums, trending, what) / (now - origin) for what in (SURPLUS, USE)]
+    aim = now + _AHEAD * min(now - origin, run.outlook - now)
+    kept = Samples(*_kept(*seen, since, origin, aim, growth))
+    return Memory(kept, run.counts * kept.sizes // np.maximum(samples.sizes, 1), since)
+
+
+class _Course(NamedTuple):
+    """Of the GROUPS means of one measure, each sample taken against its configuration's mean."""
+
+    level: float
+    scatter: float  # the sum of their squares,
+    by_trend: float  # what a line explains of that,
+    by_step: float  # and what the best step does
+    slope: float  # over all the groups
+    step_at: int
+    fewest: float  # samples in a group
+
+
+@compiled
+def _course(sums: Floats, first: int, what: int) -> _Course:
+    """From block `first` on."""
+    means, counts = np.zeros(GROUPS), np.zeros(GROUPS)
+    total = 0.0
+    for k in range(sums.shape[1]):
+        own = own_count = 0.0
+        for block in range(first, BLOCKS):
+            own += sums[what, k, block]
+            own_count += sums[COUNT, k, block]
+        total += own
+        usual = own / max(own_count, 1.0)
+        for group in range(GROUPS):
+            for block in range(_edge(first, group), _edge(first, group + 1)):
+                means[group] += sums[what, k, block] - sums[COUNT, k, block] * usual
+                counts[group] += sums[COUNT, k, block]
+    for group in range(GROUPS):
+        means[group] /= max(counts[group], 1.0)
+    centre = means.mean()
+    scatter = tilt = spread = before = by_step = 0.0
+    step_at = 0
+    for group in range(GROUPS):
+        mean, place = means[group] - centre, group - (GROUPS - 1) / 2
+        scatter += mean**2
+        tilt += place * mean
+        spread += place**2
+        if 0 < group < GROUPS - 1:  # the last group alone may be a burst
+            explained = before**2 * GROUPS / (group * (GROUPS - group))
+            if explained > by_step:
+                by_step, step_at = explained, group
+        before += mean
+    level, slope = total / max(counts.sum(), 1.0), GROUPS * tilt / spread
+    return _Course(level, scatter, tilt**2 / spread, by_step, slope, step_at, counts.min())
+
+
+@compiled
+def _edge(first: int, group: int) -> int:
+    return first + (BLOCKS - first) * group // GROUPS
+
+
+@compiled
+def _stands_out(course: _Course, explained: float, errors: float) -> bool:
+    noticeable = course.scatter > GROUPS * (_LEAST_CHANGE * course.level) ** 2
+    return noticeable and explained * (GROUPS - 2) > errors**2 * (course.scatter - explained)
+
+
+@compiled
+def _changes(sums: Floats) -> tuple[int, int]:
+    """The first block to keep, and the one from which a trend was last seen to run, or _NONE."""
+    first, trending = 0, _NONE
+    while BLOCKS - first >= GROUPS:
+        dropped, stepped = 0, False
+        for what in (SURPLUS, USE):
+            course = _course(sums, first, what)
+            if course.fewest < _LEAST_IN_A_GROUP:
+                return first, trending
+            if course.by_step > course.by_trend and _stands_out(course, course.by_step, _STEP):
+                dropped, stepped = max(dropped, course.step_at), True
+            elif _stands_out(course, course.by_trend, _TREND):
+                dropped = max(dropped, GROUPS // 2)
+        if not dropped:
+            break
+        if stepped:
+            trending = _NONE
+        elif trending == _NONE:
+            trending = first
+        first = _edge(first, dropped)
+    return first, trending
+
+
+@compiled
+def _growth(sums: Floats, first: int, what: int) -> float:
+    """The logarithm of a measure's growth from block `first` on; 0 within two standard errors."""
+    course = _course(sums, first, what)
+    if not (course.level > 0.0 and _stands_out(course, course.by_trend, 2.0)):
+        return 0.0
+    noise = (course.scatter - course.by_trend) / (GROUPS - 2)
+    return course.slope / course.level * (1.0 - 4.0 * noise / course.by_trend)
+
+
+@compiled
+def _kept(
+    values: Floats,
+    sizes: Integers,
+    periods: Integers,
+    since: int,
+    origin: int,
+    aim: float,
+    growth: Floats,
+) -> tuple[Floats, Integers]:
+    """The samples from period `since` on, as they would be at `aim`.
+
+    `growth` is that of rewards and of use in each period from `origin` on.
+    """
+    kept = np.empty((len(sizes), 1, values.shape[2], sizes.max()))
+    counts = np.zeros(len(sizes), np.int64)
+    for k, size in enumerate(sizes):
+        own, oldest = periods[k, :size], since
+        if (own >= since).sum() < min(size, _LEAST_KEPT):
+            oldest = np.sort(own)[max(0, size - _LEAST_KEPT)]
+        for i in range(size):
+            if own[i] >= oldest:
+                age = aim - max(own[i], origin)
+                kept[k, 0, 0, counts[k]] = values[k, 0, 0, i] * math.exp(growth[0] * age)
+                factor = math.exp(growth[1] * age)
+                for row in range(1, values.shape[2]):
+                    kept[k, 0, row, counts[k]] = values[k, 0, row, i] * factor
+                counts[k] += 1
+    return kept, counts

@@ -1,0 +1,74 @@
+"""Which rows of a trace a seed replays."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from policies.helpers import keyed
+from policies.helpers.arrays import Floats, Integers
+
+_SUMMED = 2**15  # rows at a time
+
+
+class Rows(Protocol):
+    """A trace's table, wherever it is kept."""
+
+    def read(self, start: int, stop: int) -> Floats: ...
+
+    def take(self, places: Integers) -> Floats: ...
+
+
+@dataclass(frozen=True)
+class Windows:
+    """The table has the earliest window's history, and then `rows` rows for the windows."""
+
+    rows: int
+    kind: str = "first"  # or random, or shuffled
+    earliest: int = 0  # the kept rows of the trace before it
+    history: int = 0
+    time: int | None = None  # under capacity, that column of the table,
+    duration: int | None = None  # and that of the trace's own duration
+
+    def vary(self, horizon: int) -> bool:
+        """Whether seeds get different windows."""
+        return self.kind == "shuffled" or (self.kind == "random" and horizon < self.rows)
+
+    def shift(self, seed: int, horizon: int) -> int:
+        """How many rows after the earliest window this one starts."""
+        if self.kind != "random":
+            return 0
+        return int(keyed.uniform(keyed.key(seed, "window"), 0) * (self.rows - horizon + 1))
+
+    def read(self, rows: Rows, seed: int, horizon: int, start: int, stop: int) -> Floats:
+        """The rows of those periods. Shuffled requests take over each other's times."""
+        first = self.history + self.shift(seed, horizon)
+        if self.kind != "shuffled":
+            return rows.read(first + start, first + stop)
+        order = keyed.permuted(keyed.key(seed, "order"), horizon, start, stop - start)
+        table = rows.take(first + order)
+        if self.time is not None:
+            table[:, self.time] = rows.read(first + start, first + stop)[:, self.time]
+        return table
+
+    def before(self, rows: Rows, seed: int, horizon: int) -> Floats:
+        """The window's history."""
+        shift = self.shift(seed, horizon)
+        return rows.read(shift, shift + self.history)
+
+    def means(self, rows: Rows, seed: int, horizon: int, resources: int) -> Floats:
+        """Of the trace's own resources: the use in a period, or with a duration the load."""
+        tables = (
+            self.read(rows, seed, horizon, start, min(start + _SUMMED, horizon))
+            for start in range(0, horizon, _SUMMED)
+        )
+        if self.duration is None:
+            sums = [np.einsum("ij->j", table) for table in tables]
+            return np.sum(sums, axis=0)[:resources] / horizon
+        first = self.read(rows, seed, horizon, 0, 1)[0, self.time]
+        last = self.read(rows, seed, horizon, horizon - 1, horizon)[0, self.time]
+        load = np.zeros(resources)
+        for table in tables:
+            stays = np.minimum(table[:, self.duration], last - table[:, self.time])
+            load += np.einsum("ij,i->j", table[:, :resources], stays)
+        return load / (last - first) if last > first else load

@@ -1,0 +1,59 @@
+"""What a user should be told of a sweep before it runs."""
+
+from collections.abc import Iterator
+from itertools import islice
+
+import numpy as np
+
+from replay.scenarios.scenario import Scenario, Setting, TraceScenario
+from replay.scenarios.windows import Rows
+from replay.sweeps.experiment import Experiment
+
+_MANY = 0.05  # of the requests
+_LOOKED_AT = 2**18  # requests
+
+
+def notes_on(experiment: Experiment, scenario: Scenario, rows: Rows) -> Iterator[str]:
+    seeds = list(dict.fromkeys(experiment.seeds))
+    yield from _oversized(
+        scenario, rows, Setting(seeds[0], min(experiment.rho), min(scenario.limits))
+    )
+    if isinstance(scenario, TraceScenario) and len(seeds) > 1:
+        yield from _on_seeds(scenario, seeds, max(scenario.limits))
+
+
+def _oversized(scenario: Scenario, rows: Rows, setting: Setting) -> Iterator[str]:
+    """For each limit that many requests exceed by themselves, under any configuration."""
+    limits = scenario.limits_of(rows, setting)
+    over, count = np.zeros(len(limits)), 0
+    stream = scenario.stream(rows, setting.horizon, scenario.chunk_size)
+    for by_seed in islice(stream, _LOOKED_AT // scenario.chunk_size):
+        arrivals = by_seed(setting.seed)
+        over += (arrivals.table[:, arrivals.columns].min(axis=1) > limits).sum(axis=0)
+        count = arrivals.stop
+    for j in np.flatnonzero(over >= _MANY * count):
+        yield (
+            f"At rho {setting.rho:g}, {over[j] / count:.0%} of the requests need more "
+            f"{scenario.resources[j]} by themselves than its "
+            f"{'capacity' if scenario.held[j] else 'whole budget'} of {limits[j]:.6g}. "
+            "Check the units."
+        )
+
+
+def _on_seeds(scenario: TraceScenario, seeds: list[int], horizon: int) -> Iterator[str]:
+    windows = scenario.windows
+    if not scenario.is_seeded(horizon):
+        yield (
+            "The seeds change nothing in the requests, as there is no noise and one window. They "
+            "move only a policy's own random draws. For evidence across the trace, use --window "
+            "random with a horizon well below its rows."
+        )
+    elif windows.kind == "random":
+        starts = sorted(windows.shift(seed, horizon) for seed in seeds)
+        covered = horizon + int(np.minimum(np.diff(starts), horizon).sum())
+        if covered < len(seeds) * horizon:
+            yield (
+                f"The {len(seeds):,} windows of {horizon:,} rows overlap: together they hold "
+                f"{covered:,} rows, as many as {covered / horizon:,.1f} separate ones. So the "
+                "intervals are about this trace, and understate how other periods may differ."
+            )
