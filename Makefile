@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/ready
 
-.PHONY: run ui test lint bench bench-policies bench-capacity
+.PHONY: run ui test lint bench bench-policies bench-capacity bench-history
 
 run: $(READY)
 	$(BIN)/spucb run $(ARGS)
@@ -28,6 +28,9 @@ bench-policies: $(READY)
 
 bench-capacity: $(READY)
 	$(BIN)/python -m benchmarks.workloads $(ARGS)
+
+bench-history: $(READY)
+	$(BIN)/python -m benchmarks.history $(ARGS)
 
 # Bytecode halves Ray's start-up. pip would compile it on one core; like pip, we pass over a
 # dependency's files that are not for this Python.

@@ -74,6 +74,8 @@ def capacity(sample: Path) -> Iterator[Line]:
         trace = stretched(sample, Path(folder, "full.csv"), FULL_SIZE)
         baseline = seconds(lambda: polars_sort(trace), 3)
         policies = "--policy=first-come", "--policy=adaptive"
-        cost = command("run", "alibaba-capacity", f"--trace={trace}", "--horizon=all", *policies)
+        cost = command(
+            "run", "alibaba-capacity", f"--trace={trace}", "--horizon=all", *policies, weigh=True
+        )
         yield at_most("Both on 14.3 million rows, against Polars", cost.seconds, baseline, 30)
         yield memory("That sweep", cost, 4)

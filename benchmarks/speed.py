@@ -10,16 +10,19 @@ import re
 import subprocess
 import sys
 import tempfile
-import time
 from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 
 import spucb
-from benchmarks.baselines import FULL_SIZE, polars_sort
+from benchmarks.baselines import polars_sort
 from benchmarks.departures import capacity
+from benchmarks.logging_speed import tracking
+from benchmarks.marginal import PAPERS, runs
 from benchmarks.paper_lp import paper_lp
+from benchmarks.release import OURS, released
+from benchmarks.scaling import scaling
 from benchmarks.timing import (
     Cost,
     Line,
@@ -33,18 +36,16 @@ from benchmarks.timing import (
     seconds,
 )
 from cluster import warm_up
-from cluster.driver import Stage, Watcher, Where, run_sweep
 from policies.helpers.arrays import Floats
 from policies.saddle.problem import Answers, Problems
 from replay.sweeps.sweep import prepare
-
-PAPERS = "sp-ucb-olp:alpha=0.01,resolve=10"
+from replay.traces.spool import Spool
 
 
 def _s0(samples: int, seed: int) -> tuple[list[Floats], list[Floats], Floats]:
     scenario = prepare("s0").scenario
     size = samples // 5
-    drawn = next(scenario.stream(lambda *_: iter(()), size, size))(seed).samples()
+    drawn = next(scenario.stream(Spool(0), size, size))(seed).samples()
     uses = [drawn.consumptions(k).copy() for k in range(5)]
     return [drawn.rewards(k).copy() for k in range(5)], uses, 0.7 * scenario.limits[100] / 100
 
@@ -68,6 +69,10 @@ def solver(sample: Path) -> Iterator[Line]:
     closest = max(pairs, key=lambda pair: pair[0] / pair[1])
     yield faster("Solve at d = 30, against HiGHS: the closest of five sizes", *closest, 1)
 
+    sweep = prepare("alibaba", sample, policies=PAPERS)
+    ours, highs = seconds(one_run(sweep), 21), seconds(one_run(sweep, _on_highs), 1)
+    yield faster("An Alibaba run, resolve=10, against the same on HiGHS", ours, highs, 1000)
+
 
 def _on_highs(problems: Problems) -> Answers:
     answers = []
@@ -79,39 +84,6 @@ def _on_highs(problems: Problems) -> Answers:
             )
         )
     return answers
-
-
-class _Stopwatch(Watcher):
-    def __init__(self) -> None:
-        self.times: dict[str, float] = {}
-
-    def stage(self, name: str) -> None:
-        self.times[name] = time.perf_counter()
-
-
-def _running(sample: Path, local: bool, **flags: object) -> float:
-    """Seconds from the start of the actors until the last run is stored."""
-    watch = _Stopwatch()
-    with tempfile.TemporaryDirectory() as out:
-        sweep = prepare("alibaba", sample, policies=PAPERS, **flags)
-        run_sweep(sweep, Where(out, local=local, workers=2), watch)
-    return watch.times[Stage.REPORTING] - watch.times[Stage.MEASURING]
-
-
-def runs(sample: Path) -> Iterator[Line]:
-    """Start-up is taken out by subtracting a sweep that has next to nothing to do."""
-
-    def net(local: bool) -> float:
-        idle = _running(sample, local, seeds="1-4", horizon=20)
-        return _running(sample, local, seeds="1-600") - idle
-
-    _running(sample, True, seeds="1-4", horizon=20)  # loads the compiled code
-    here, on_ray = np.median([(net(local=True), net(local=False)) for _ in range(5)], axis=0)
-    highs = seconds(one_run(prepare("alibaba", sample, policies=PAPERS), _on_highs), 1)
-    yield faster(
-        "One more Alibaba run, resolve=10, `--local`, against HiGHS", here / 600, highs, 1000
-    )
-    yield faster("600 such runs on Ray, against `--local`", on_ray, here, 1.5)
 
 
 def engine(sample: Path) -> Iterator[Line]:
@@ -148,45 +120,26 @@ def rules(sample: Path) -> Iterator[Line]:
         yield at_most(name, ours / size, built_in / size, target)
 
 
-def _whole(trace: Path, seeds: int) -> Cost:
+def _whole(trace: Path, tree: Path = OURS) -> Cost:
     policies = [
         f"--policy={each}" for each in ("sp-ucb-olp:alpha=0.01", "adaptive", "oracle", "random")
     ]
-    return command(
-        "run", "alibaba", "--trace", trace, "--horizon", "all", "--seeds", f"1-{seeds}", *policies
-    )
+    sweep = f"--trace={trace}", "--horizon=all", "--seeds=1-2", *policies
+    return command("run", "alibaba", *sweep, tree=tree, weigh=True)
 
 
 def scale(sample: Path) -> Iterator[Line]:
     with tempfile.TemporaryDirectory() as folder:
-        generated, repeated, tenth = (Path(folder, f"{name}.csv") for name in ("a", "b", "c"))
-        spucb.write_synthetic_trace(generated, FULL_SIZE)
-        spucb.write_synthetic_trace(tenth, FULL_SIZE // 10)
-        with repeated.open("wb") as file:
+        with (trace := Path(folder, "repeated.csv")).open("wb") as file:
             file.writelines([sample.read_bytes()] * 256)
-        for name, trace in (
-            ("the sample 256 times", repeated),
-            ("14.3 million synthetic rows", generated),
-        ):
-            baseline = seconds(lambda trace=trace: polars_sort(trace), 3)
-            cost = _whole(trace, 2)
-            yield at_most(f"A whole sweep on {name}, against Polars", cost.seconds, baseline, 10)
-            yield memory("That sweep", cost, 3)
-        yield at_most(
-            "That sweep, against a tenth of the rows", cost.seconds, _whole(tenth, 2).seconds, 10
-        )
-        more = _whole(generated, 20)
-        yield at_most("That sweep with 20 seeds, against 2", more.seconds, cost.seconds, 10)
-        yield memory("With 20 seeds", more, 4)
+        baseline = seconds(lambda: polars_sort(trace), 3)
+        cost, before = _whole(trace), _whole(trace, released())
+    yield at_most("A whole sweep on 14.3 million rows, against Polars", cost.seconds, baseline, 6)
+    yield at_most("That sweep, against the release", cost.seconds, before.seconds, 1.05)
+    yield memory("That sweep", cost, 3)
 
 
-def tracking(sample: Path) -> Iterator[Line]:
-    sweep = ("run", "alibaba", "--trace", sample)
-    pairs = [(command(*sweep).seconds, command(*sweep, "--no-mlflow").seconds) for _ in range(3)]
-    yield at_most(
-        "The `alibaba` sweep with MLflow, against `--no-mlflow`", *np.median(pairs, axis=0), 2
-    )
-
+def start(sample: Path) -> Iterator[Line]:
     started = [sys.executable, "-X", "importtime", "-m", "spucb", "--help"]
     imports = subprocess.run(started, capture_output=True, text=True, check=True).stderr
     heavy = set(re.findall(r"\| +(ray|mlflow|numba)$", imports, re.M))
@@ -201,7 +154,10 @@ def tracking(sample: Path) -> Iterator[Line]:
     )
 
 
-PARTS = {part.__name__: part for part in (solver, runs, engine, rules, capacity, scale, tracking)}
+PARTS = {
+    part.__name__: part
+    for part in (solver, engine, rules, runs, capacity, scale, scaling, tracking, start)
+}
 
 
 def main() -> None:
@@ -212,6 +168,7 @@ def main() -> None:
     )
     arguments = parser.parse_args()
     warm_up.compile_now()
+    warm_up.compile_now(timed=True)
     with tempfile.TemporaryDirectory() as folder:
         os.environ["SPUCB_CACHE"] = folder
         sample = arguments.sample.resolve()

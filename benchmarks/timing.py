@@ -8,10 +8,12 @@ import tempfile
 import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from pathlib import Path
 from typing import NamedTuple
 
 import psutil
 
+from benchmarks.release import OURS
 from replay.scenarios.scenario import Setting
 from replay.sweeps.cohort import Cohort, Job, Solver
 from replay.sweeps.measuring import measure
@@ -31,6 +33,7 @@ class Line(NamedTuple):
 
 class Cost(NamedTuple):
     seconds: float
+    cpu: float  # seconds, of the driver alone
     gib: float  # the peak of the resident memory of all processes, shared pages counted in each
 
 
@@ -57,27 +60,33 @@ def duration(value: float) -> str:
     return f"{value * 1e9:.3g} ns"
 
 
-def command(*arguments: object) -> Cost:
-    """Run `spucb` in an empty folder with an empty trace cache."""
+def command(*arguments: object, tree: Path = OURS, weigh: bool = False) -> Cost:
+    """Run the `spucb` of `tree` in an empty folder with an empty trace cache.
+
+    Watching its memory takes some of the CPU, and is done only to `weigh` it.
+    """
     with tempfile.TemporaryDirectory() as folder, tempfile.TemporaryFile() as output:
         start = time.perf_counter()
         peak = 0
         process = psutil.Popen(
-            [sys.executable, "-m", "spucb", *map(str, arguments)],
+            [sys.executable, "-P", "-m", "spucb", *map(str, arguments)],
             cwd=folder,
-            env={**os.environ, "SPUCB_CACHE": folder},
+            env={**os.environ, "SPUCB_CACHE": folder, "PYTHONPATH": str(tree)},
             stdout=output,
             stderr=subprocess.STDOUT,
         )
-        while process.poll() is None:
+        while process.status() != psutil.STATUS_ZOMBIE:  # which still has its CPU time
             with suppress(psutil.Error):
-                family = [process, *process.children(recursive=True)]
+                family = [process, *process.children(recursive=True)] if weigh else []
                 peak = max(peak, sum(each.memory_info().rss for each in family))
-            time.sleep(0.1)
+            time.sleep(0.2 if weigh else 0.02)
+        cost = Cost(time.perf_counter() - start, sum(process.cpu_times()[:2]), peak / 2**30)
+        status = process.wait()
         output.seek(0)
-        if process.returncode or b"incomplete" in (text := output.read()):
-            raise RuntimeError((output.read() if process.returncode else text).decode())
-        return Cost(time.perf_counter() - start, peak / 2**30)
+        text = output.read().decode()
+        if status or "incomplete" in text:
+            raise RuntimeError(text)
+        return cost
 
 
 def faster(work: str, ours: float, baseline: float, target: float) -> Line:

@@ -14,7 +14,7 @@ from replay.sweeps.sweep import Sweep
 
 MOST_RUNS = 256  # in a task: enough to make its own cost small beside theirs
 _MEMORY = 2**27  # bytes of samples and arrivals in a worker
-_DECISION = 64  # bytes, in the journal and in its file
+_DECISION = 160  # bytes, in its table and in its file
 _SECONDS = 3.0  # that a task of users' policies should take; results are saved as tasks end
 # How often a run may be alone on a worker that dies. Ours don't crash, so theirs is bad luck.
 _DEATHS = {"user's": 3, "built-in": 8}

@@ -3,10 +3,8 @@
 import errno
 import os
 import re
-import time
-from collections.abc import Callable
 from contextlib import ExitStack, suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from enum import StrEnum
 from pathlib import Path
 
@@ -15,15 +13,14 @@ import polars as pl
 from cluster import warm_up
 from cluster.backlog import Backlog
 from cluster.interrupts import interruptible
+from cluster.ledger import Ledger
 from cluster.local import work_locally
 from cluster.runtime.session import find_cluster, ray_session
 from cluster.sweep_error import SweepError
-from cluster.tasks import Done, Task
 from cluster.tracking.follower import Follower, Tracked
 from cluster.tracking.uri import Destination
 from policies.helpers.errors import InputError
 from replay.common.atomic import write_bytes
-from replay.results import presentation
 from replay.results.caveats import caveats
 from replay.results.folder import ResultsFolder
 from replay.sweeps.sweep import Sweep
@@ -80,55 +77,24 @@ class Finished:
     caveats: list[str]
 
 
-@dataclass
-class _Ledger:
-    """Stores outcomes, and counts them."""
-
-    folder: ResultsFolder
-    todo: pl.DataFrame
-    watcher: Watcher
-    failures: dict[str, list[str]] = field(default_factory=dict)
-    runs: int = 0
-    arrivals: float = 0.0
-    shown: float = 0.0
-
-    def __post_init__(self) -> None:
-        self._total = float(self.todo["horizon"].sum())
-
-    def deliver(self, task: Task, done: Done) -> None:
-        self.folder.add(done.part, done.decisions)
-        reasons = {failure.run_id: failure.reason for failure in done.failures}
-        for run_id, label, seed, rho, horizon in task.runs:
-            if run_id in reasons:
-                name = f"{label[:180]} | seed {seed} | {presentation.setting(rho, horizon)}"
-                self.failures.setdefault(reasons[run_id], []).append(name)
-        self.runs += len(task.runs)
-        self.arrivals += len(task.runs) * task.horizon
-
-    def tick(self, under_way: Callable[[], int]) -> None:
-        if time.monotonic() > self.shown + 0.1:
-            self.watcher.progress(self.runs, (self.arrivals + under_way()) / self._total)
-            self.shown = time.monotonic()
-
-
-def _work(sweep: Sweep, where: Where, ledger: _Ledger) -> None:
+def _work(sweep: Sweep, where: Where, ledger: Ledger, watcher: Watcher) -> None:
     backlog = Backlog(sweep, ledger.todo, ledger.deliver)
     chunk_size = where.chunk_size or sweep.scenario.chunk_size
     if warm_up.is_needed(sweep.scenario.timed):
-        ledger.watcher.stage(Stage.COMPILING)
+        watcher.stage(Stage.COMPILING)
         warm_up.compile_now(sweep.scenario.timed)
     if where.local:
-        ledger.watcher.stage(Stage.MEASURING)
+        watcher.stage(Stage.MEASURING)
         work_locally(sweep, backlog, chunk_size, ledger.tick)
         return
-    ledger.watcher.stage(Stage.STARTING_RAY)
+    watcher.stage(Stage.STARTING_RAY)
     from cluster.actors.pool import Pool  # loads Ray, which --local does without
 
     workers = min(where.workers, backlog.open) if where.workers else None
     # Interruptible again, because Ray takes SIGTERM for itself as it starts.
     with ray_session(where.address, workers) as session, interruptible():
-        ledger.watcher.stage(Stage.MEASURING)
-        Pool(sweep, backlog, chunk_size, workers, session, ledger.watcher.waiting).work(ledger.tick)
+        watcher.stage(Stage.MEASURING)
+        Pool(sweep, backlog, chunk_size, workers, session, watcher.waiting).work(ledger.tick)
 
 
 def default_folder(sweep: Sweep) -> Path:
@@ -172,12 +138,14 @@ def _run_locked(
     plan = sweep.plan()
     folder.begin(sweep, plan, again)
     missing = plan if again else _missing(plan, folder, sweep.decisions)
-    ledger = _Ledger(folder, missing.unique("run_id", keep="first", maintain_order=True), watcher)
-    watcher.planned(ledger.todo.height, plan.height - missing.height)
+    todo = missing.unique("run_id", keep="first", maintain_order=True)
+    ledger = Ledger(folder, todo, watcher.progress)
+    watcher.planned(todo.height, plan.height - missing.height)
     follower = stack.enter_context(Follower(folder.path, where.mlflow)) if where.mlflow else None
     try:
-        if ledger.todo.height:
-            _work(sweep, where, ledger)
+        with ledger:
+            if todo.height:
+                _work(sweep, where, ledger, watcher)
     except BaseException:
         with suppress(OSError):
             folder.publish()

@@ -2,12 +2,18 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cache
 
 import numpy as np
 from numpy.typing import NDArray
 
 from policies.helpers.arrays import Floats, Integers
 from policies.helpers.compiled import compiled
+
+
+@cache
+def _no_columns(configurations: int) -> tuple[NDArray[np.bool_], Integers]:
+    return np.zeros((configurations, 0), np.bool_), np.zeros((configurations, 0), np.int64)
 
 
 @dataclass(slots=True, eq=False)
@@ -29,8 +35,7 @@ class Samples:
     periods: Integers = field(init=False)
 
     def __post_init__(self) -> None:
-        self.rewritten = np.zeros((len(self.sizes), 0), np.bool_)
-        self.periods = np.zeros((len(self.sizes), 0), np.int64)
+        self.rewritten, self.periods = _no_columns(len(self.sizes))
 
     @classmethod
     def empty(cls, configurations: int, resources: int, capacity: int) -> "Samples":

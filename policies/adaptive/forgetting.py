@@ -17,7 +17,7 @@ from policies.helpers.compiled import compiled
 from policies.samples import Samples
 
 # In standard errors. A wave that has come round once stays below both.
-_TREND, _STEP = 3.5, 6.0
+_TREND, _STEP = 4.5, 7.0
 _LEAST_CHANGE = 1e-3  # of the level
 _LEAST_IN_A_GROUP = 5  # samples, for a test
 _LEAST_KEPT = 10  # of each configuration, however old

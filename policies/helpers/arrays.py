@@ -12,7 +12,7 @@ Integers = NDArray[np.int64]
 def read_only(array: NDArray[Any]) -> NDArray[Any]:
     """A view that follows `array`, but can't change it."""
     view = array.view()
-    view.flags.writeable = False
+    view.setflags(write=False)
     return view
 
 

@@ -66,12 +66,11 @@ def tie_breakers(stream: int, start: int, count: int) -> Floats:
 
 
 @compiled
-def uniforms(streams: Integers, start: int, count: int) -> Floats:
-    """(count, streams) draws from position `start` on."""
-    draws = np.empty((count, len(streams)))
+def uniforms(stream: int, start: int, count: int) -> Floats:
+    """(count,) draws from position `start` on."""
+    draws = np.empty(count)
     for i in range(count):
-        for j in range(len(streams)):
-            draws[i, j] = uniform(streams[j], start + i)
+        draws[i] = uniform(stream, start + i)
     return draws
 
 

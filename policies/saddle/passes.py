@@ -58,7 +58,7 @@ def _weigh(values: Floats, k: int, size: int, price: Floats, work: Floats) -> No
         work[options, i] = (best - second) / scale
 
 
-@compiled
+@inlined
 def _closeness(values: Floats, k: int, size: int, price: Floats, work: Floats) -> None:
     """`_weigh`, and in the last row how far each sample is from another decision, unit-free."""
     _weigh(values, k, size, price, work)
@@ -105,7 +105,7 @@ def objective(means: Floats, price: Floats, budget: Floats, bonus: Floats) -> fl
     return best
 
 
-@compiled
+@inlined
 def _band(work: Floats, size: int, keep: float) -> float:
     """The closeness that about `keep` of the samples fall under."""
     if keep >= size:
@@ -135,14 +135,18 @@ def _split(
     rows = values.shape[2]
     room = small.shape[3] - 1
     slot = near[k] % room
-    for i in range(size):
-        if work[options, i] <= band:
-            for o in range(options):
-                work[o, i] = 0.0
-                for row in range(rows):
-                    small[k, o, row, slot + 1] += values[k, o, row, i]
-            near[k] += 1
-            slot = slot + 1 if slot + 1 < room else 0
+    places = np.empty(size + 1, np.uint64)
+    found = np.uint64(0)
+    for i in range(size):  # listed first, as a branch on this can't be predicted
+        places[found] = i
+        found += np.uint64(work[options, i] <= band)
+    for place in places[:found]:
+        for o in range(options):
+            work[o, place] = 0.0
+            for row in range(rows):
+                small[k, o, row, np.uint64(slot + 1)] += values[k, o, row, place]
+        slot = slot + 1 if slot + 1 < room else 0
+    near[k] += int(found)
     _add_admitted(values, k, size, work, small[:, 0, :, 0])
 
 

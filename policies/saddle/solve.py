@@ -22,7 +22,7 @@ def solve(problem: SaddleProblem) -> Saddle:
     configurations = len(samples.sizes)
     resources = len(budget)
     bonus = np.zeros(configurations) if bonus is None else bonus
-    near = np.full(resources, np.nan) if near is None else near
+    near = np.array([np.nan] * resources) if near is None else near
     answer = np.empty(configurations + resources + 2)
     solve_into(samples.values, samples.sizes, budget, bonus, near, answer)
     value, gap = answer.item(-2), answer.item(-1)

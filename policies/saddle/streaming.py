@@ -26,7 +26,7 @@ class _Search:
         self.centre = self.saddle.price
         self.best = np.inf
         self.share = 6.0 * np.sqrt(len(budget) / values.shape[3])
-        self.done = values.shape[3] == size
+        self.done = False
 
     def start_screening(self) -> None:
         values, sizes = self.subsample.values, self.subsample.sizes
@@ -64,11 +64,20 @@ class _Search:
         self.share = 3.0 * self.share
 
 
+def _joined(blocks: Sequence[Samples]) -> Samples:
+    if len(blocks) == 1:
+        return blocks[0]
+    values = np.concatenate([block.values for block in blocks], axis=3)
+    return Samples(values, np.full(len(values), values.shape[3]))
+
+
 def solve_streams(blocks: Blocks, size: int, budget: Floats, subsample: int) -> list[Saddle]:
     """Solve several problems, each with `size` samples a configuration, on shared passes.
 
     The first pass takes up to `subsample` samples a configuration, for a price to screen around.
     """
+    if size <= subsample:
+        return [solve(SaddleProblem(_joined(own), budget)) for own in zip(*blocks(), strict=True)]
     pieces: list[list[Floats]] = []
     stride = -(-size // subsample)
     seen = 0

@@ -48,25 +48,25 @@ class Accounts(NamedTuple):
 
 def new_accounts(configurations: int, limits: Floats, held: NDArray[Any], horizon: int) -> Accounts:
     """`limits` (d,) are capacities where `held` (d,) is true, and otherwise budgets."""
+    kinds, resources = held.tolist(), len(limits)
     totals = np.zeros(1, TOTALS)
-    endless = bool(held.all())
-    totals["outlook"] = FIRST_OUTLOOK if endless else horizon
-    totals["first_time"] = np.nan
+    totals[0]["outlook"] = FIRST_OUTLOOK if all(kinds) else horizon
+    totals[0]["first_time"] = np.nan
     return Accounts(
         horizon=horizon,
-        timed=bool(held.any()),
-        endless=endless,
+        timed=any(kinds),
+        endless=all(kinds),
         totals=totals,
         counts=np.zeros(configurations, np.int64),
         pending=np.zeros(configurations, np.int64),
         budget=np.array(limits, np.float64),
-        used=np.zeros(len(limits)),
+        used=np.zeros(resources),
         capacity=np.where(held, limits, np.inf),
-        in_use=np.zeros(len(limits)),
-        in_use_error=np.zeros(len(limits)),
-        peak=np.zeros(len(limits)),
-        asked=np.zeros(len(limits)),
-        quoted=np.zeros(len(limits)),
+        in_use=np.zeros(resources),
+        in_use_error=np.zeros(resources),
+        peak=np.zeros(resources),
+        asked=np.zeros(resources),
+        quoted=np.zeros(resources),
     )
 
 

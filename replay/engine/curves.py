@@ -1,5 +1,6 @@
 """A run's course, recorded at even periods."""
 
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,10 +27,16 @@ class Curves(NamedTuple):
     counts: Floats
 
 
+@lru_cache(maxsize=16)
+def _steps(horizon: int) -> Integers:
+    points = min(POINTS, horizon)
+    return (np.arange(1, points + 1) * horizon + points - 1) // points
+
+
 def new_curves(configurations: int, resources: int, horizon: int) -> Curves:
     points = min(POINTS, horizon)
     return Curves(
-        step=(np.arange(1, points + 1) * horizon + points - 1) // points,
+        step=_steps(horizon).copy(),
         reward=np.zeros(points),
         time=np.zeros(points),
         used=np.zeros((points, resources)),

@@ -40,17 +40,17 @@ class Orders(NamedTuple):
 
 def new_orders(configurations: int, resources: int, seed: int, max_samples: int) -> Orders:
     terms = np.zeros(1, _TERMS)
-    terms["until"] = NEVER
-    terms["chosen"] = NOT_CHOSEN
+    terms[0]["until"] = NEVER
+    terms[0]["chosen"] = NOT_CHOSEN
     return Orders(
         choice_key=keyed.key(seed, "choice"),
         tie_key=keyed.key(seed, "tie"),
         keep_key=keyed.key(seed, "keep"),
         max_samples=max_samples,
         terms=terms,
-        mixture=np.full(configurations, 1 / configurations),
+        mixture=np.array([1 / configurations] * configurations),
         price=np.zeros(resources),
-        until_counts=np.full(configurations, NEVER),
+        until_counts=np.array([NEVER] * configurations),
     )
 
 

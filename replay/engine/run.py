@@ -75,7 +75,7 @@ class Run:
         self.journal = new_journal(terms.journal)
         self.samples = Samples.empty(count, resources, min(self.max_samples, _FIRST_SAMPLES))
         self.samples.periods = np.empty((count, self.samples.values.shape[3]), np.int64)
-        self.near = np.full(resources, np.nan)  # the last solve's price, where the next starts
+        self.near = np.array([np.nan] * resources)  # the last solve's price, where the next starts
         self.totals = self.accounts.totals[0]
         self.plan = self.orders.terms[0]
         self.plan["over"] = not isinstance(policy, Rule)
@@ -238,8 +238,8 @@ class Run:
         shape = self.near.shape
         if samples is not self.samples:
             samples = _checked_samples(samples, len(self.near))
-        budget = np.array(budget, np.float64)
-        bonus = np.zeros(len(samples.sizes)) if bonus is None else np.array(bonus, np.float64)
+        budget = np.array(budget, float)
+        bonus = np.zeros(len(samples.sizes)) if bonus is None else np.array(bonus, float)
         near = self.near if near is None else np.array(near, np.float64)
         shaped = budget.shape == near.shape == shape and bonus.shape == samples.sizes.shape
         if not (shaped and is_solvable(budget, bonus)):

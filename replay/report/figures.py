@@ -25,8 +25,8 @@ from replay.results import statistics, tables
 
 def _drop_bands_that_flood(axes: Axes) -> None:
     """As when the seeds are different windows, whose rewards come early or late."""
-    heights = np.concatenate([np.asarray(each.get_ydata()) for each in axes.lines] or [[0.0]])
-    if axes.dataLim.height > 1.3 * np.ptp(heights):
+    heights = [np.asarray(each.get_ydata()) for each in axes.lines]
+    if heights and axes.dataLim.height > 1.3 * np.ptp(np.concatenate(heights)):
         for each in list(axes.collections):
             each.remove()
         axes.relim()

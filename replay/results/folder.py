@@ -17,9 +17,10 @@ from importlib.metadata import version
 from itertools import chain, compress
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, BinaryIO
 
 import polars as pl
+import pyarrow.parquet as pq
 from filelock import FileLock, Timeout
 
 from policies.helpers.errors import InputError
@@ -44,7 +45,7 @@ _DERIVED = (
     "paired.csv",
     "groups.csv",
 )
-_BATCH = 2000  # runs in memory at a time
+_BATCH = 4096  # runs in memory at a time
 
 
 def _version(library: str) -> str:
@@ -57,6 +58,18 @@ def _version(library: str) -> str:
 def _take_of(part: str) -> int:
     number, dash, _ = part.partition("-")
     return int(number) if dash and number.isdecimal() else 0
+
+
+def _writer(file: BinaryIO, like: pl.DataFrame) -> pq.ParquetWriter:
+    # Looking for repeats among measured numbers takes most of the time, and finds none.
+    repeated = [name for name, kind in like.schema.items() if not kind.is_float()]
+    return pq.ParquetWriter(
+        file,
+        like.to_arrow().schema,
+        compression="lz4",
+        use_dictionary=repeated,
+        write_statistics=False,
+    )
 
 
 class ResultsFolder:
@@ -247,11 +260,11 @@ class ResultsFolder:
             writers = {}
             for name in ("series", "groups") if tables.is_grouped(manifest) else ("series",):
                 file = stack.enter_context(replacing(self.path / f"{name}.parquet"))
-                writers[name] = stack.enter_context(parquet.Appender(file, getattr(empty, name)))
+                writers[name] = stack.enter_context(_writer(file, getattr(empty, name)))
             for batch in self.batches():
                 runs.append(batch.runs)
                 for name, writer in writers.items():
-                    writer.append(getattr(batch, name))
+                    writer.write_table(getattr(batch, name).to_arrow())
         write_bytes(self.path / "runs.parquet", parquet.packed(published := pl.concat(runs)))
         return published
 

@@ -1,27 +1,25 @@
 """A part: runs that finished together, as the bytes of a Parquet file. Workers make these."""
 
-import io
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-import pyarrow as pa
-import pyarrow.parquet as pq
+import polars as pl
+
+from replay.common import parquet
 
 _NUMBERS = ("v_mix", "v_fixed", "v_hindsight", "bound_gap", "first_come", "first_time")
 _BY_NAME = ("budget", "oracle_price", "oracle_mixture", "peak")  # `budget` has capacities too
 _CURVES = ("reward", "used", "price", "mixture", "time", "in_use")
 # Those that a run has no use for are left out of its part.
-COLUMNS = pa.schema(
-    {
-        "run_id": pa.string(),
-        **dict.fromkeys(_NUMBERS, pa.float64()),
-        **dict.fromkeys(("accepted", "solves", "blocked", "start"), pa.int64()),
-        **dict.fromkeys((*_BY_NAME, *_CURVES, "group_reward"), pa.list_(pa.float64())),
-        **dict.fromkeys(("step", "group_arrivals", "group_admitted"), pa.list_(pa.int64())),
-        "group": pa.list_(pa.string()),
-    }
-)
+COLUMNS: dict[str, Any] = {
+    "run_id": pl.String,
+    **dict.fromkeys(_NUMBERS, pl.Float64),
+    **dict.fromkeys(("accepted", "solves", "blocked", "start"), pl.Int64),
+    **dict.fromkeys((*_BY_NAME, *_CURVES, "group_reward"), pl.List(pl.Float64)),
+    **dict.fromkeys(("step", "group_arrivals", "group_admitted"), pl.List(pl.Int64)),
+    "group": pl.List(pl.String),
+}
 
 
 class Part(NamedTuple):
@@ -29,21 +27,17 @@ class Part(NamedTuple):
     data: bytes
 
 
-def _column(values: list[Any], kind: pa.DataType) -> pa.Array:
-    if not isinstance(values[0], np.ndarray):
-        return pa.array(values, kind)
-    ends = np.cumsum([0, *map(len, values)])
-    return pa.ListArray.from_arrays(ends, pa.array(np.concatenate(values), kind.value_type))
+def _column(name: str, values: list[Any]) -> pl.Series:
+    """Arrays of one column have one length, as a part's runs have one horizon."""
+    if isinstance(values[0], np.ndarray):
+        return pl.Series(name, np.array(values)).cast(COLUMNS[name])
+    return pl.Series(name, values, COLUMNS[name])
 
 
 def packed(records: Sequence[dict[str, Any]]) -> Part:
     if not records:
         return Part([], b"")
-    columns = {
-        name: _column([record[name] for record in records], COLUMNS.field(name).type)
-        for name in records[0]
-    }
-    pq.write_table(
-        pa.table(columns), file := io.BytesIO(), compression="zstd", use_dictionary=False
+    frame = pl.DataFrame([_column(name, [each[name] for each in records]) for name in records[0]])
+    return Part(
+        frame["run_id"].to_list(), parquet.packed(frame, compression="lz4", statistics=False)
     )
-    return Part([record["run_id"] for record in records], file.getvalue())

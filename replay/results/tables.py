@@ -165,5 +165,4 @@ def _with_capacity(
 
 
 def empty(manifest: Mapping[str, Any]) -> Tables:
-    stored = pl.DataFrame(parts.COLUMNS.empty_table()).schema
-    return unfold(pl.DataFrame(schema={**PLAN, **stored}), manifest)
+    return unfold(pl.DataFrame(schema={**PLAN, **parts.COLUMNS}), manifest)

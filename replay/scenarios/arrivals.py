@@ -34,6 +34,14 @@ class Arrivals(NamedTuple):
         """The largest reward, and the largest amount that a request is priced on."""
         return self.rewards.max(), _largest_priced(self, held)
 
+    def for_a_seer(self, alike: Integers) -> Samples:
+        """One configuration with an option for each distinct consumption, at its best reward.
+
+        `alike` (K,) numbers those consumptions, in the order in which they first appear.
+        """
+        values = _best_of_alike(self.rewards, self.table, self.columns, alike)
+        return Samples(values, np.array([len(self.rewards)]))
+
     def samples(self) -> Samples:
         """Every request under every configuration."""
         values = _transpose(self.rewards, self.table, self.columns)
@@ -49,6 +57,26 @@ def _largest_priced(arrivals: Arrivals, held: NDArray[np.bool_]) -> float:
                 stay = table[i, arrivals.timing[k, ESTIMATE]] if held[j] else 1.0
                 largest = max(largest, table[i, arrivals.columns[k, j]] * stay)
     return largest
+
+
+@compiled
+def _best_of_alike(rewards: Floats, table: Floats, columns: Integers, alike: Integers) -> Floats:
+    resources = columns.shape[1]
+    values = np.empty((1, alike.max() + 1, resources + 1, len(rewards)))
+    options = 0
+    for k, option in enumerate(alike):
+        if option < options:
+            for i in range(len(rewards)):
+                values[0, option, 0, i] = max(values[0, option, 0, i], rewards[i, k])
+            continue
+        options += 1
+        for i in range(len(rewards)):
+            values[0, option, 0, i] = rewards[i, k]
+        for j in range(resources):
+            column = columns[k, j]
+            for i in range(len(rewards)):
+                values[0, option, j + 1, i] = table[i, column]
+    return values
 
 
 @compiled

@@ -16,7 +16,6 @@ from policies.saddle.streaming import solve_streams
 from policies.samples import Samples
 from replay.scenarios.arrivals import Arrivals
 from replay.scenarios.bound import solve_bound
-from replay.scenarios.distributions import Distribution
 from replay.scenarios.rounding import rounded
 from replay.scenarios.scenario import Scenario, Setting
 from replay.scenarios.stays import stays_of
@@ -51,29 +50,15 @@ def _truth_problems(samples: Samples, seed: int, start: int) -> list[Samples]:
     return [_untied(samples, seed, start), samples, *map(samples.only, range(len(samples.sizes)))]
 
 
-def _seer_problem(samples: Samples, scenario: Scenario) -> Samples:
-    """One configuration with an option for each distinct consumption, at its best reward."""
-    alike: dict[bytes, list[int]] = {}
-    for k, columns in enumerate(scenario.columns):
-        alike.setdefault(columns.tobytes(), []).append(k)
-    values = samples.values[[group[0] for group in alike.values()], 0]
-    for option, group in zip(values, alike.values(), strict=True):
-        for k in group[1:]:
-            np.maximum(option[0], samples.values[k, 0, 0], out=option[0])
-    return Samples(values[None], samples.sizes[:1])
-
-
 @lru_cache(maxsize=1)
-def _population(laws: tuple[tuple[Distribution, ...], ...]) -> Samples:
-    tables = [population(own) for own in laws]
+def _population(scenario: SyntheticScenario) -> Samples:
+    tables = [population(own) for own in scenario.laws]
     return Samples.of([table[:, 0] for table in tables], [table[:, 1:] for table in tables])
 
 
 @lru_cache(maxsize=256)
-def _population_truth(
-    laws: tuple[tuple[Distribution, ...], ...], budget: tuple[float, ...]
-) -> list[Saddle]:
-    problems = _truth_problems(_population(laws), 0, 0)
+def _population_truth(scenario: SyntheticScenario, budget: tuple[float, ...]) -> list[Saddle]:
+    problems = _truth_problems(_population(scenario), 0, 0)
     return [solve(SaddleProblem(samples, np.array(budget))) for samples in problems]
 
 
@@ -117,23 +102,21 @@ def under_budgets(scenario: Scenario, rows: Rows, setting: Setting) -> Optima:
     limits = scenario.limits_of(rows, setting)
     budget = limits / setting.horizon
     synthetic = isinstance(scenario, SyntheticScenario)
-    largest = np.full(2, _TINY)
+    largest = np.array([_TINY, _TINY])
 
     def blocks() -> Iterator[Sequence[Samples]]:
         for arrivals in _arrivals(scenario, rows, setting):
-            samples = arrivals.samples()
-            seer = _seer_problem(samples, scenario)
-            highest = seer.values[0].max(axis=(0, 2))
-            np.maximum(largest, [highest[0], highest[1:].max()], out=largest)
-            yield [
-                seer,
-                *([] if synthetic else _truth_problems(samples, setting.seed, arrivals.start)),
-            ]
+            problems = [seer := arrivals.for_a_seer(scenario.alike)]
+            if not synthetic:
+                highest = seer.values[0].max(axis=(0, 2))
+                np.maximum(largest, [highest[0], highest[1:].max()], out=largest)
+                problems += _truth_problems(arrivals.samples(), setting.seed, arrivals.start)
+            yield problems
 
     hindsight, *truth = solve_streams(blocks, setting.horizon, budget, 8 * scenario.chunk_size)
     bounds = Bounds._make(largest.tolist())
     if isinstance(scenario, SyntheticScenario):
-        truth = _population_truth(scenario.laws, tuple(budget))
+        truth = _population_truth(scenario, tuple(budget.tolist()))
         bounds = Bounds()
     optimum, mixed, *alone = truth
     return Optima(
@@ -156,7 +139,7 @@ def residuals(
     """
     budget = scenario.limits_of(rows, setting) / setting.horizon
     if isinstance(scenario, SyntheticScenario):
-        blocks: Iterator[Samples] = iter([_untied(_population(scenario.laws), 0, 0)])
+        blocks: Iterator[Samples] = iter([_untied(_population(scenario), 0, 0)])
     else:
         stream = _arrivals(scenario, rows, setting)
         blocks = (_untied(each.samples(), setting.seed, each.start) for each in stream)

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from functools import lru_cache, partial
+from functools import cached_property, lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -59,7 +59,13 @@ class Scenario(ABC):
         """How many arrivals take about 1 MB under all configurations."""
         return max(256, 2**17 // (len(self.configurations) * (len(self.resources) + 1)))
 
-    @property
+    @cached_property
+    def alike(self) -> Integers:
+        """(K,) a number for each distinct consumption."""
+        numbers: dict[bytes, int] = {}
+        return np.array([numbers.setdefault(row.tobytes(), len(numbers)) for row in self.columns])
+
+    @cached_property
     def timed(self) -> bool:
         return bool(self.held.any())
 

@@ -1,9 +1,8 @@
 """Synthetic scenarios: every reward and every use is an independent draw from a distribution."""
 
-from collections import defaultdict
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -31,29 +30,41 @@ class SyntheticScenario(Scenario):
     stays: tuple[tuple[Distribution, Distribution | None], ...] = ()  # its duration and estimate
     arrival_rate: float | None = None
 
-    def stream(self, rows: Rows, horizon: int, size: int) -> Iterator[Callable[[int], Arrivals]]:
-        clocks = {0: defaultdict[int, float](float)}  # by period and seed, the arrival before it
-        for start in range(0, horizon, size):
-            count = min(size, horizon - start)
-            clocks = {start: clocks[start], start + count: defaultdict(float)}
-            yield partial(self._arrivals, start, count, clocks)
-
-    def _arrivals(
-        self, start: int, count: int, clocks: dict[int, defaultdict[int, float]], seed: int
-    ) -> Arrivals:
+    @cached_property
+    def _column_laws(self) -> dict[str, Distribution]:
+        """By the name of each one's stream of numbers."""
         laws = {f"law/{k}/{j}": law for k, own in enumerate(self.laws) for j, law in enumerate(own)}
         for k, (duration, estimate) in enumerate(self.stays):
             laws[f"duration/{k}"] = duration
-            # `timing` passes over an estimate that isn't given.
-            laws[f"estimate/{k}"] = estimate or duration
+            laws[f"estimate/{k}"] = (
+                estimate or duration
+            )  # `timing` passes over one that isn't given
         if self.arrival_rate:
             laws["gap"] = Distribution(exponential=1 / self.arrival_rate)
-        table = keyed.uniforms(np.array([keyed.key(seed, name) for name in laws]), start, count)
-        for column, law in enumerate(laws.values()):
-            table[:, column] = law.quantile(table[:, column])
+        return laws
+
+    @cached_property
+    def _medians(self) -> Floats:
+        """A row of the table, in which the constants need no draw."""
+        return np.hstack([law.quantile(np.array([0.5])) for law in self._column_laws.values()])
+
+    def stream(self, rows: Rows, horizon: int, size: int) -> Iterator[Callable[[int], Arrivals]]:
+        before: dict[int, float] = {}  # by seed, the time of the last arrival
+        for start in range(0, horizon, size):
+            after: dict[int, float] = {}
+            yield partial(self._arrivals, start, min(size, horizon - start), before, after)
+            before = after
+
+    def _arrivals(
+        self, start: int, count: int, before: dict[int, float], after: dict[int, float], seed: int
+    ) -> Arrivals:
+        table = self._medians[None].repeat(count, axis=0)
+        for column, (name, law) in enumerate(self._column_laws.items()):
+            if law.constant is None:
+                table[:, column] = law.quantile(keyed.uniforms(keyed.key(seed, name), start, count))
         if self.arrival_rate:  # one running sum, so that the chunk size changes no bit
-            table[0, -1] += clocks[start][seed]
+            table[0, -1] += before.get(seed, 0.0)
             table[:, -1] = np.cumsum(table[:, -1])
-            clocks[start + count][seed] = table[-1, -1]
-        rewards = np.ascontiguousarray(table[:, self.columns[:, 0] - 1])
+            after[seed] = table[-1, -1]
+        rewards = table[:, : self.columns[-1, -1] : len(self.resources) + 1].copy()
         return Arrivals(start, rewards, read_only(table), self.columns, self.timing)

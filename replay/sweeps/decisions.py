@@ -1,12 +1,11 @@
 """From a run's journal, chunk by chunk: its table of decisions, and its totals by group."""
 
-import io
 from typing import Any
 
 import numpy as np
-import pyarrow as pa
-import pyarrow.parquet as pq
+import polars as pl
 
+from replay.common import parquet
 from replay.engine.journal import ADMITTED, OUTCOMES, Journal
 from replay.scenarios.arrivals import ARRIVES, DURATION, Arrivals
 from replay.scenarios.scenario import Scenario
@@ -32,47 +31,37 @@ class GroupTotals:
         met = np.flatnonzero(self._arrivals)
         return {
             "group": [self._tags.groups[code] for code in met],
-            "group_arrivals": self._arrivals[met],
-            "group_admitted": self._admitted[met],
-            "group_reward": self._reward[met],
+            "group_arrivals": self._arrivals[met].tolist(),
+            "group_admitted": self._admitted[met].tolist(),
+            "group_reward": self._reward[met].tolist(),
         }
 
 
 class Decisions:
     def __init__(self, scenario: Scenario) -> None:
         self._scenario = scenario
-        self._file = io.BytesIO()
-        self._writer: pq.ParquetWriter | None = None
+        self._frames: list[pl.DataFrame] = []
 
     def add(self, arrivals: Arrivals, journal: Journal) -> None:
-        table = pa.table(self._columns(arrivals, journal))
-        self._writer = self._writer or pq.ParquetWriter(
-            self._file, table.schema, compression="zstd"
-        )
-        self._writer.write_table(table)
+        self._frames.append(pl.DataFrame(self._columns(arrivals, journal)))
 
     def _columns(self, arrivals: Arrivals, journal: Journal) -> dict[str, Any]:
         scenario, tags, table = self._scenario, self._scenario.tags, arrivals.table
         rows = np.arange(len(table))
         chosen = journal.configuration[rows]
 
-        def named(names: tuple[str | None, ...], codes: Any) -> pa.Array:
-            return pa.array(names, pa.string()).take(codes.astype(np.int64))
+        def named(names: tuple[str | None, ...], codes: Any) -> pl.Series:
+            return pl.Series(names, dtype=pl.String).gather(codes.astype(np.int64))
 
-        def tag(column: int | None, kind: pa.DataType) -> pa.Array:
-            return (
-                pa.nulls(len(rows), kind)
-                if column is None
-                else pa.array(table[:, column]).cast(kind)
-            )
+        def tag(column: int | None) -> pl.Series:
+            return pl.Series(table[:, column] if column is not None else [None] * len(rows))
 
         columns: dict[str, Any] = {"period": arrivals.start + rows}
         if len(tags.files) > 1:
             columns["file"] = named(tags.files, table[:, tags.file])
-        columns["line"] = tag(tags.line, pa.int64())
-        columns["time"] = tag(
-            arrivals.timing[0, ARRIVES] if scenario.timed else tags.time, pa.float64()
-        )
+        columns["line"] = tag(tags.line).cast(pl.Int64)
+        time = arrivals.timing[0, ARRIVES] if scenario.timed else tags.time
+        columns["time"] = tag(time).cast(pl.Float64)
         if tags.group is not None:
             columns["group"] = named(tags.groups, table[:, tags.group])
         columns["configuration"] = named(scenario.configurations, chosen)
@@ -87,6 +76,4 @@ class Decisions:
 
     def packed(self) -> bytes:
         """The Parquet file, once the run is over."""
-        assert self._writer is not None
-        self._writer.close()
-        return self._file.getvalue()
+        return parquet.packed(pl.concat(self._frames))

@@ -160,10 +160,9 @@ def _in_order(frame: pl.DataFrame) -> pl.DataFrame:
     return frame.rechunk().sort(by, nulls_last=True, maintain_order=True)
 
 
-def _write(frame: pl.DataFrame, folder: Path, written: list[Path], brief: bool = False) -> None:
-    compression = "uncompressed" if brief else "lz4"
+def _write(frame: pl.DataFrame, folder: Path, written: list[Path]) -> None:
     written.append(folder / f"{len(written):06}.parquet")
-    written[-1].write_bytes(parquet.packed(frame, compression=compression, row_group_size=2**15))
+    written[-1].write_bytes(parquet.packed(frame, compression="lz4", row_group_size=2**15))
 
 
 def _sort(blocks: Iterable[pl.DataFrame], scratch: Path, out: Path, timed: bool) -> list[Path]:
@@ -173,7 +172,7 @@ def _sort(blocks: Iterable[pl.DataFrame], scratch: Path, out: Path, timed: bool)
     for batch in _ahead(_batches(blocks)):
         batch = _in_order(batch) if timed else batch
         probes.append(batch[TIME].drop_nulls().gather_every(_ROWS // 256).to_numpy())
-        _write(batch, scratch, runs, brief=timed and batch.height >= _ROWS)
+        _write(batch, scratch, runs)
     if len(runs) < 2 or not timed:
         return [run.rename(out / run.name) for run in runs]
 

@@ -148,7 +148,9 @@ def test_the_radius_is_the_papers():
 
 def test_keyed_draws():
     stream = keyed.key(1, "noise")
-    levels = keyed.uniforms(np.array([stream, keyed.key(2, "noise")]), 0, 100_000)
+    levels = np.transpose(
+        [keyed.uniforms(each, 0, 100_000) for each in (stream, keyed.key(2, "noise"))]
+    )
     assert stats.kstest(levels[:, 0], "uniform").pvalue > 0.01
     assert abs(np.corrcoef(levels.T)[0, 1]) < 0.01
     assert keyed.normals(stream, 500, 99_500) == pytest.approx(
