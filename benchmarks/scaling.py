@@ -82,7 +82,7 @@ class StandIns:
         return 0
 
     async def perform(self, task: Task, sent: float) -> Done:
-        """Its time counts from when it was `sent`, as real workers don't queue for each other."""
+        """It counts from when it was `sent`, as real workers do not queue."""
         await asyncio.sleep(sent + self._seconds * len(task.runs) - time.monotonic())
         size = len(self._part) * len(task.runs) // MOST_RUNS
         return Done(Part([run[0] for run in task.runs], self._part[:size]), {}, [], 0.0)

@@ -96,5 +96,5 @@ class Adaptive(Planner):
 
 
 def _next_look(run: RunView) -> int:
-    """After a fourteenth of the periods left, or a sixty-fourth of them all."""
-    return run.period + max(1, min((run.horizon - run.period) // 14, run.horizon // 64))
+    """After a twentieth of the periods left, or a hundredth of them all."""
+    return run.period + max(1, min((run.horizon - run.period) // 20, run.horizon // 100))

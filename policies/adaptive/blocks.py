@@ -8,6 +8,7 @@ from policies.helpers.compiled import compiled
 BLOCKS = 64
 GROUPS = 8  # of blocks, whose scatter shows what is noise, bursts and all
 COUNT, SURPLUS, USE = range(3)
+_TIE = 1e-9  # the price lies on some samples, and rounding must not say on which side they are
 
 
 @compiled
@@ -42,5 +43,5 @@ def block_sums(
             if i < size:
                 count += 1.0
                 surplus += max(margins[i], 0.0)
-                use += uses[i] * (margins[i] > 0.0)
+                use += uses[i] * (margins[i] > _TIE * values[k, 0, 0, i] > 0.0)
     return sums

@@ -20,7 +20,8 @@ from policies.samples import Samples
 _TREND, _STEP = 4.5, 7.0
 _LEAST_CHANGE = 1e-3  # of the level
 _LEAST_IN_A_GROUP = 5  # samples, for a test
-_LEAST_KEPT = 10  # of each configuration, however old
+# The latest samples of each configuration are kept however old: more where they can be scaled.
+_KEPT_AFTER_A_STEP, _KEPT_IN_A_TREND = 20, 100
 _AHEAD = 0.25  # a trend is followed for this share of its own length, or of the periods left
 _NONE = -1
 
@@ -38,12 +39,13 @@ def remembered(run: RunView) -> Memory:
     if first == 0:
         return Memory(samples, run.counts.copy(), 0)
     since, origin = first * now // BLOCKS, trending * now // BLOCKS
-    growth = np.zeros(2)
+    growth, least = np.zeros(2), _KEPT_AFTER_A_STEP
     if trending != _NONE:
+        least = _KEPT_IN_A_TREND
         sums = block_sums(*seen, now, np.zeros(run.resources), run.budget)
         growth[:] = [_growth(sums, trending, what) / (now - origin) for what in (SURPLUS, USE)]
     aim = now + _AHEAD * min(now - origin, run.outlook - now)
-    kept = Samples(*_kept(*seen, since, origin, aim, growth))
+    kept = Samples(*_kept(*seen, since, least, origin, aim, growth))
     return Memory(kept, run.counts * kept.sizes // np.maximum(samples.sizes, 1), since)
 
 
@@ -145,11 +147,12 @@ def _kept(
     sizes: Integers,
     periods: Integers,
     since: int,
+    least: int,
     origin: int,
     aim: float,
     growth: Floats,
 ) -> tuple[Floats, Integers]:
-    """The samples from period `since` on, as they would be at `aim`.
+    """The samples from period `since` on, or the latest `least`, as they would be at `aim`.
 
     `growth` is that of rewards and of use in each period from `origin` on.
     """
@@ -157,8 +160,8 @@ def _kept(
     counts = np.zeros(len(sizes), np.int64)
     for k, size in enumerate(sizes):
         own, oldest = periods[k, :size], since
-        if (own >= since).sum() < min(size, _LEAST_KEPT):
-            oldest = np.sort(own)[max(0, size - _LEAST_KEPT)]
+        if (own >= since).sum() < min(size, least):
+            oldest = np.sort(own)[max(0, size - least)]
         for i in range(size):
             if own[i] >= oldest:
                 age = aim - max(own[i], origin)

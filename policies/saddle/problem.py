@@ -22,7 +22,7 @@ class SaddleProblem(NamedTuple):
     near: Floats | None = None
 
 
-@dataclass(slots=True, eq=False)
+@dataclass(frozen=True, slots=True, eq=False)
 class Saddle:
     """A solution. The optimum, and what `mixture` earns, lie between value - gap and value."""
 

@@ -116,7 +116,9 @@ def unfold(records: pl.DataFrame, manifest: Mapping[str, Any]) -> Tables:
     )
     if capacities(manifest):
         runs, series = _with_capacity(records, runs, series, manifest)
-    if trace := manifest["experiment"].get("trace"):  # format 1 has one window, and no column
+    if manifest["format"] == 1:  # which has none of the columns below
+        return Tables(runs, series, pl.DataFrame())
+    if trace := manifest["experiment"].get("trace"):  # its older parts have one window
         starts = records.get_column(
             "start", default=pl.Series([None] * runs.height, dtype=pl.Int64)
         )

@@ -237,13 +237,14 @@ def test_names_that_differ_get_keys_that_differ():
 
 
 @pytest.mark.parametrize("revision", ["bd07f7e963c5", "of a later one"])
-def test_a_store_of_another_revision_is_left_untouched(store, revision):
+def test_a_store_of_another_revision_is_left_untouched(store, revision, monkeypatch):
+    monkeypatch.setattr("replay.report.page.FIGURES", {})
     query(f"UPDATE alembic_version SET version_num = '{revision}'")
     query("DROP TABLE webhooks")
     before = Path("mlflow.db").read_bytes()
     commands = [("run", "example-1", "--local", "--seeds=1", "--out=o"), ("sync", "o"), ("ui",)]
     for command, expected in zip(commands, (0, 1, 2), strict=True):
-        status, output = ended(start(*command))
+        status, output = cli(*command)
         assert status == expected and "left untouched" in output and "--tracking-uri" in output
         assert ("mlflow db upgrade sqlite:///mlflow.db" in output) == (revision[0] == "b")
     assert Path("mlflow.db").read_bytes() == before and stored("o") == 5
@@ -253,6 +254,7 @@ def test_the_experiment_is_chosen_and_a_report_that_cannot_be_attached_stops_not
     store, monkeypatch
 ):
     client = MlflowClient(store)
+    monkeypatch.setattr("replay.report.page.FIGURES", {})
     theirs = client.create_experiment("/Users/me/tests", "mlflow-artifacts:/7")
     monkeypatch.setenv("MLFLOW_EXPERIMENT_NAME", "/Users/me/tests")
     status, output = cli("run", "example-1", "--local", "--seeds=1", "--out=o")
