@@ -72,7 +72,7 @@ def _bytes_to_a_node() -> Line:
 
 @ray.remote(num_cpus=0, max_concurrency=2 * _WORKERS)
 class StandIns:
-    """Answers for all the workers: each task waits out its runs' time, and returns a part's bytes."""
+    """Answers for all the workers: a task waits out its runs' time, and returns a part's bytes."""
 
     def __init__(self, part: bytes, seconds_a_run: float) -> None:
         self._part = part

@@ -141,7 +141,7 @@ class Sender:
 def _unpack(batch: _Batch, answers: Floats) -> Answers:
     resources = (batch.terms.shape[1] - batch.heads.shape[1] // 2 + 1) // 2
     sizes = batch.heads[:, 1].tolist()
-    (values, gaps) = answers[:, -2:].T.tolist()
+    values, gaps = answers[:, -2:].T.tolist()
     prices = answers[:, -2 - resources : -2]
     return [
         Saddle(answer[:size], price, value, gap)

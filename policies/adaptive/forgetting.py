@@ -34,19 +34,21 @@ class Memory(NamedTuple):
 
 def remembered(run: RunView) -> Memory:
     samples, now = run.samples, run.period
-    seen = samples.values, samples.sizes, samples.periods
-    first, trending = _changes(block_sums(*seen, max(now, 1), run.price, run.budget))
+    values, sizes, periods = samples.values, samples.sizes, samples.periods
+    first, trending = _changes(
+        block_sums(values, sizes, periods, max(now, 1), run.price, run.budget)
+    )
     if first == 0:
         return Memory(samples, run.counts.copy(), 0)
     since, origin = first * now // BLOCKS, trending * now // BLOCKS
     growth, least = np.zeros(2), _KEPT_AFTER_A_STEP
     if trending != _NONE:
         least = _KEPT_IN_A_TREND
-        sums = block_sums(*seen, now, np.zeros(run.resources), run.budget)
+        sums = block_sums(values, sizes, periods, now, np.zeros(run.resources), run.budget)
         growth[:] = [_growth(sums, trending, what) / (now - origin) for what in (SURPLUS, USE)]
     aim = now + _AHEAD * min(now - origin, run.outlook - now)
-    kept = Samples(*_kept(*seen, since, least, origin, aim, growth))
-    return Memory(kept, run.counts * kept.sizes // np.maximum(samples.sizes, 1), since)
+    rows, kept = _kept(values, sizes, periods, since, least, origin, aim, growth)
+    return Memory(Samples(rows, kept), run.counts * kept // np.maximum(sizes, 1), since)
 
 
 class _Course(NamedTuple):

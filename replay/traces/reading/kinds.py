@@ -17,11 +17,16 @@ def open_table(file: TableFile, encoding: str | None, notes: list[str]) -> Table
     for mark in columnar.MARKS:
         if head.startswith(mark):
             return columnar.Columnar(file, mark)
-    start = next(text.characters([head[:4096]], file.name, encoding, []), "").lstrip()[:200]
+    start = next(text.characters([head[:4096]], file.name, encoding, []), "").lstrip()[:1000]
     if re.match(r"<(\?xml|!doctype|html|error|head|body)", start, re.I):
         raise InputError(
             f"{file.name} is an XML or HTML page, not a trace: a download that failed. It "
             f"begins {start[:120]!r}. Download it again."
+        )
+    if re.match(r"((```|//|#|/\*).*\n\s*)+(\[\s*)?\{\s*\"", start):
+        raise InputError(
+            f"{file.name} is JSON behind a comment or a fence: {start.splitlines()[0]!r}. "
+            "Remove what is not JSON."
         )
     if re.match(r"\[\s*[{\[\]]", start):
         return JsonArray(file, encoding)

@@ -11,7 +11,7 @@ from policies.helpers.errors import InputError
 from replay.traces.formats import FORMATS, STATUSES, Format
 from replay.traces.reading import dates, numbers
 from replay.traces.reading.names import Finder, find, simplified
-from replay.traces.reading.rows import Findings, Table
+from replay.traces.reading.rows import TOO_FEW_CELLS, TOO_MANY_CELLS, Findings, Table
 
 # A long is a whole number with more digits than a float keeps: an id, or nanoseconds.
 Kind = Literal["number", "long", "date", "text", "empty"]
@@ -156,8 +156,14 @@ def _by_shape(
 
 def describe(table: Table, declared: Format | None, notes: list[str]) -> Schema:
     """Look at the first rows of `table`, which must be of the `declared` format if there is one."""
-    block = next(table.blocks(Findings()), None)
+    block = next(table.blocks(findings := Findings()), None)
     if block is None:
+        for what in {TOO_FEW_CELLS, TOO_MANY_CELLS} & findings.oddities.keys():
+            _, place = findings.oddities[what]
+            raise InputError(
+                f"{place}: every row has {what}. Check the header; in a table aligned by spaces, "
+                "no name or cell may hold one."
+            )
         raise InputError(f"{table.name} has no rows of data. Check that it was saved whole.")
     step = -(-len(block.lines) // _SAMPLE)
     sample = [column.drop_nulls().gather_every(step) for column in block.columns]

@@ -98,6 +98,22 @@ def test_a_cut_file_is_refused():
             read(FORMS[form][:-9])
 
 
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        (f"```json\n{json.dumps(TABLE.to_dicts(), indent=1)}\n```", "behind a comment"),
+        (f"// exported\n{TABLE.write_ndjson()}", "behind a comment"),
+        (
+            rows("# a log\nsent at  x\n", lambda n: f"{n:7} {n:2}"),
+            "line 3: every row has fewer cells",
+        ),
+    ],
+)
+def test_the_cause_is_named(text, cause):
+    with pytest.raises(spucb.InputError, match=cause):
+        read(text)
+
+
 def test_partitions():
     for gpus in (1, 2):
         write(f"p/day=2024-01-0{gpus}/gpus={gpus}/part-0.parquet", saved("write_parquet"))
