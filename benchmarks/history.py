@@ -26,7 +26,7 @@ from replay.sweeps.sweep import prepare
 # By column, the factor on the history's rewards; None for no history.
 HISTORIES = {"No history": None, "History": 1.0, "Rewards doubled": 2.0, "Rewards halved": 0.5}
 _SCENARIOS = ("plain", "K = 20", *(name for name in FAMILY if name.startswith("drift")))
-_SEEDS = range(1, 6)
+_SEEDS = range(1, 4)
 _FLIGHTS = 1000  # runs of each airline
 
 
