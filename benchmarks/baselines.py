@@ -16,6 +16,12 @@ _TYPES = dict.fromkeys(_NAMES, pl.String) | {
 }
 
 
+def repeated(sample: Path, times: int, folder: Path) -> Path:
+    with (trace := folder / f"{times}-times.csv").open("wb") as file:
+        file.writelines([sample.read_bytes()] * times)
+    return trace
+
+
 def read_alibaba(trace: Path) -> pl.DataFrame:
     return pl.read_csv(trace, has_header=False, schema=_TYPES)
 

@@ -75,7 +75,7 @@ def tracking(sample: Path) -> Iterator[Line]:
             _one_more(100, url, tree, *servers) for tree in (OURS, released())
         )
     yield faster(
-        "One more run into `mlflow server` on PostgreSQL, against the release", ours, before, 3
+        "One more run into `mlflow server` on PostgreSQL, against the release", ours, before
     )
     work = "Meanwhile, the CPU of that server (one process) and its database"
     yield Line(

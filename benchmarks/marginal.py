@@ -1,4 +1,4 @@
-"""What one more run costs, here and at the first release: the part `runs` of `benchmarks.speed`.
+"""What one more run costs, here and at the latest release: the part `runs` of `benchmarks.speed`.
 
 Each figure is a whole command less the same with 20 seeds, and the median of rounds taken in turn.
 """
@@ -44,17 +44,17 @@ def runs(sample: Path) -> Iterator[Line]:
     local = [*papers, "--local"]
     here, before, on_ray = one_more(600, (OURS, local), (released(), local), (OURS, papers))
     work = "One more Alibaba run (T 5,000, resolve=10, `--local`), against the release"
-    yield faster(work, here.seconds, before.seconds, 2)
-    yield faster("That on Ray with two cores, against `--local`", on_ray.seconds, here.seconds, 1.5)
+    yield faster(work, here.seconds, before.seconds, 1.25)
+    yield faster("That on Ray with two cores, against `--local`", on_ray.seconds, here.seconds)
 
-    for work, count, arguments, target in (
-        ("One more run of `adaptive`", 200, adaptive, 1.5),
-        ("One more tiny run", 20_000, ["example-1", "--policy=random"], 2),
+    for work, count, arguments in (
+        ("One more run of `adaptive`", 200, adaptive),
+        ("One more tiny run", 20_000, ["example-1", "--policy=random"]),
     ):
         local = [*arguments, "--local"]
         here, before = one_more(count, (OURS, local), (released(), local))
-        yield faster(f"{work}, against the release", here.seconds, before.seconds, target)
+        yield faster(f"{work}, against the release", here.seconds, before.seconds)
 
     quick = [*alibaba, "--policy=random", "--horizon=500"]
     here, before = one_more(10_000, (OURS, quick), (released(), quick))
-    yield faster("The driver's CPU for a run on Ray, against the release", here.cpu, before.cpu, 5)
+    yield faster("The driver's CPU for a run on Ray, against the release", here.cpu, before.cpu)

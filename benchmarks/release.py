@@ -1,7 +1,8 @@
-"""The first release beside this checkout: python -m benchmarks.release [TRACES]
+"""The latest release beside this checkout: python -m benchmarks.release [TRACES]
 
-Plays every built-in experiment that both have, and compares run ids and every bit. TRACES is a
-folder of published traces; an experiment whose trace isn't there is passed over.
+Plays every built-in experiment that both have, and compares every bit of the runs whose ids are
+the same. TRACES is a folder of published traces; an experiment whose trace isn't there is passed
+over.
 """
 
 import io
@@ -15,9 +16,7 @@ from pathlib import Path
 
 import polars as pl
 
-from policies.catalogue import VERSIONS
-
-COMMIT = "09e8818"
+COMMIT = "a7c839e"
 OURS = Path(__file__).resolve().parents[1]
 TRACES = {
     "alibaba": "alibaba-2018-batch_task.csv",
@@ -25,6 +24,11 @@ TRACES = {
     "alibaba-gpu-2020": "pai_task_table.csv",
     "alibaba-gpu-2023": "alibaba-gpu-2023-openb_pod_list_default.csv",
     "azure-llm": "azure-llm-2023-code.csv",
+}
+TRACES |= {
+    "alibaba-capacity": TRACES["alibaba"],
+    "alibaba-gpu-capacity": TRACES["alibaba-gpu-2023"],
+    "azure-llm-capacity": TRACES["azure-llm"],
 }
 
 
@@ -54,7 +58,6 @@ def _play(tree: Path, arguments: list[str]) -> list[pl.DataFrame]:
 
 def main() -> None:
     traces = Path(sys.argv[1] if sys.argv[1:] else "../shared/traces")
-    unchanged = pl.col("policy").is_in([name for name, version in VERSIONS.items() if version == 1])
     verdicts = []
     for name in sorted(path.stem for path in released().glob("replay/experiments/*.toml")):
         arguments = [name]
@@ -63,12 +66,14 @@ def main() -> None:
                 print(f"{name}: passed over")
                 continue
             arguments.append(f"--trace={traces / TRACES[name]}")
-        pairs = zip(_play(released(), arguments), _play(OURS, arguments), strict=True)
+        before, now = _play(released(), arguments), _play(OURS, arguments)
+        kept = pl.col("run_id").is_in(set(before[0]["run_id"]) & set(now[0]["run_id"]))
         same = all(
-            ours.filter(unchanged).select(theirs.columns).equals(theirs.filter(unchanged))
-            for theirs, ours in pairs
+            ours.filter(kept).select(theirs.columns).equals(theirs.filter(kept))
+            for theirs, ours in zip(before, now, strict=True)
         )
-        print(f"{name}: {'the same ids and bits' if same else 'DIFFERENT'}", flush=True)
+        new = ", ".join(now[0].filter(~kept)["policy"].unique(maintain_order=True)) or "none"
+        print(f"{name}: {'the same bits' if same else 'DIFFERENT'}; new ids: {new}", flush=True)
         verdicts.append(same)
     sys.exit(0 if all(verdicts) else 1)
 

@@ -78,8 +78,8 @@ class StandIns:
         self._part = part
         self._seconds = seconds_a_run
 
-    async def progress(self) -> int:
-        return 0
+    async def progress(self) -> tuple[int, bool]:
+        return 0, False
 
     async def perform(self, task: Task, sent: float) -> Done:
         """It counts from when it was `sent`, as real workers do not queue."""
@@ -116,7 +116,7 @@ def _busy_share(sweep: Sweep, part: bytes, seconds_a_run: float) -> float:
         started = time.perf_counter()
         with Ledger(folder, plan, lambda *_: None) as ledger:
             backlog = Backlog(sweep, plan, ledger.deliver)
-            Simulated(sweep, backlog, 0, None, session, print).work(ledger.tick)
+            Simulated(sweep, backlog, 0, None, session, print).work(ledger.tick, lambda _: None)
         return plan.height * seconds_a_run / _WORKERS / (time.perf_counter() - started)
 
 

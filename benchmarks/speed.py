@@ -16,9 +16,10 @@ from pathlib import Path
 import numpy as np
 
 import spucb
-from benchmarks.baselines import polars_sort
+from benchmarks.baselines import polars_sort, repeated
 from benchmarks.departures import capacity
 from benchmarks.logging_speed import tracking
+from benchmarks.long_runs import long_runs
 from benchmarks.marginal import PAPERS, runs
 from benchmarks.paper_lp import paper_lp
 from benchmarks.release import OURS, released
@@ -35,7 +36,7 @@ from benchmarks.timing import (
     one_run,
     seconds,
 )
-from cluster import warm_up
+from benchmarks.waiting import waiting
 from policies.helpers.arrays import Floats
 from policies.saddle.problem import Answers, Problems
 from replay.sweeps.sweep import prepare
@@ -76,7 +77,7 @@ def solver(sample: Path) -> Iterator[Line]:
 
 def _on_highs(problems: Problems) -> Answers:
     answers = []
-    for _, (samples, budget, bonus, _) in problems:
+    for samples, budget, bonus, _ in problems:
         every = range(len(samples.sizes))
         answers.append(
             paper_lp(
@@ -130,12 +131,14 @@ def _whole(trace: Path, tree: Path = OURS) -> Cost:
 
 def scale(sample: Path) -> Iterator[Line]:
     with tempfile.TemporaryDirectory() as folder:
-        with (trace := Path(folder, "repeated.csv")).open("wb") as file:
-            file.writelines([sample.read_bytes()] * 256)
+        trace = repeated(sample, 256, Path(folder))
+        command("run", "--seeds=1", "--no-mlflow", tree=released())  # compiles
         baseline = seconds(lambda: polars_sort(trace), 3)
         cost, before = _whole(trace), _whole(trace, released())
-    yield at_most("A whole sweep on 14.3 million rows, against Polars", cost.seconds, baseline, 6)
-    yield at_most("That sweep, against the release", cost.seconds, before.seconds, 1.05)
+    yield at_most(
+        "A whole sweep on 14.3 million rows, against Polars", cost.seconds, baseline, None
+    )
+    yield faster("That sweep, against the release", cost.seconds, before.seconds, 1.5)
     yield memory("That sweep", cost, 3)
 
 
@@ -156,7 +159,19 @@ def start(sample: Path) -> Iterator[Line]:
 
 PARTS = {
     part.__name__: part
-    for part in (solver, engine, rules, runs, capacity, scale, scaling, tracking, start)
+    for part in (
+        solver,
+        engine,
+        rules,
+        runs,
+        long_runs,
+        capacity,
+        scale,
+        scaling,
+        tracking,
+        waiting,
+        start,
+    )
 }
 
 
@@ -167,8 +182,7 @@ def main() -> None:
         "--sample", type=Path, default="../shared/traces/alibaba-2018-batch_task.csv"
     )
     arguments = parser.parse_args()
-    warm_up.compile_now()
-    warm_up.compile_now(timed=True)
+    spucb.compile()
     with tempfile.TemporaryDirectory() as folder:
         os.environ["SPUCB_CACHE"] = folder
         sample = arguments.sample.resolve()

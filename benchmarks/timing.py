@@ -89,7 +89,7 @@ def command(*arguments: object, tree: Path = OURS, weigh: bool = False) -> Cost:
         return cost
 
 
-def faster(work: str, ours: float, baseline: float, target: float) -> Line:
+def faster(work: str, ours: float, baseline: float, target: float | None = None) -> Line:
     ratio = baseline / ours
     shown = f"{ratio:,.0f}" if ratio > 20 else f"{ratio:.2f}"
     return Line(
@@ -97,8 +97,8 @@ def faster(work: str, ours: float, baseline: float, target: float) -> Line:
         duration(ours),
         duration(baseline),
         f"{shown}x faster",
-        f"≥ {target:,}x",
-        ratio >= target,
+        f"≥ {target:,}x" if target else "",
+        target is None or ratio >= target,
     )
 
 

@@ -3,7 +3,9 @@
 import errno
 import os
 import re
-from contextlib import ExitStack, suppress
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, replace
 from enum import StrEnum
 from pathlib import Path
@@ -15,17 +17,22 @@ from cluster.backlog import Backlog
 from cluster.interrupts import interruptible
 from cluster.ledger import Ledger
 from cluster.local import work_locally
-from cluster.runtime.session import find_cluster, ray_session
+from cluster.runtime.early_start import EarlyStart
+from cluster.runtime.session import find_cluster, ray_session, usable_cpus
+from cluster.second_drawer import SecondDrawer
 from cluster.sweep_error import SweepError
 from cluster.tracking.follower import Follower, Tracked
 from cluster.tracking.uri import Destination
+from policies.helpers import code_cache
 from policies.helpers.errors import InputError
 from replay.common.atomic import write_bytes
 from replay.results.caveats import caveats
 from replay.results.folder import ResultsFolder
 from replay.sweeps.sweep import Sweep
+from replay.traces.source import Tell, silent
 
 _MOST_WORKERS = 10_000
+_FEW_RUNS = 10_000  # beyond which figures are a small part of a sweep, and its tables are large
 
 
 @dataclass(frozen=True)
@@ -47,7 +54,6 @@ class Where:
 
 
 class Stage(StrEnum):
-    COMPILING = "Compiling, this once"
     STARTING_RAY = "Starting Ray"
     MEASURING = "Computing benchmarks"
     REPORTING = "Writing the report"
@@ -63,8 +69,14 @@ class Watcher:
 
     def waiting(self, reason: str) -> None: ...
 
+    def compiling(self, under_way: bool) -> None:
+        """Whether this process, or a node of the cluster, is compiling."""
+
     def progress(self, runs: int, share: float) -> None:
         """`runs` are over, and `share` of the arrivals are played."""
+
+    def played(self, runs: pl.DataFrame, caveats: list[str]) -> None:
+        """The runs are over. The report and MLflow come after."""
 
 
 @dataclass
@@ -77,24 +89,44 @@ class Finished:
     caveats: list[str]
 
 
-def _work(sweep: Sweep, where: Where, ledger: Ledger, watcher: Watcher) -> None:
+def _work(sweep: Sweep, where: Where, ledger: Ledger, watcher: Watcher, stack: ExitStack) -> None:
+    """Ray stops when `stack` is closed, which nobody should have to wait for to see the table."""
     backlog = Backlog(sweep, ledger.todo, ledger.deliver)
     chunk_size = where.chunk_size or sweep.scenario.chunk_size
-    if warm_up.is_needed(sweep.scenario.timed):
-        watcher.stage(Stage.COMPILING)
-        warm_up.compile_now(sweep.scenario.timed)
+    if where.address is None:
+        policies, timed = sweep.policies.values(), sweep.scenario.timed
+        stack.enter_context(warm_up.beside(policies, timed, for_ray=not where.local))
     if where.local:
         watcher.stage(Stage.MEASURING)
+        stack.enter_context(code_cache.telling(watcher.compiling))
         work_locally(sweep, backlog, chunk_size, ledger.tick)
         return
     watcher.stage(Stage.STARTING_RAY)
     from cluster.actors.pool import Pool  # loads Ray, which --local does without
 
     workers = min(where.workers, backlog.open) if where.workers else None
-    # Interruptible again, because Ray takes SIGTERM for itself as it starts.
-    with ray_session(where.address, workers) as session, interruptible():
-        watcher.stage(Stage.MEASURING)
-        Pool(sweep, backlog, chunk_size, workers, session, watcher.waiting).work(ledger.tick)
+    session = stack.enter_context(ray_session(where.address, workers))
+    stack.enter_context(interruptible())  # again, as Ray takes SIGTERM for itself as it starts
+    watcher.stage(Stage.MEASURING)
+    pool = Pool(sweep, backlog, chunk_size, workers, session, watcher.waiting)
+    pool.work(ledger.tick, watcher.compiling)
+
+
+@contextmanager
+def prepared(where: Where, prepare: Callable[..., Sweep], tell: Tell = silent) -> Iterator[Sweep]:
+    """The sweep from `prepare(tell=...)`. If that takes long, an embedded Ray starts meanwhile."""
+    if where.local or where.address or os.environ.get("RAY_ADDRESS"):
+        yield prepare(tell=tell)
+        return
+    with EarlyStart(where.workers) as ray:
+
+        def tell_both(news: str) -> None:
+            tell(news)
+            ray.still_reading()
+
+        sweep = prepare(tell=tell_both)
+        ray.wait()
+        yield sweep
 
 
 def default_folder(sweep: Sweep) -> Path:
@@ -127,6 +159,11 @@ def _missing(plan: pl.DataFrame, folder: ResultsFolder, decisions: bool) -> pl.D
     return plan.join(stored, on="run_id", how="anti", maintain_order="left")
 
 
+def _needs_a_drawer(plan: pl.DataFrame) -> bool:
+    """Not where Matplotlib is loaded: that time is spent, and the caller may have styled it."""
+    return plan.height <= _FEW_RUNS and usable_cpus() > 1 and "matplotlib" not in sys.modules
+
+
 def _run_locked(
     sweep: Sweep,
     where: Where,
@@ -142,28 +179,33 @@ def _run_locked(
     ledger = Ledger(folder, todo, watcher.progress)
     watcher.planned(todo.height, plan.height - missing.height)
     follower = stack.enter_context(Follower(folder.path, where.mlflow)) if where.mlflow else None
-    try:
-        with ledger:
-            if todo.height:
-                _work(sweep, where, ledger, watcher)
-    except BaseException:
-        with suppress(OSError):
-            folder.publish()
-        if follower:
-            follower.abandon()
-        raise
+    drawer = stack.enter_context(SecondDrawer(folder.path)) if _needs_a_drawer(plan) else None
+    with ExitStack() as workers:
+        try:
+            with ledger:
+                if todo.height:
+                    _work(sweep, where, ledger, watcher, workers)
+        except BaseException:
+            with suppress(OSError):
+                folder.publish()
+            if follower:
+                follower.abandon()
+            raise
+        watcher.stage(Stage.REPORTING)
+        runs = folder.publish()
+        if ledger.failures:
+            entries = ("\n".join([*names, reason]) for reason, names in ledger.failures.items())
+            write_bytes(folder.path / "failures.txt", "\n".join(entries).encode(errors="replace"))
+        if drawer:
+            drawer.start()
+        notes = caveats(folder.manifest(), runs)
+        watcher.played(runs, notes)
 
-    watcher.stage(Stage.REPORTING)
-    runs = folder.publish()
-    if ledger.failures:
-        entries = ("\n".join([*names, reason]) for reason, names in ledger.failures.items())
-        write_bytes(folder.path / "failures.txt", "\n".join(entries).encode(errors="replace"))
     if runs.height:
-        from replay.report.page import report  # Matplotlib is slow to load
+        from replay.report.page import write_report  # Matplotlib is slow to load
 
-        report(folder.path)
+        write_report(folder, drawer.share if drawer else None)
     watcher.stage(Stage.LOGGING)
     tracked = follower.finish(runs.height) if follower else None
     failed = max(plan.height - runs.height, sum(map(len, ledger.failures.values())))
-    notes = caveats(folder.manifest(), runs)
     return Finished(folder.path, runs, failed, ledger.failures, tracked, notes)

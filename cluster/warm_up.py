@@ -1,65 +1,128 @@
-"""Compiling the hot loops once, in the driver, so that workers don't all do it at the same time."""
+"""Compiling ahead of need: all of it for `spucb compile`, or what a sweep is about to use.
 
+As a helper process, its arguments are `solver`, or `budget` or `capacity` and names of policies.
+"""
+
+import os
 import sys
+import threading
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
+from typing import Any
 
-import numba
 import numpy as np
 
-from cluster.actors.mirror import Mirror, Sender
-from policies.helpers.compiled import cache_root, digest_of_code
-from policies.saddle.problem import SaddleProblem
-from policies.samples import Samples
-from replay.engine import loop
-from replay.plugins.specs import parse_spec
-from replay.scenarios import optima
+from cluster.actors import wire
+from cluster.helper_process import start_helper
+from policies.base import BasePolicy, Rule
+from policies.catalogue import POLICIES
+from policies.helpers import code_cache, keyed
+from policies.helpers.errors import InputError
+from policies.saddle.columns import solve_into
+from policies.saddle.solve import solve
+from replay.controller import Controller
+from replay.engine import compiling
+from replay.engine.loop import loop_for
+from replay.plugins.specs import PolicySpec
 from replay.scenarios.arrivals import UNTIMED
 from replay.scenarios.scenario import Setting, TraceScenario
 from replay.scenarios.windows import Windows
-from replay.sweeps.cohort import Cohort, Job
 from replay.sweeps.measuring import measure
 from replay.traces.spool import Spool
 
 
-def _marker(timed: bool) -> Path | None:
-    if (root := cache_root()) is None:
-        return None
-    code = "".join(digest_of_code(Path(str(each.__file__)).parent) for each in (loop, optima))
-    return root / f"ready-{code}-{timed}-{sys.implementation.cache_tag}-{numba.__version__}"
-
-
-def is_needed(timed: bool) -> bool:
-    marker = _marker(timed)
-    return marker is not None and not marker.exists()
-
-
-def compile_now(timed: bool = False) -> None:
-    """Play one tiny run, under capacity or under a budget."""
-    table = np.ones((8, 1))
-    rows = Spool(1)
-    rows.append(table)
+def _benchmarks(timed: bool) -> None:
+    """Measure a made-up trace, which under a budget is too long to be solved in one piece."""
+    horizon = 1000 if timed else 600_000
+    rows = Spool(2)
+    rows.append(np.column_stack([keyed.uniforms(0, 0, horizon), np.arange(horizon)]))
     one = np.ones(1)
-    setting = Setting(seed=0, rho=1.0, horizon=8)
-    columns = np.zeros((1, 1), np.int64)
     scenario = TraceScenario(
         resources=("use",),
         configurations=("only",),
-        columns=columns,
-        timing=np.zeros((1, 3), np.int64) if timed else UNTIMED,
+        columns=np.zeros((1, 1), np.int64),
+        timing=np.ones((1, 3), np.int64) if timed else UNTIMED,
         held=np.array([timed]),
-        limits={8: one},
+        limits={horizon: one * horizon / 100},
         r_max=None,
         a_max=None,
-        reward_columns=columns[0],
+        reward_columns=np.zeros(1, np.int64),
         noise=one,
         floor=one,
-        windows=Windows(8),
+        windows=Windows(horizon, "first" if timed else "shuffled"),
         by_default=np.array([False]),
     )
+    measure(scenario, rows, Setting(seed=0, rho=1.0, horizon=horizon))
 
-    known = {setting: measure(scenario, rows, setting)}
-    Cohort(scenario, rows, [Job("", parse_spec("adaptive"), setting)], known).play()
-    problem = SaddleProblem(Samples.of([one], [table[:1]]), one, one, one)
-    Sender(Mirror().answer).solve([(0, problem)])
-    if marker := _marker(timed):
-        marker.touch()
+
+def _policies(timed: bool, names: Iterable[str]) -> None:
+    for name in names:
+        compiling.for_a_policy(name, timed)
+
+
+def _solver(for_ray: bool) -> None:
+    solve(compiling.a_problem())
+    if for_ray:
+        wire.solve_by(wire.answer, [compiling.a_problem()])
+
+
+def compile_all() -> Path:
+    if (root := code_cache.cache_root()) is None:
+        raise InputError("No folder can keep compiled code. Set NUMBA_CACHE_DIR to a writable one.")
+    with _helpers([["capacity", *POLICIES]] if _is_cold(timed=True) else []):
+        _solver(for_ray=True)
+        for timed in (False, True):
+            _benchmarks(timed)
+            _policies(timed, POLICIES)
+            limits: dict[str, Any] = {"capacity": [1]} if timed else {"budget": [1], "horizon": 1}
+            for name, policy in POLICIES.items():
+                if not policy.clairvoyant:
+                    Controller(name, 1, **limits)
+        compiling.for_python_policies()
+    return root
+
+
+def _is_cold(timed: bool) -> bool:
+    return not code_cache.is_cached(loop_for(Rule, timed).play)
+
+
+@contextmanager
+def beside(policies: Iterable[PolicySpec], timed: bool, for_ray: bool) -> Iterator[None]:
+    """On a first run, compile the solver and the engine side by side, and while Ray starts."""
+    jobs = []
+    if code_cache.cache_root() and _is_cold(timed):
+        names = dict.fromkeys(name for spec in policies for name in _built_ins_behind(spec.cls))
+        jobs.append(["capacity" if timed else "budget", "random", *names])
+        if for_ray and not code_cache.is_cached(solve_into):
+            jobs.append(["solver"])
+    with _helpers(jobs):
+        yield
+
+
+def _built_ins_behind(policy: type[BasePolicy]) -> list[str]:
+    return [name for name, built_in in POLICIES.items() if issubclass(policy, built_in)]
+
+
+@contextmanager
+def _helpers(jobs: list[list[str]]) -> Iterator[None]:
+    """Nobody waits for them but by a function's lock, so one that fails loses only time."""
+    environment = {"NUMBA_CACHE_DIR": str(code_cache.cache_root())}
+    with ExitStack() as stack:
+        for arguments in jobs:
+            helper = stack.enter_context(start_helper(__name__, arguments, environment))
+            stack.callback(helper.kill)
+        yield
+
+
+def main() -> None:
+    threading.Thread(target=lambda: (os.read(0, 1), os._exit(0)), daemon=True).start()
+    kind, *names = sys.argv[1:]
+    if kind == "solver":
+        _solver(for_ray=True)
+    else:
+        _policies(kind == "capacity", names)
+
+
+if __name__ == "__main__":
+    main()

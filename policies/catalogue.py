@@ -1,7 +1,7 @@
 """The built-in policies, by name."""
 
 from policies.adaptive import Adaptive
-from policies.base import BasePolicy
+from policies.base import BasePolicy, Planner
 from policies.dual_descent import DualDescent
 from policies.exponential import Exponential
 from policies.first_come import FirstCome
@@ -26,7 +26,14 @@ POLICIES: dict[str, type[BasePolicy]] = {
 }
 
 # Part of a run's id. Raise a policy's with any change to its results; the others' runs are kept.
-VERSIONS: dict[str, int] = dict.fromkeys(POLICIES, 1) | {"adaptive": 2}
+VERSIONS: dict[str, int] = dict.fromkeys(POLICIES, 1) | {
+    "adaptive": 3,
+    "sp-ucb-olp": 2,
+    "greedy": 2,
+    "one-hot": 2,
+}
+# Likewise for users' planners: raise it when the same problem may get another of its solutions.
+SOLVER_VERSION = 2
 
 
 def versions_behind(policy: type) -> dict[str, int]:
@@ -34,8 +41,7 @@ def versions_behind(policy: type) -> dict[str, int]:
 
     A first version is left out, so that ids are those from before policies had versions.
     """
-    return {
-        name: VERSIONS[name]
-        for name, built_in in POLICIES.items()
-        if issubclass(policy, built_in) and VERSIONS[name] > 1
-    }
+    versions = {name: VERSIONS[name] for name, cls in POLICIES.items() if issubclass(policy, cls)}
+    if issubclass(policy, Planner) and policy not in POLICIES.values():
+        versions["solver"] = SOLVER_VERSION
+    return {name: version for name, version in versions.items() if version > 1}

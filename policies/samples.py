@@ -1,22 +1,27 @@
 """Requests seen so far, laid out for the solver."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
-from functools import cache
+from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from policies.helpers.arrays import Floats, Integers
 from policies.helpers.compiled import compiled
 
 
-@cache
-def _no_columns(configurations: int) -> tuple[NDArray[np.bool_], Integers]:
-    return np.zeros((configurations, 0), np.bool_), np.zeros((configurations, 0), np.int64)
+class Replacements(NamedTuple):
+    """The latest samples that a full reservoir overwrote. Number n is in entry n % entries."""
+
+    total: Integers  # (1,) how many there have been
+    samples: Integers  # (entries, 2) the configuration and the column
+    values: Floats  # (2, 1, 1 + d, entries) the old sample and the new, laid out as in `Samples`
 
 
-@dataclass(slots=True, eq=False)
+def new_replacements(resources: int, entries: int) -> Replacements:
+    values = np.zeros((2, 1, resources + 1, entries))
+    return Replacements(np.zeros(1, np.int64), np.zeros((entries, 2), np.int64), values)
+
+
 class Samples:
     """The samples of K configurations.
 
@@ -24,18 +29,20 @@ class Samples:
         A sample has one option, except for the seer of `v_hindsight`, who admits a request under
         whichever configuration pays most.
     sizes: (K,) how many columns of `values` are filled.
-    rewritten: (K, capacity) once a full reservoir overwrites its columns, and until then (K, 0).
-        It marks those columns, for whoever keeps a copy to send and clear.
-    periods: (K, capacity) for a run's own samples, when each arrived; otherwise (K, 0).
+    periods: (K, capacity) when each arrived, for a run's own samples alone.
+    part_of: for the result of `only`, the samples that it is taken from and its configuration.
     """
 
-    values: Floats
-    sizes: Integers
-    rewritten: NDArray[np.bool_] = field(init=False)
-    periods: Integers = field(init=False)
+    periods: Integers = np.zeros((0, 0), np.int64)
+    part_of: "tuple[Samples, int] | None" = None
 
-    def __post_init__(self) -> None:
-        self.rewritten, self.periods = _no_columns(len(self.sizes))
+    def __init__(self, values: Floats, sizes: Integers) -> None:
+        self.values = values
+        self.sizes = sizes
+
+    def __setstate__(self, state: Any) -> None:
+        """Earlier releases pickled slots, as the second of a pair."""
+        vars(self).update(state[1] if isinstance(state, tuple) else state)
 
     @classmethod
     def empty(cls, configurations: int, resources: int, capacity: int) -> "Samples":
@@ -62,7 +69,9 @@ class Samples:
 
     def only(self, k: int) -> "Samples":
         """Configuration k by itself, without a copy."""
-        return Samples(self.values[k : k + 1], self.sizes[k : k + 1])
+        part = Samples(self.values[k : k + 1], self.sizes[k : k + 1])
+        part.part_of = (self, k) if 0 <= k < len(self.sizes) else None
+        return part
 
     def first_unsound(self) -> int | None:
         """The first configuration with a value that isn't finite, or a negative use."""

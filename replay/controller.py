@@ -18,7 +18,7 @@ from policies.helpers.arrays import Floats, read_only
 from policies.helpers.errors import InputError
 from replay.common import checks, limits
 from replay.common.atomic import replacing
-from replay.engine import format_1, snapshots
+from replay.engine import compiling, format_1, snapshots
 from replay.engine.holdings import Holder
 from replay.engine.run import Run, Terms, drive
 from replay.engine.tickets import Held, OrderError, Ticket, TicketBook
@@ -102,6 +102,7 @@ class Controller:
         count, resources = run.view.configurations, run.view.resources
         self._columns = np.tile(np.arange(resources), (count, 1))
         self._timing = np.tile(resources + np.arange(3), (count, 1))
+        compiling.for_live_use(run)
 
     def _copy(self, array: Floats) -> Floats:
         with self._lock:

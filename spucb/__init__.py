@@ -37,6 +37,7 @@ if TYPE_CHECKING:
     from replay.results.folder import load_results as load_results
     from replay.results.statistics import summarise as summarise
     from replay.traces.generate import write_synthetic_trace as write_synthetic_trace
+    from spucb.api import compile as compile
     from spucb.api import run as run
 
 _HOMES = {
@@ -63,6 +64,7 @@ _HOMES = {
     "Ticket": "replay.engine.tickets",
     "UcbBwk": "policies.ucb_bwk",
     "Until": "policies.base",
+    "compile": "spucb.api",
     "load_results": "replay.results.folder",
     "report": "replay.report.page",
     "run": "spucb.api",
@@ -70,7 +72,7 @@ _HOMES = {
     "summarise": "replay.results.statistics",
     "write_synthetic_trace": "replay.traces.generate",
 }
-__all__ = list(_HOMES)
+__all__ = [name for name in _HOMES if name != "compile"]  # `import *` must not hide the built-in
 
 
 def _version() -> str:
@@ -91,4 +93,4 @@ def __getattr__(name: str) -> Any:
 
 
 def __dir__() -> list[str]:
-    return __all__
+    return list(_HOMES)

@@ -3,6 +3,9 @@ from spucb.namesakes import make_way
 
 def main() -> None:
     make_way()  # with `python -m`, the working folder leads the path
+    from replay.common.garbage import collect_less_often
+
+    collect_less_often()
     from spucb import cli
 
     cli.main()

@@ -1,13 +1,16 @@
-"""`spucb.run`: the command's flags as keywords."""
+"""The commands as functions, with their flags as keywords."""
 
 import warnings
 from collections.abc import Iterable
+from functools import partial
 from os import PathLike
+from pathlib import Path
 from typing import Any
 
 import polars as pl
 
-from cluster.driver import Watcher, Where, run_sweep
+from cluster import warm_up
+from cluster.driver import Watcher, Where, prepared, run_sweep
 from cluster.sweep_error import SweepError
 from cluster.tracking import uri
 from policies.helpers.errors import InputError
@@ -67,20 +70,18 @@ def run(
         out, local, address, workers, where_to_log(tracking_uri, mlflow_experiment, no_mlflow)
     )
     chosen = policies if policy is None else policy
-    sweep = prepare(
-        experiment,
-        trace,
-        add_policy,
-        decisions,
-        policies=chosen,
-        seeds=seeds,
-        rho=rho,
-        horizon=horizon,
-        window=window,
-    )
-    for note in [*sweep.notes, *(sweep.trace.notes if sweep.trace else [])]:
-        warnings.warn(note, stacklevel=2)
-    finished = run_sweep(sweep, where, _Warner(), again)
+    flags: dict[str, Any] = {
+        "policies": chosen,
+        "seeds": seeds,
+        "rho": rho,
+        "horizon": horizon,
+        "window": window,
+    }
+    reading = partial(prepare, experiment, trace, add_policy, decisions, **flags)
+    with prepared(where, reading) as sweep:
+        for note in [*sweep.notes, *(sweep.trace.notes if sweep.trace else [])]:
+            warnings.warn(note, stacklevel=2)
+        finished = run_sweep(sweep, where, _Warner(), again)
     for note in finished.caveats:
         warnings.warn(note, stacklevel=2)
     if problem := messages.about_mlflow(finished.tracked, finished.runs.height, finished.folder):
@@ -88,3 +89,8 @@ def run(
     if finished.failed:
         raise SweepError(messages.failures(finished), finished.runs)
     return finished.runs
+
+
+def compile() -> Path:
+    """Compile all that a sweep or a Controller may need, and return the folder that keeps it."""
+    return warm_up.compile_all()

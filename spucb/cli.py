@@ -3,6 +3,8 @@
 import errno
 import shlex
 import sys
+from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -95,7 +97,7 @@ def run(
     no_mlflow: Annotated[bool, typer.Option("--no-mlflow", help="Write only the folder.")] = False,
 ) -> None:
     """Run a sweep, or what its folder lacks of it. Flags replace the experiment's values."""
-    from cluster.driver import Where, run_sweep
+    from cluster.driver import Where, prepared, run_sweep
     from cluster.sweep_error import SweepError
     from replay.sweeps.sweep import prepare
     from spucb import display, messages
@@ -104,14 +106,22 @@ def run(
     where = Where(
         out, local, address, workers, where_to_log(tracking_uri, mlflow_experiment, no_mlflow)
     )
-    flags = {"policies": policy, "seeds": seeds, "rho": rho, "horizon": horizon, "window": window}
-    with meanwhile() as tell:
-        sweep = prepare(experiment, trace, add_policy, decisions, tell, **flags)
-    display.show_sweep(sweep)
+    flags: dict[str, Any] = {
+        "policies": policy,
+        "seeds": seeds,
+        "rho": rho,
+        "horizon": horizon,
+        "window": window,
+    }
+    reading = partial(prepare, experiment, trace, add_policy, decisions, **flags)
     try:
-        with display.ProgressBar() as bar:
-            finished = run_sweep(sweep, where, bar, again)
-        display.show_results(finished)
+        with ExitStack() as stack:
+            with meanwhile() as tell:
+                sweep = stack.enter_context(prepared(where, reading, tell))
+            display.show_sweep(sweep)
+            with display.ProgressBar() as bar:
+                finished = run_sweep(sweep, where, bar, again)
+            display.show_places(finished)
         if finished.failed:
             raise SweepError(messages.failures(finished))
     except SweepError as error:
@@ -267,6 +277,13 @@ def fetch(
             lambda done, total: bar.update(task, completed=done, total=total),
         )
     say(f"The checksum is right. Saved as {target}")
+
+
+@app.command("compile")
+def compile_all() -> None:
+    """Compile everything now, as when building a node's image."""
+    say("Compiling whatever is not cached. From nothing, that takes about two minutes.")
+    say(f"Everything is compiled, and kept in {spucb.compile()}")
 
 
 @app.command("list")

@@ -19,6 +19,8 @@ from spucb.terminal import say, table, warn
 
 _LABEL = 40  # characters, past which the labels keep only what differs
 _LOG_EVERY = 5.0  # seconds between lines of progress where there is no terminal
+_PACE_AFTER = 4.0  # seconds
+_COMPILING = "Compiling, once on each node"
 
 
 def show_rows(trace: TraceSummary) -> None:
@@ -81,7 +83,10 @@ class ProgressBar(Watcher):
         )
         self._task = self._bar.add_task("", total=1.0, runs="")
         self._runs = 0
+        self._stage = ""
+        self._compiling = self._has_compiled = False
         self._logged = time.monotonic()
+        self._origin = self._logged, 0.0  # the time and the share from which the pace is taken
 
     def __enter__(self) -> Self:
         return self
@@ -96,21 +101,59 @@ class ProgressBar(Watcher):
         self._bar.start()
 
     def stage(self, name: Stage) -> None:
-        self._bar.update(self._task, description=name)
-        if self._bar.disable and name is Stage.COMPILING:
-            say(name, stderr=True)
+        self._stage = name
+        self._describe()
+
+    def compiling(self, under_way: bool) -> None:
+        self._compiling = under_way
+        self._describe()
+        if under_way and self._bar.disable and not self._has_compiled:
+            say(_COMPILING, stderr=True)
+        self._has_compiled |= under_way
+
+    def _describe(self) -> None:
+        self._bar.update(self._task, description=_COMPILING if self._compiling else self._stage)
 
     def waiting(self, reason: str) -> None:
         warn(reason)
 
     def progress(self, runs: int, share: float) -> None:
+        now = time.monotonic()
+        if self._compiling or not self._origin[1]:
+            self._origin = now, share
         done = f"{runs:,}/{self._runs:,} runs"
-        stage = "Running" if share else None
-        self._bar.update(self._task, description=stage, completed=min(share, 0.999), runs=done)
-        if self._bar.disable and time.monotonic() > self._logged + _LOG_EVERY:
-            self._logged = time.monotonic()
+        if left := time_left(now - self._origin[0], share - self._origin[1], 1 - share):
+            done += f", {left}"
+        if share:
+            self._stage = "Running"
+            self._describe()
+        self._bar.update(self._task, completed=min(share, 0.999), runs=done)
+        if self._bar.disable and now > self._logged + _LOG_EVERY:
+            self._logged = now
             played = f"{share:.0%} of the arrivals played" if share else Stage.MEASURING
-            say(f"{played}, {done}", stderr=True)
+            say(f"{_COMPILING if self._compiling else played}, {done}", stderr=True)
+
+    def played(self, runs: pl.DataFrame, caveats: list[str]) -> None:
+        if runs.is_empty():
+            return
+        self.__exit__()  # or the bar would be drawn through the table
+        _show_summary(runs)
+        say()
+        for note in caveats:
+            warn(f"Note: {note}")
+        self._bar.update(self._task, runs="")
+        self._bar.start()
+
+
+def time_left(seconds: float, done: float, to_do: float) -> str | None:
+    """At the pace of the `done` share, once that has taken long enough to tell."""
+    if seconds < _PACE_AFTER or done <= 0:
+        return None
+    left = seconds * to_do / done
+    if left < 57.5:
+        return f"about {max(5, 5 * round(left / 5))} s left"
+    hours, minutes = divmod(round(left / 60), 60)
+    return f"about {hours} h {minutes} min left" if hours else f"about {minutes} min left"
 
 
 def _show_summary(runs: pl.DataFrame) -> None:
@@ -141,12 +184,9 @@ def _show_summary(runs: pl.DataFrame) -> None:
         say("\nThe gain is over first-come, and the utilisation is of the busiest resource.")
 
 
-def show_results(finished: Finished) -> None:
+def show_places(finished: Finished) -> None:
+    """Where the results are."""
     if finished.runs.height:
-        _show_summary(finished.runs)
-        say()
-        for note in finished.caveats:
-            warn(f"Note: {note}")
         say(f"Results  {finished.folder / 'runs.parquet'}")
         say(f"Report   {finished.folder / 'report.html'}")
     if "runtime_resources" in finished.folder.absolute().parts:

@@ -51,7 +51,7 @@ def test_a_controller_goes_on(file):
     assert gate.period == 120
     decisions = the_rest(gate, expected["selected"])
     assert decisions == the_rest(again, expected["selected"])
-    if is_unchanged(name):
+    if name != "adaptive":
         assert decisions == expected["decisions"]
     else:  # the plan in force is still the stored one
         assert decisions[0] == expected["decisions"][0] and gate.remaining.min() < 2
@@ -64,7 +64,7 @@ def test_runs_keep_their_ids_and_rewards(experiment):
         released_id, released_reward = RUNS[experiment][label]
         assert (run_id == released_id) == is_unchanged(label)
         # The oracle's price ties with some of its own requests, where CPUs differ in the last bit.
-        if is_unchanged(label) and label != "oracle":
+        if label not in ("adaptive", "oracle"):
             assert reward == pytest.approx(released_reward, rel=1e-12)
 
 

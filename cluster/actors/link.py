@@ -38,13 +38,12 @@ def _send_at_once(connection: Connection) -> None:
         twin.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, True)
 
 
-def _converse(connection: Connection, key: bytes, begin: Callable[[], Reply]) -> None:
+def _converse(connection: Connection, key: bytes, reply: Reply) -> None:
     with connection, suppress(OSError, EOFError, AuthenticationError):
         _send_at_once(connection)
         # Here rather than in accept(), where a silent client would hold up all the others.
         deliver_challenge(connection, key)
         answer_challenge(connection, key)
-        reply = begin()
         while True:
             request = connection.recv_bytes()
             try:
@@ -55,14 +54,14 @@ def _converse(connection: Connection, key: bytes, begin: Callable[[], Reply]) ->
             connection.send_bytes(message)
 
 
-def serve(begin: Callable[[], Reply]) -> Address:
-    """Serve until this process ends. Each link gets a thread, and a function from `begin`."""
+def serve(reply: Reply) -> Address:
+    """Serve until this process ends. Each link gets a thread."""
     key = secrets.token_bytes(32)
     listener = Listener((_HOST, 0), backlog=socket.SOMAXCONN)
 
     def listen() -> None:
         while True:
-            arguments = listener.accept(), key, begin
+            arguments = listener.accept(), key, reply
             threading.Thread(target=_converse, args=arguments, daemon=True).start()
 
     threading.Thread(target=listen, daemon=True).start()

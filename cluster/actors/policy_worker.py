@@ -10,6 +10,7 @@ from cluster.actors.saddle_solver import SolverClient
 from cluster.actors.service import Service
 from cluster.actors.trace_stream import Blocks, StreamClient
 from cluster.tasks import Benchmarks, Done, Performer, Task
+from policies.helpers.code_cache import is_compiling
 from replay.scenarios.scenario import Scenario
 
 
@@ -43,8 +44,9 @@ class PolicyWorker:
     def node(self) -> str:
         return ray.get_runtime_context().get_node_id()
 
-    def progress(self) -> int:
-        return self._performer.arrivals_played()
+    def progress(self) -> tuple[int, bool]:
+        """The arrivals played by the runs under way, and whether they wait for the compiler."""
+        return self._performer.arrivals_played(), is_compiling()
 
     def perform(self, task: Task) -> Done | Benchmarks:
         with closing(SolverClient(self._solver)) as solver:

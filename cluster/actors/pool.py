@@ -49,6 +49,7 @@ class _Worker:
     asked: Any = None  # a question about its progress
     heard: float = 0.0  # when it was last asked, or given its task
     played: int = 0
+    compiling: bool = False
 
 
 def _blocks(sweep: Sweep) -> Blocks:
@@ -121,13 +122,15 @@ class Pool:
             self._environment_until = time.monotonic() + _UPLOAD_EVERY
         return actor.options(runtime_env=self._environment or None, **options)
 
-    def work(self, tick: Tick) -> None:
+    def work(self, tick: Tick, compiling: Callable[[bool], None]) -> None:
         try:
             beat = 0.0
             while self._backlog.open:
                 if time.monotonic() > beat:
                     self._tend()
                     self._ask_for_progress()
+                    solvers = (solver.answer for solver in self._solvers.values())
+                    compiling(any(solvers) or any(each.compiling for each in self._workers))
                     beat = time.monotonic() + _BEAT
                 for worker in self._workers:
                     if worker.call is None:
@@ -187,7 +190,7 @@ class Pool:
             name=solver_name(self._id, node),
             scheduling_strategy=NodeAffinitySchedulingStrategy(node, soft=False),
         )
-        return _Service(placed.remote, lambda actor: actor.address.remote())
+        return _Service(placed.remote, lambda actor: actor.is_compiling.remote())
 
     def _tend(self) -> None:
         """Follow the cluster's size, and replace dead services."""
@@ -221,7 +224,7 @@ class Pool:
         for worker in self._workers:
             if worker.asked and _is_done(worker.asked):
                 with suppress(RayError):
-                    worker.played = ray.get(worker.asked)
+                    worker.played, worker.compiling = ray.get(worker.asked)
                 worker.asked = None
         busy = [worker for worker in self._workers if worker.task and not worker.asked]
         for worker in sorted(busy, key=lambda worker: worker.heard)[:_QUESTIONS]:
@@ -240,6 +243,7 @@ class Pool:
         worker.task = None
         worker.asked = None
         worker.played = 0
+        worker.compiling = False
         try:
             result = ray.get(call)
         except RayError as error:

@@ -2,21 +2,25 @@
 
 import ray
 
+from cluster.actors import wire
 from cluster.actors.link import Address, Link, serve
-from cluster.actors.mirror import Mirror, Sender
 from cluster.actors.service import Patience, Service
+from policies.helpers.code_cache import is_compiling
 from policies.saddle.problem import Answers, Problems
 
 
 @ray.remote(num_cpus=0)
 class SaddleSolver:
-    """Each cohort has a link, and with it a thread that solves without the GIL and a `Mirror`."""
+    """It keeps nothing. Each cohort has a link, and a thread that solves without the GIL."""
 
     def __init__(self) -> None:
-        self._address = serve(lambda: Mirror().answer)
+        self._address = serve(wire.answer)
 
     def address(self) -> Address:
         return self._address
+
+    def is_compiling(self) -> bool:
+        return is_compiling()
 
 
 class SolverClient:
@@ -30,10 +34,8 @@ class SolverClient:
         patience = Patience("SaddleSolver")
         while True:
             try:
-                if self._link is None:
-                    self._link = self._connect()
-                    self._sender = Sender(self._link.ask)
-                return self._sender.solve(problems)
+                self._link = self._link or self._connect()
+                return wire.solve_by(self._link.ask, problems)
             except ConnectionError:
                 self.close()
                 patience.wait()

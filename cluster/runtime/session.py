@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 
 from cluster.helper_process import ROOT, start_helper
 from cluster.runtime import internals
-from policies.helpers.compiled import cache_root
+from policies.helpers.code_cache import cache_root
 from policies.helpers.errors import InputError
 from replay.common.redact import redact
 from replay.plugins.homes import OUR_PACKAGES, namesakes
@@ -96,7 +96,7 @@ def store_size(cpus: int) -> int:
 
 
 def _start_embedded(private: str, workers: int | None) -> None:
-    cpus = workers or _usable_cpus()
+    cpus = workers or max(1, min(usable_cpus(), internals.cpus_within_quota()))
     compiled = {"NUMBA_CACHE_DIR": str(root)} if (root := cache_root()) else {}
     with _environment({"HOME": private, **compiled, **_REUSE_MEMORY}):
         _init(
@@ -109,10 +109,10 @@ def _start_embedded(private: str, workers: int | None) -> None:
         )
 
 
-def _usable_cpus() -> int:
-    """Ray knows a container's quota, but not taskset."""
+def usable_cpus() -> int:
+    """What taskset allows. Ray knows a container's quota, but not this."""
     allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return max(1, min(allowed or 1, internals.cpus_within_quota()))
+    return allowed or 1
 
 
 def _check_reachable(address: str) -> None:

@@ -13,7 +13,7 @@ from policies.adaptive.blocks import BLOCKS, COUNT, GROUPS, SURPLUS, USE, block_
 from policies.adaptive.forgetting import Memory
 from policies.base import History, RunView
 from policies.helpers import keyed
-from policies.helpers.arrays import Floats
+from policies.helpers.arrays import Floats, read_only
 from policies.samples import Samples
 
 _OFF = 2.5  # standard errors
@@ -87,7 +87,7 @@ class Forecast:
         """Of the rewards, and of the use."""
         if run.period < GROUPS:
             return (_Fit(np.ones(run.configurations), 0.0),) * 2
-        own, free = run.samples, np.zeros(run.resources)
+        own, free = run.samples, read_only(np.zeros(run.resources))
         sums = block_sums(own.values, own.sizes, own.periods, run.period, free, run.budget)
         means = self._means(run)
         uses = (means[:, 1:] / run.budget[:, None]).sum(axis=1)

@@ -6,13 +6,13 @@ are scaled along it, so that a configuration tried long ago compares fairly with
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from policies.adaptive.blocks import BLOCKS, COUNT, GROUPS, SURPLUS, USE, block_sums
 from policies.base import RunView
-from policies.helpers.arrays import Floats, Integers
+from policies.helpers.arrays import Floats, Integers, read_only
 from policies.helpers.compiled import compiled
 from policies.samples import Samples
 
@@ -44,10 +44,13 @@ def remembered(run: RunView) -> Memory:
     growth, least = np.zeros(2), _KEPT_AFTER_A_STEP
     if trending != _NONE:
         least = _KEPT_IN_A_TREND
-        sums = block_sums(values, sizes, periods, now, np.zeros(run.resources), run.budget)
+        sums = block_sums(
+            values, sizes, periods, now, read_only(np.zeros(run.resources)), run.budget
+        )
         growth[:] = [_growth(sums, trending, what) / (now - origin) for what in (SURPLUS, USE)]
     aim = now + _AHEAD * min(now - origin, run.outlook - now)
-    rows, kept = _kept(values, sizes, periods, since, least, origin, aim, growth)
+    oldest = np.array([_oldest(periods[k, :size], since, least) for k, size in enumerate(sizes)])
+    rows, kept = _kept(values, sizes, periods, oldest, origin, aim, growth)
     return Memory(Samples(rows, kept), run.counts * kept // np.maximum(sizes, 1), since)
 
 
@@ -112,7 +115,8 @@ def _stands_out(course: _Course, explained: float, errors: float) -> bool:
 @compiled
 def _changes(sums: Floats) -> tuple[int, int]:
     """The first block to keep, and the one from which a trend was last seen to run, or _NONE."""
-    first, trending = 0, _NONE
+    first: Any = np.int64(0)  # not a literal, for which Numba would compile `_course` again
+    trending = _NONE
     while BLOCKS - first >= GROUPS:
         dropped, stepped = 0, False
         for what in (SURPLUS, USE):
@@ -143,30 +147,35 @@ def _growth(sums: Floats, first: int, what: int) -> float:
     return course.slope / course.level * (1.0 - 4.0 * noise / course.by_trend)
 
 
+def _oldest(periods: Integers, since: int, least: int) -> int:
+    """`since`, or an earlier period if that is what it takes to keep `least` samples."""
+    if len(periods) <= least:
+        return 0
+    if np.count_nonzero(periods >= since) >= least:
+        return since
+    return int(np.partition(periods, -least)[-least])
+
+
 @compiled
 def _kept(
     values: Floats,
     sizes: Integers,
     periods: Integers,
-    since: int,
-    least: int,
+    oldest: Integers,
     origin: int,
     aim: float,
     growth: Floats,
 ) -> tuple[Floats, Integers]:
-    """The samples from period `since` on, or the latest `least`, as they would be at `aim`.
+    """The samples from each configuration's `oldest` period on, as they would be at `aim`.
 
     `growth` is that of rewards and of use in each period from `origin` on.
     """
     kept = np.empty((len(sizes), 1, values.shape[2], sizes.max()))
     counts = np.zeros(len(sizes), np.int64)
     for k, size in enumerate(sizes):
-        own, oldest = periods[k, :size], since
-        if (own >= since).sum() < min(size, least):
-            oldest = np.sort(own)[max(0, size - least)]
         for i in range(size):
-            if own[i] >= oldest:
-                age = aim - max(own[i], origin)
+            if periods[k, i] >= oldest[k]:
+                age = aim - max(periods[k, i], origin)
                 kept[k, 0, 0, counts[k]] = values[k, 0, 0, i] * math.exp(growth[0] * age)
                 factor = math.exp(growth[1] * age)
                 for row in range(1, values.shape[2]):

@@ -1,77 +1,42 @@
-"""The decorators for all compiled code, and where its machine code is cached.
+"""The decorators for all compiled code."""
 
-Numba keys its cache by a function's own file, so an upgrade that changes only a callee would leave
-stale code in its callers. Our folders are named after all the sources that a function may call
-into instead. A name holds no path, so a copy of the package on a worker node finds the code too.
-"""
-
-import hashlib
-import os
-import re
-import tempfile
+import threading
 from collections.abc import Callable
-from functools import cache
-from pathlib import Path
+from contextlib import nullcontext
 from typing import Any, TypeVar, cast
 
 import numba
-from numba.core.caching import InTreeCacheLocator
 from numba.extending import register_jitable
-from platformdirs import user_cache_path
+
+from policies.helpers import code_cache
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-PACKAGE = Path(__file__).parents[1]
-_HAS_COMPILED_CODE = re.compile(rb"@(compiled|inlined|intrinsic)|\bRule\b")
 _OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
-
-
-@cache
-def cache_root() -> Path | None:
-    """The first writable of NUMBA_CACHE_DIR, the package's own cache and the user's."""
-    roots = [PACKAGE / "__pycache__", user_cache_path("spucb")]
-    if chosen := os.environ.get("NUMBA_CACHE_DIR"):
-        roots.insert(0, Path(chosen))
-    for root in roots:
-        try:
-            root.mkdir(parents=True, exist_ok=True)
-            tempfile.TemporaryFile(dir=root).close()
-        except OSError:
-            continue
-        return root
-    return None
-
-
-@cache
-def digest_of_code(room: Path) -> str:
-    """Of the compiled sources in the folder `room`, and of those that they may call."""
-    below = PACKAGE / "helpers" if room.is_relative_to(PACKAGE) else PACKAGE
-    sources = [path.read_bytes() for path in {*room.glob("*.py"), *below.rglob("*.py")}]
-    called = [text for text in sources if _HAS_COMPILED_CODE.search(text)]
-    return hashlib.sha256(b"".join(sorted(called))).hexdigest()[:16]
-
-
-class Locator(InTreeCacheLocator):
-    """Points Numba at our folder for a function."""
-
-    def __init__(self, function: Callable[..., Any], file: str) -> None:
-        super().__init__(function, file)
-        self._folder = f"{cache_root()}/numba-{digest_of_code(Path(file).parent)}"
-
-    def get_cache_path(self) -> str:
-        return self._folder
+# Taken before any file's lock and before Numba's own, which two threads could take in either order.
+_COMPILER = threading.RLock()
 
 
 def compiled(function: Function, cached: bool = True, **options: Any) -> Function:
-    """Compile on first use: cached, without the GIL, and with strict IEEE arithmetic."""
+    """Compile on first use: once for a node, without the GIL, and with strict IEEE arithmetic."""
+    cached = cached and code_cache.cache_root() is not None
     config: Any = numba.config
     theirs = config.CACHE_LOCATOR_CLASSES
-    config.CACHE_LOCATOR_CLASSES = f"{__name__}.Locator"
+    config.CACHE_LOCATOR_CLASSES = f"{code_cache.__name__}.Locator"
     try:
-        jit = numba.njit(cache=cached and cache_root() is not None, **_OPTIONS, **options)
-        return cast(Function, jit(function))
+        dispatcher = numba.njit(cache=cached, **_OPTIONS, **options)(function)
     finally:
         config.CACHE_LOCATOR_CLASSES = theirs
+    if dispatcher is function:  # under NUMBA_DISABLE_JIT
+        return function
+    compile_or_load = dispatcher.compile
+
+    def compile_once(signature: Any) -> Any:
+        with _COMPILER, code_cache.alone_if_new(function, signature) if cached else nullcontext():
+            return compile_or_load(signature)
+
+    dispatcher.compile = compile_once
+    return cast(Function, dispatcher)
 
 
 def compiled_sum(function: Function) -> Function:

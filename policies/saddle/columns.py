@@ -8,7 +8,7 @@ import numpy as np
 
 from policies.helpers.arrays import Floats, Integers
 from policies.helpers.borrowing import borrowed
-from policies.helpers.compiled import compiled
+from policies.helpers.compiled import compiled, inlined
 from policies.saddle.master import Master, add_columns, earned, new_master, optimise
 from policies.saddle.passes import admitted, objective, screen, workspace
 
@@ -52,11 +52,8 @@ def _generate(
             return
 
 
-@compiled
-def _rough_price(
-    values: Floats, sizes: Integers, stride: int, budget: Floats, bonus: Floats, price: Floats
-) -> None:
-    """Solve every `stride`-th sample roughly, for a price to screen around."""
+@inlined
+def _subsample(values: Floats, sizes: Integers, stride: int) -> tuple[Floats, Integers]:
     few = np.empty_like(sizes)
     longest = 1
     for k in range(len(sizes)):
@@ -69,9 +66,7 @@ def _rough_price(
             for row in range(values.shape[2]):
                 for i in range(few[k]):
                     subsample[k, o, row, i] = values[k, o, row, i * step]
-    master, means = new_master(bonus, len(budget)), np.empty((len(sizes), values.shape[2]))
-    work = workspace(subsample, few)
-    _generate(master, subsample, few, budget, bonus, price, _ROUGH / stride, work, means)
+    return subsample, few
 
 
 @compiled
@@ -109,7 +104,9 @@ def solve_into(
     reach = _REACH * np.sqrt(resources)
     if longest >= _SCREEN_FROM and not warm:
         stride = int(longest ** (1 / 3) / 1.5)
-        _rough_price(values, sizes, stride, budget, lead, centre)
+        subsample, few = _subsample(values, sizes, stride)  # for a price to screen around
+        rough = new_master(lead, resources)
+        _generate(rough, subsample, few, budget, lead, centre, _ROUGH / stride, work, means)
         reach *= np.sqrt(stride)
 
     master = new_master(lead, resources)

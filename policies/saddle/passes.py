@@ -106,20 +106,28 @@ def objective(means: Floats, price: Floats, budget: Floats, bonus: Floats) -> fl
 
 
 @inlined
-def _band(work: Floats, size: int, keep: float) -> float:
-    """The closeness that about `keep` of the samples fall under."""
-    if keep >= size:
+def about_nth_smallest(numbers: Floats, n: float) -> float:
+    """The size that about `n` of the `numbers` fall under, from a strided probe."""
+    if n >= len(numbers):
         return np.inf
-    smallest = np.full(_PROBE_RANK, np.inf)
-    for i in range(0, size, max(1, int(keep / _PROBE_RANK))):
-        closeness = work[-1, i]
+    smallest = np.empty(_PROBE_RANK)
+    for at in range(_PROBE_RANK):
+        smallest[at] = np.inf
+    for i in range(0, len(numbers), max(1, int(n / _PROBE_RANK))):
+        size = abs(numbers[i])
         at = _PROBE_RANK - 1
-        if closeness < smallest[at]:
-            while at > 0 and smallest[at - 1] > closeness:
+        if size < smallest[at]:
+            while at > 0 and smallest[at - 1] > size:
                 smallest[at] = smallest[at - 1]
                 at -= 1
-            smallest[at] = closeness
-    return max(smallest[-1], _TIE)
+            smallest[at] = size
+    return smallest[-1]
+
+
+@inlined
+def _band(work: Floats, size: int, keep: float) -> float:
+    """The closeness that about `keep` of the samples fall under."""
+    return max(about_nth_smallest(work[-1][:size], keep), _TIE)
 
 
 @compiled

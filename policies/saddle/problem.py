@@ -36,7 +36,7 @@ class Saddle:
         return self.gap <= CERTIFIED * abs(self.value)
 
 
-Problems = Sequence[tuple[int, SaddleProblem]]  # each with the number of the run that asks
+Problems = Sequence[SaddleProblem]
 Answers = Sequence[Saddle | ArithmeticError]
 
 

@@ -15,6 +15,8 @@ from policies.saddle.problem import Saddle, SaddleProblem, is_solvable
 from policies.saddle.program import solve_with
 from policies.samples import Samples
 
+OVERFLOW = "The saddle problem overflows: bring its numbers closer together."
+
 
 def solve(problem: SaddleProblem) -> Saddle:
     """Solve a problem whose arrays are known to be sound. The same problem gives the same bits."""
@@ -43,7 +45,7 @@ def solve_generally(samples: Samples, budget: Floats, bonus: Floats, best: Saddl
     with suppress(ArithmeticError):
         best = _tighter(best, solve_with(highs, samples, budget, bonus))
     if not np.isfinite(best.gap):
-        raise ArithmeticError("The saddle problem overflows: bring its numbers closer together.")
+        raise ArithmeticError(OVERFLOW)
     return best
 
 

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from policies.helpers.arrays import Floats
+from policies.helpers.arrays import Floats, Integers
 from policies.saddle import passes
 from policies.saddle.problem import Saddle, SaddleProblem
 from policies.saddle.solve import solve
@@ -12,14 +12,16 @@ from policies.samples import Samples
 
 # Reads the stream once. Each item has the next block of every problem's samples.
 Blocks = Callable[[], Iterator[Sequence[Samples]]]
+# Gives every problem's samples at those places of the stream, or others that are like them.
+Picker = Callable[[Integers], Sequence[Samples]]
 
 
 class _Search:
     """One problem: a price to screen around, and the share of the samples to keep near it."""
 
-    def __init__(self, pieces: list[Floats], size: int, budget: Floats) -> None:
-        values = np.concatenate(pieces, axis=3)
-        self.subsample = Samples(values, np.full(len(values), values.shape[3]))
+    def __init__(self, subsample: Samples, size: int, budget: Floats) -> None:
+        values = subsample.values
+        self.subsample = subsample
         self.sizes = np.full(len(values), size)
         self.budget = budget
         self.saddle = solve(SaddleProblem(self.subsample, budget))
@@ -71,27 +73,21 @@ def _joined(blocks: Sequence[Samples]) -> Samples:
     return Samples(values, np.full(len(values), values.shape[3]))
 
 
-def solve_streams(blocks: Blocks, size: int, budget: Floats, subsample: int) -> list[Saddle]:
+def solve_streams(
+    blocks: Blocks, pick: Picker, size: int, budget: Floats, subsample: int
+) -> list[Saddle]:
     """Solve several problems, each with `size` samples a configuration, on shared passes.
 
-    The first pass takes up to `subsample` samples a configuration, for a price to screen around.
+    Up to `subsample` samples a configuration give a price to screen around.
     """
     if size <= subsample:
-        return [solve(SaddleProblem(_joined(own), budget)) for own in zip(*blocks(), strict=True)]
-    pieces: list[list[Floats]] = []
+        problems = map(_joined, zip(*blocks(), strict=True))
+        return [solve(SaddleProblem(samples, budget)) for samples in problems]
+    # One sample from each stride, at an offset that no period in the data can lock onto.
     stride = -(-size // subsample)
-    seen = 0
-    for parts in blocks():
-        pieces = pieces or [[] for _ in parts]
-        length = int(parts[0].sizes[0])
-        # One sample from each stride, at an offset that no period in the data can lock onto.
-        strata = np.arange(seen // stride, (seen + length) // stride + 1)
-        picks = strata * stride + (strata * 0.6180339887498949 % 1.0 * stride).astype(int) - seen
-        picks = picks[(picks >= 0) & (picks < length)]
-        for taken, part in zip(pieces, parts, strict=True):
-            taken.append(np.take(part.values, picks, axis=3))
-        seen += length
-    searches = [_Search(pieces.pop(0), size, budget) for _ in range(len(pieces))]
+    strata = np.arange(size // stride)
+    picks = strata * stride + (strata * 0.6180339887498949 % 1.0 * stride).astype(int)
+    searches = [_Search(samples, size, budget) for samples in pick(picks)]
 
     while open_ := {i: search for i, search in enumerate(searches) if not search.done}:
         for search in open_.values():

@@ -11,7 +11,9 @@ import numpy as np
 
 from policies.helpers.arrays import Floats
 from policies.helpers.borrowing import borrowed
-from policies.helpers.compiled import PACKAGE, compiled, inlined
+from policies.helpers.code_cache import PACKAGE
+from policies.helpers.compiled import compiled, inlined
+from policies.helpers.handles import Handle
 from policies.helpers.keyed import tie_breakers
 from replay.engine import steps
 from replay.engine.accounts import follow_the_pace, note_the_quote, spend
@@ -19,7 +21,7 @@ from replay.engine.curves import next_point, record
 from replay.engine.holdings import Holder, expect_back, is_full
 from replay.engine.journal import enter
 from replay.engine.orders import ALL_THAT_FIT, AS_THE_RULE_SAYS, NOT_CHOSEN, draw
-from replay.engine.state import Handle
+from replay.engine.state import State
 from replay.scenarios.arrivals import ARRIVES, DURATION, Arrivals
 
 # Why the loop stopped.
@@ -31,11 +33,11 @@ _DRAWN_AHEAD = 512  # periods whose random numbers are drawn in one vectorised l
 class Loop(NamedTuple):
     """Each takes the run's handle and the rule's state first."""
 
-    play: Callable[[Handle, Any, Arrivals], tuple[int, int]]
+    play: Callable[[Handle[State], Any, Arrivals], tuple[int, int]]
     # For a live Controller, which takes these steps apart.
-    pass_time: Callable[[Handle, Any, float], None]
-    choose: Callable[[Handle, Any, int], int]
-    release: Callable[[Handle, Any, Holder, Floats, float], None]
+    pass_time: Callable[[Handle[State], Any, float], None]
+    choose: Callable[[Handle[State], Any, int], int]
+    release: Callable[[Handle[State], Any, Holder, Floats, float], None]
 
 
 def _step_of_rule(method: Any) -> Any:
@@ -68,7 +70,7 @@ def _loop_for(rule: Any, timed: bool, edition: str) -> Loop:
     learn = _step_of_rule(rule.learn)
     ended = _step_of_rule(rule.ended)
 
-    def play(handle: Handle, own: Any, arrivals: Arrivals) -> tuple[int, int]:
+    def play(handle: Handle[State], own: Any, arrivals: Arrivals) -> tuple[int, int]:
         """Play until the arrivals or the plan are over. Returns the period, and the reason."""
         state, own, arrivals = borrowed((handle.state, own, arrivals))
         accounts, orders = state.accounts, state.orders
@@ -137,17 +139,19 @@ def _loop_for(rule: Any, timed: bool, edition: str) -> Loop:
                     terms.over = True
         return totals.period, reason
 
-    def pass_time(handle: Handle, own: Any, now: float) -> None:
+    def pass_time(handle: Handle[State], own: Any, now: float) -> None:
         steps.pass_time(handle.state, own, ended, now)
 
-    def choose(handle: Handle, own: Any, position: int) -> int:
+    def choose(handle: Handle[State], own: Any, position: int) -> int:
         """The configuration of the request that is the `position`-th to be opened."""
         orders = handle.state.orders
         planned = np.empty(1, np.int64)
         draw(orders.mixture, orders.choice_key, orders.terms[0].evenly, position, planned)
         return select(own, steps.moment(handle.state, planned[0]))
 
-    def release(handle: Handle, own: Any, holder: Holder, consumption: Floats, now: float) -> None:
+    def release(
+        handle: Handle[State], own: Any, holder: Holder, consumption: Floats, now: float
+    ) -> None:
         expect_back(handle.state.holdings, holder, consumption, now)
         steps.pass_time(handle.state, own, ended, now)
 

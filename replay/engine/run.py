@@ -15,17 +15,21 @@ from numpy.typing import NDArray
 
 from policies.base import BasePolicy, Bounds, History, Planner, Policy, Rule, RunView
 from policies.helpers.arrays import Floats, read_only
+from policies.helpers.handles import Handle, handle_of
+from policies.saddle.incremental import Screen, accept, next_try
 from policies.saddle.problem import Saddle, SaddleProblem, is_solvable
+from policies.saddle.shells import Shells, new_shells, with_capacity
 from policies.saddle.solve import solve
-from policies.samples import Samples
+from policies.samples import Samples, new_replacements
 from replay.engine import holdings, loop, orders
 from replay.engine.accounts import new_accounts
 from replay.engine.curves import new_curves
 from replay.engine.journal import new_journal
-from replay.engine.state import AtHand, Kept, Shown, State, handle_of
+from replay.engine.state import AtHand, Kept, Shown, State
 from replay.scenarios.arrivals import ESTIMATE, Arrivals
 
 _FIRST_SAMPLES = 1000
+ALL = -1  # configurations
 
 Asking = Generator[SaddleProblem, Saddle, None]
 
@@ -75,6 +79,8 @@ class Run:
         self.journal = new_journal(terms.journal)
         self.samples = Samples.empty(count, resources, min(self.max_samples, _FIRST_SAMPLES))
         self.samples.periods = np.empty((count, self.samples.values.shape[3]), np.int64)
+        self.replacements = new_replacements(resources, 0)
+        self.shells: dict[int, Shells] = {}  # by the one configuration that they screen, or ALL
         self.near = np.array([np.nan] * resources)  # the last solve's price, where the next starts
         self.totals = self.accounts.totals[0]
         self.plan = self.orders.terms[0]
@@ -130,7 +136,7 @@ class Run:
             consumption=read_only(at_hand.consumption),
             priced=read_only(at_hand.priced),
         )
-        kept = Kept(samples.values, samples.sizes, samples.rewritten, samples.periods)
+        kept = Kept(samples.values, samples.sizes, samples.periods, self.replacements)
         state = State(
             self.accounts,
             self.holdings,
@@ -142,6 +148,7 @@ class Run:
             shown,
         )
         self.handle = handle_of(state)
+        self._screens: dict[int, Handle[Screen]] = {}
 
     def advance(self, arrivals: Arrivals) -> Asking:
         """Play `arrivals`, which must hold the next period, to their end or the horizon."""
@@ -174,7 +181,8 @@ class Run:
         if room < self.max_samples:
             samples.grow(min(8 * room, self.max_samples, self.view.horizon))
         else:
-            samples.rewritten = np.zeros((len(samples.sizes), room), np.bool_)
+            # More replacements than these between two solves pay for screening afresh.
+            self.replacements = new_replacements(self.view.resources, 64 + self.max_samples // 16)
         self._hand_over()
 
     def make_room_for_holders(self) -> None:
@@ -190,7 +198,7 @@ class Run:
             saddle = None
             try:
                 while True:
-                    saddle = yield self._checked(planning.send(saddle))
+                    saddle = yield from self._solve(planning.send(saddle))
                     self.view.solves += 1
                     self.near[...] = saddle.price
             except StopIteration as finished:
@@ -230,14 +238,38 @@ class Run:
             self.orders.price[:] = policy.price
         orders.settle(self.orders.terms, k, bool(wanted))
 
-    def _checked(self, problem: Any) -> SaddleProblem:
-        """Compiled code checks no bounds, so a policy's problem must have the right shapes."""
+    def _solve(self, problem: Any) -> Generator[SaddleProblem, Saddle, Saddle]:
+        """The run's own samples are screened first. Any others go to the solver whole."""
         if not isinstance(problem, SaddleProblem):
             raise TypeError(f"plan() yielded {problem!r}. It may yield only a SaddleProblem.")
-        samples, budget, bonus, near = problem
-        shape = self.near.shape
-        if samples is not self.samples:
+        samples, own = problem.samples, self.samples
+        if samples is own:
+            which = ALL
+        elif samples.part_of and samples.part_of[0] is own:
+            which = samples.part_of[1]
+        else:
             samples = _checked_samples(samples, len(self.near))
+            return (yield SaddleProblem(samples, *self._checked(problem, samples)))
+        budget, bonus, near = self._checked(problem, samples)
+        screen = self._screens.get(which) or self._new_screen(which)
+        while True:
+            saddle = yield SaddleProblem(Samples(*next_try(screen)), budget, bonus, near)
+            if accept(screen, saddle.price, budget, saddle.certified):
+                return saddle
+
+    def _new_screen(self, which: int) -> Handle[Screen]:
+        samples = self.samples if which == ALL else self.samples.only(which)
+        values, sizes = samples.values, samples.sizes
+        shells = self.shells.get(which) or new_shells(len(sizes), len(self.near))
+        shells = self.shells[which] = with_capacity(shells, values.shape[3])
+        log, budget = self.replacements, self.accounts.budget
+        self._screens[which] = handle_of(Screen(shells, values, sizes, log, max(which, 0), budget))
+        return self._screens[which]
+
+    def _checked(self, problem: SaddleProblem, samples: Samples) -> tuple[Floats, Floats, Floats]:
+        """Compiled code checks no bounds, so a policy's problem must have the right shapes."""
+        _, budget, bonus, near = problem
+        shape = self.near.shape
         budget = np.array(budget, float)
         bonus = np.zeros(len(samples.sizes)) if bonus is None else np.array(bonus, float)
         near = self.near if near is None else np.array(near, np.float64)
@@ -247,11 +279,10 @@ class Run:
                 f"A SaddleProblem needs a finite budget >= 0 of shape {shape} and a "
                 f"finite bonus of shape {samples.sizes.shape}; got {budget} and {bonus}."
             )
-        return SaddleProblem(samples, budget, bonus, near)
+        return budget, bonus, near
 
 
 def _checked_samples(given: Samples, resources: int) -> Samples:
-    """A new object, as the policy may have changed this one since a solver last saw it."""
     values = np.require(given.values, np.float64, ["C", "WRITEABLE", "ENSUREARRAY"])
     samples = Samples(values, np.array(given.sizes, np.int64))
     shaped = values.shape[:3] == (*samples.sizes.shape, 1, resources + 1)

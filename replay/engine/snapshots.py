@@ -10,8 +10,9 @@ import numpy as np
 from policies.base import BasePolicy, History, Rule, RunView
 from policies.helpers.arrays import read_only
 from policies.helpers.departures import Departures
+from policies.saddle.shells import Shells, new_shells
 from replay.engine.holdings import Holdings
-from replay.engine.run import Run, Terms
+from replay.engine.run import ALL, Run, Terms
 
 Snapshot = dict[str, Any]
 
@@ -55,10 +56,18 @@ def take(run: Run) -> Snapshot:
         "samples/sizes": samples.sizes,
         "samples/values": np.hstack(filled),
         "samples/periods": np.hstack(periods),
+        **_flat("replacements", run.replacements),
+        **{name: array for each in run.shells.items() for name, array in _of_shells(*each).items()},
         **_flat("departures", held.departures),
         "holders": held.holders,
         "amounts": held.amounts,
     }
+
+
+def _of_shells(which: int, shells: Shells) -> Snapshot:
+    known = shells.listed[0].max()
+    filled = shells._replace(order=shells.order[:, :known], place=shells.place[:, :known])
+    return _flat(f"shells/{which}", filled)
 
 
 def of_rule(rule: Rule) -> Snapshot:
@@ -125,6 +134,11 @@ def _resumed(run: Run, saved: Snapshot, rule: Rule) -> Run:
         array[...] = saved[name]
     departures = Departures._make(saved[f"departures/{name}"] for name in Departures._fields)
     run.holdings = Holdings(departures, saved["holders"], saved["amounts"])
+    if "replacements/total" in saved:  # or else an earlier release saved it, which had no shells
+        run.replacements = _refilled("replacements", run.replacements, saved)
+    for which in range(ALL, run.view.configurations):
+        if f"shells/{which}/order" in saved:
+            run.shells[which] = _refilled(f"shells/{which}", new_shells(1, 1), saved)
     run.view.period = int(run.totals["period"])
     run.view.solves = int(saved["solves"])
     run.show_the_time()

@@ -1,13 +1,9 @@
-"""All that the compiled loop keeps of a run, and the handle by which it is given that."""
+"""All that the compiled loop keeps of a run."""
 
-from typing import Any, NamedTuple
-
-from numba import types
-from numba.experimental import structref
-from numpy.typing import NDArray
+from typing import NamedTuple
 
 from policies.helpers.arrays import Floats, Integers
-from policies.helpers.compiled import compiled
+from policies.samples import Replacements
 from replay.engine.accounts import Accounts
 from replay.engine.curves import Curves
 from replay.engine.holdings import Holdings
@@ -20,8 +16,8 @@ class Kept(NamedTuple):
 
     values: Floats
     sizes: Integers
-    rewritten: NDArray[Any]
     periods: Integers
+    replacements: Replacements
 
 
 class AtHand(NamedTuple):
@@ -53,22 +49,3 @@ class State(NamedTuple):
     journal: Journal
     at_hand: AtHand
     shown: Shown
-
-
-@structref.register
-class _HandleType(types.StructRef):
-    pass
-
-
-class Handle(structref.StructRefProxy):
-    """A `State` that Numba has unpacked once. Passing its arrays would cost that on every call."""
-
-    state: State
-
-
-structref.define_proxy(Handle, _HandleType, ["state"])
-
-
-@compiled
-def handle_of(state: State) -> Handle:
-    return Handle(state)

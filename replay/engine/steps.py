@@ -11,7 +11,7 @@ from policies.helpers.keyed import uniform
 from replay.engine.accounts import has_room, is_held, move_clock
 from replay.engine.holdings import Holder, expect_back, give_back, take
 from replay.engine.orders import NOT_CHOSEN
-from replay.engine.state import State
+from replay.engine.state import Kept, State
 from replay.scenarios.arrivals import ESTIMATE, Arrivals
 
 
@@ -86,7 +86,7 @@ def keep_sample(state: State, request: Request) -> None:
     if seen >= orders.max_samples > 0:
         slot = int(uniform(orders.keep_key, state.accounts.totals[0].period) * (seen + 1))
         if slot < orders.max_samples:
-            samples.rewritten[k, slot] = True
+            _log_replacement(samples, request, slot)
     if slot < orders.max_samples:
         samples.periods[k, slot] = state.accounts.totals[0].period
         samples.values[k, 0, 0, slot] = request.reward
@@ -96,7 +96,19 @@ def keep_sample(state: State, request: Request) -> None:
 
 
 @inlined
+def _log_replacement(samples: Kept, request: Request, slot: int) -> None:
+    log, k = samples.replacements, request.configuration
+    entry = log.total[0] % len(log.samples)
+    log.total[0] += 1
+    log.samples[entry, 0] = k
+    log.samples[entry, 1] = slot
+    for row in range(log.values.shape[2]):
+        log.values[0, 0, row, entry] = samples.values[k, 0, row, slot]
+        log.values[1, 0, row, entry] = request.priced[row - 1] if row else request.reward
+
+
+@inlined
 def samples_are_full(state: State, k: Any) -> bool:
     wanted = state.orders.max_samples > 0
-    in_reservoir = state.samples.rewritten.size > 0
+    in_reservoir = len(state.samples.replacements.samples) > 0
     return wanted & (state.accounts.counts[k] >= state.samples.values.shape[3]) & ~in_reservoir

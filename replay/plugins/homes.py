@@ -7,7 +7,7 @@ from functools import cache
 from pathlib import Path
 from types import ModuleType
 
-from policies.helpers.compiled import PACKAGE
+from policies.helpers.code_cache import PACKAGE
 
 OUR_PACKAGES = ("spucb", "cluster", "replay", "policies")
 ROOT = PACKAGE.parent.resolve()  # holds them, unless Ray shipped each by itself

@@ -3,12 +3,13 @@
 import base64
 import io
 import warnings
+from collections.abc import Callable
+from functools import partial
 from os import PathLike
 from pathlib import Path
 
 import jinja2
 import matplotlib
-from matplotlib.figure import Figure
 
 from policies.helpers.errors import InputError
 from replay.common.atomic import write_bytes
@@ -28,42 +29,58 @@ _FORMATS = {
 }
 
 
-def _saved(figure: Figure, path: Path) -> bytes:
-    """Write each format, and return the PNG."""
-    figure.get_layout_engine().execute(figure)  # type: ignore[union-attr]
-    figure.set_layout_engine(None)  # or each format would be laid out and drawn twice
-    written = {}
-    for format, options in _FORMATS.items():
-        figure.savefig(buffer := io.BytesIO(), format=format, **options)  # type: ignore[arg-type]
-        written[format] = buffer.getvalue()
-        write_bytes(path.with_suffix(f".{format}"), written[format])
-    return written["png"]
+Files = dict[str, bytes]  # of one figure, by format; none if the sweep has no data for it
+# Is given a function that draws a figure by its number, and how many there are. Returns them all.
+Sharing = Callable[[Callable[[int], Files], int], list[Files]]
 
 
-def _figures(view: SweepView, folder: Path) -> list[dict[str, str | None]]:
-    drawn: list[dict[str, str | None]] = []
-    folder.mkdir(exist_ok=True)
+def view_of(results: ResultsFolder) -> SweepView:
+    return SweepView(results.manifest(), results.runs(), results.series(), results.groups())
+
+
+def figure_files(view: SweepView, number: int) -> Files:
     with matplotlib.rc_context(STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from font")
-        for title, draw in FIGURES.items():
-            name = draw.__name__
-            if (figure := draw(view)) is None:
-                for format in _FORMATS:
-                    (folder / f"{name}.{format}").unlink(missing_ok=True)
-                continue
-            if view.manifest["synthetic"]:
-                figure.text(0.998, 0.004, "synthetic data", ha="right", color="#666666", size=8)
-            png = base64.b64encode(_saved(figure, folder / name)).decode()
-            drawn.append({"title": title, "name": name, "caption": draw.__doc__, "png": png})
-    return drawn
+        if (figure := [*FIGURES.values()][number](view)) is None:
+            return {}
+        if view.manifest["synthetic"]:
+            figure.text(0.998, 0.004, "synthetic data", ha="right", color="#666666", size=8)
+        figure.get_layout_engine().execute(figure)  # type: ignore[union-attr]
+        figure.set_layout_engine(None)  # or each format would be laid out and drawn twice
+        files = {}
+        for format, options in _FORMATS.items():
+            figure.savefig(buffer := io.BytesIO(), format=format, **options)  # type: ignore[arg-type]
+            files[format] = buffer.getvalue()
+        return files
+
+
+def _figures(view: SweepView, folder: Path, share: Sharing | None) -> list[dict[str, str | None]]:
+    draw, count = partial(figure_files, view), len(FIGURES)
+    drawn = share(draw, count) if share else map(draw, range(count))
+    shown: list[dict[str, str | None]] = []
+    folder.mkdir(exist_ok=True)
+    for (title, figure), files in zip(FIGURES.items(), drawn, strict=True):
+        name = figure.__name__
+        for format in _FORMATS:
+            if files:
+                write_bytes(folder / f"{name}.{format}", files[format])
+            else:
+                (folder / f"{name}.{format}").unlink(missing_ok=True)
+        if files:
+            png = base64.b64encode(files["png"]).decode()
+            shown.append({"title": title, "name": name, "caption": figure.__doc__, "png": png})
+    return shown
 
 
 def report(folder: str | PathLike[str]) -> Path:
     """Write the report of a results folder into it, and return the page's path."""
-    results = ResultsFolder(folder)
-    view = SweepView(results.manifest(), results.runs(), results.series(), results.groups())
+    return write_report(ResultsFolder(folder))
+
+
+def write_report(results: ResultsFolder, share: Sharing | None = None) -> Path:
+    view = view_of(results)
     if view.runs.is_empty():
-        raise InputError(f"{folder} has no finished run. Run the sweep again to finish it.")
+        raise InputError(f"{results.path} has no finished run. Run the sweep again to finish it.")
     tables = {"summary": view.summary, "paired": view.paired, "groups": view.by_group}
     for name, table in tables.items():
         if table is not None:
@@ -90,7 +107,7 @@ def report(folder: str | PathLike[str]) -> Path:
         summary=sheets.summary_sheet(view, _MAX_ROWS),
         paired=sheets.paired_sheet(view, _MAX_ROWS),
         groups=sheets.group_sheet(view),
-        figures=_figures(view, results.path / "figures"),
+        figures=_figures(view, results.path / "figures", share),
     )
     write_bytes(results.path / "report.html", page.encode())
     return results.path / "report.html"

@@ -1,6 +1,6 @@
 """The values that runs are measured against: `v_mix`, `v_fixed` and `v_hindsight`, per period."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -17,7 +17,7 @@ from policies.samples import Samples
 from replay.scenarios.arrivals import Arrivals
 from replay.scenarios.bound import solve_bound
 from replay.scenarios.rounding import rounded
-from replay.scenarios.scenario import Scenario, Setting
+from replay.scenarios.scenario import NO_PERIOD, Scenario, Setting
 from replay.scenarios.stays import stays_of
 from replay.scenarios.synthetic import SyntheticScenario, population
 from replay.scenarios.windows import Rows
@@ -45,9 +45,8 @@ def _untied(samples: Samples, seed: int, start: int) -> Samples:
     return Samples(values, samples.sizes)
 
 
-def _truth_problems(samples: Samples, seed: int, start: int) -> list[Samples]:
-    """The oracle's problem, then v_mix's, then each configuration alone."""
-    return [_untied(samples, seed, start), samples, *map(samples.only, range(len(samples.sizes)))]
+def _alone(samples: Samples) -> list[Samples]:
+    return [samples.only(k) for k in range(len(samples.sizes))]
 
 
 @lru_cache(maxsize=1)
@@ -58,7 +57,9 @@ def _population(scenario: SyntheticScenario) -> Samples:
 
 @lru_cache(maxsize=256)
 def _population_truth(scenario: SyntheticScenario, budget: tuple[float, ...]) -> list[Saddle]:
-    problems = _truth_problems(_population(scenario), 0, 0)
+    """The oracle's solution, then v_mix's, then that of each configuration alone."""
+    everything = _population(scenario)
+    problems = [_untied(everything, 0, 0), everything, *_alone(everything)]
     return [solve(SaddleProblem(samples, np.array(budget))) for samples in problems]
 
 
@@ -101,24 +102,36 @@ def under_budgets(scenario: Scenario, rows: Rows, setting: Setting) -> Optima:
     """Exact at any horizon, in memory that holds a few per cent of the arrivals at most."""
     limits = scenario.limits_of(rows, setting)
     budget = limits / setting.horizon
-    synthetic = isinstance(scenario, SyntheticScenario)
+    at_once = 8 * scenario.chunk_size
     largest = np.array([_TINY, _TINY])
 
-    def blocks() -> Iterator[Sequence[Samples]]:
-        for arrivals in _arrivals(scenario, rows, setting):
-            problems = [seer := arrivals.for_a_seer(scenario.alike)]
-            if not synthetic:
-                highest = seer.values[0].max(axis=(0, 2))
-                np.maximum(largest, [highest[0], highest[1:].max()], out=largest)
-                problems += _truth_problems(arrivals.samples(), setting.seed, arrivals.start)
-            yield problems
+    def solved(problems_of: Callable[[Arrivals], list[Samples]]) -> list[Saddle]:
+        return solve_streams(
+            lambda: map(problems_of, _arrivals(scenario, rows, setting)),
+            lambda periods: problems_of(scenario.like(rows, setting, periods)),
+            setting.horizon,
+            budget,
+            at_once,
+        )
 
-    hindsight, *truth = solve_streams(blocks, setting.horizon, budget, 8 * scenario.chunk_size)
-    bounds = Bounds._make(largest.tolist())
+    def of_a_trace(arrivals: Arrivals) -> list[Samples]:
+        seer, samples = arrivals.for_a_seer(scenario.alike), arrivals.samples()
+        if arrivals.start != NO_PERIOD:
+            highest = seer.values[0].max(axis=(0, 2))
+            np.maximum(largest, [highest[0], highest[1:].max()], out=largest)
+        alone = _alone(samples) if setting.horizon <= at_once else []
+        return [seer, _untied(samples, setting.seed, arrivals.start), samples, *alone]
+
     if isinstance(scenario, SyntheticScenario):
-        truth = _population_truth(scenario, tuple(budget.tolist()))
+        (hindsight,) = solved(lambda arrivals: [arrivals.for_a_seer(scenario.alike)])
+        optimum, mixed, *alone = _population_truth(scenario, tuple(budget.tolist()))
         bounds = Bounds()
-    optimum, mixed, *alone = truth
+    else:
+        hindsight, optimum, mixed, *alone = solved(of_a_trace)
+        bounds = Bounds._make(largest.tolist())
+    if not alone:  # they cost more passes, which a best plan of one configuration makes needless
+        is_fixed = np.count_nonzero(mixed.mixture) == 1
+        alone = [mixed] if is_fixed else solved(lambda arrivals: _alone(arrivals.samples()))
     return Optima(
         limits=limits,
         v_mix=mixed.value,

@@ -16,6 +16,8 @@ from policies.helpers.compiled import compiled
 from replay.scenarios.arrivals import ESTIMATE, Arrivals
 from replay.scenarios.windows import Rows, Windows
 
+NO_PERIOD = -1  # the start of arrivals that are only like those of a run
+
 
 class Setting(NamedTuple):
     """What the runs of different policies share."""
@@ -87,6 +89,11 @@ class Scenario(ABC):
     def history(self, rows: Rows, seed: int, horizon: int) -> History | None:
         return None
 
+    def like(self, rows: Rows, setting: Setting, periods: Integers) -> Arrivals:
+        """Requests like those of some periods, without a pass over the others."""
+        drawn = next(self.stream(rows, len(periods), len(periods)))(setting.seed)
+        return drawn._replace(start=NO_PERIOD)
+
     @abstractmethod
     def stream(self, rows: Rows, horizon: int, size: int) -> Iterator[Callable[[int], Arrivals]]:
         """For each chunk of `size` periods, its arrivals by seed."""
@@ -132,6 +139,12 @@ class TraceScenario(Scenario):
             uses *= np.where(self.held, table[:, self.timing[:, ESTIMATE], None], 1.0)
         rewards = self._rewards(table, keyed.key(seed, "history"), 0)
         return History(read_only(rewards), read_only(uses))
+
+    def like(self, rows: Rows, setting: Setting, periods: Integers) -> Arrivals:
+        first = self.windows.history + self.windows.shift(setting.seed, setting.horizon)
+        table = read_only(rows.take(first + periods))
+        rewards = self._rewards(table, keyed.key(setting.seed, "noise"), 0)
+        return Arrivals(NO_PERIOD, rewards, table, self.columns, self.timing)
 
     def _rewards(self, table: Floats, stream: int, start: int) -> Floats:
         noisy = self.noise.any()

@@ -141,9 +141,9 @@ class Cohort:
             asked = self._resume(playing, [(number, None) for number in playing])
             while asked:
                 self._solving -= time.perf_counter()
-                answers = solver(asked)
+                answers = solver([*asked.values()])
                 self._solving += time.perf_counter()
-                asked = self._resume(playing, zip(dict(asked), answers, strict=True))
+                asked = self._resume(playing, zip(asked, answers, strict=True))
         for number, chunk in chunks.items():
             for readers in (self._groups, self._decisions):
                 if readers and number in self._runs:
@@ -151,13 +151,13 @@ class Cohort:
 
     def _resume(
         self, playing: dict[int, Asking], answers: Iterable[tuple[int, Any]]
-    ) -> list[tuple[int, SaddleProblem]]:
-        asked = []
+    ) -> dict[int, SaddleProblem]:
+        asked = {}
         for number, answer in answers:
             try:
                 if isinstance(answer, ArithmeticError):
                     raise answer
-                asked.append((number, playing[number].send(answer)))
+                asked[number] = playing[number].send(answer)
             except StopIteration:
                 pass
             except (Exception, SystemExit) as error:

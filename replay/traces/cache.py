@@ -156,8 +156,9 @@ def _batches(blocks: Iterable[pl.DataFrame]) -> Iterator[pl.DataFrame]:
 
 
 def _in_order(frame: pl.DataFrame) -> pl.DataFrame:
-    by = [TIME, TIME_REST] if (frame[TIME_REST] != 0).any() else [TIME]
-    return frame.rechunk().sort(by, nulls_last=True, maintain_order=True)
+    """NumPy's stable sort is quick on rows that are partly in order, and puts no time last."""
+    keys = [TIME_REST, TIME] if (frame[TIME_REST] != 0).any() else [TIME]
+    return frame.rechunk()[np.lexsort([frame[key].to_numpy() for key in keys])]
 
 
 def _write(frame: pl.DataFrame, folder: Path, written: list[Path]) -> None:

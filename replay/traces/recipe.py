@@ -11,7 +11,9 @@ from replay.traces.reading.schema import Kind, Schema
 from replay.traces.source import Source
 
 DURATION = "duration"  # the name by which later expressions know it
-_CACHE_ALL_UP_TO = 16  # columns of numbers: a new expression then needs no new parse
+# All columns of numbers are cached, so that a new expression needs no new parse, if they are few
+# and the trace is small. Otherwise nobody should wait for a column that may never be used.
+_FEW_COLUMNS, _FEW_BYTES = 16, 2**26
 
 Role = Literal["reward", "use", "duration", "estimate", "time", "file", "line", "group"]
 
@@ -97,7 +99,7 @@ class Recipe:
         opaque = schema.format.text.split() if schema.format else []
         first_names = {at: name for name, at in reversed(schema.positions.items())}
         spare = [name for name in first_names.values() if schema.kind(name) == "number"]
-        if len(spare) <= _CACHE_ALL_UP_TO:
+        if len(spare) <= _FEW_COLUMNS and self._source.size <= _FEW_BYTES:
             used |= set(spare) - set(opaque)
         return {name: kind for name, kind in self._kinds.items() if name in used}
 

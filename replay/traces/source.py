@@ -82,6 +82,11 @@ class Source:
         )
 
     @property
+    def size(self) -> int:
+        """Bytes on disk."""
+        return sum(size for size, _ in self._stamps)
+
+    @property
     def file_names(self) -> list[str]:
         return [file.name for file in self._files]
 
@@ -101,7 +106,7 @@ class Source:
                 own = [name for name in kinds if name not in self._partitions]
                 schema = self._with_partitions(self._like_the_first(table, own, findings))
             reader = CellReader(table, schema, self.settings, findings)
-            for block in table.blocks(findings):
+            for block in table.blocks(findings, {schema.positions[name] for name in kinds}):
                 for values in self._partitions.values():
                     block.columns.append(values.new_from_index(index, len(block.lines)))
                 columns = {name: reader.typed(block, name, kind) for name, kind in kinds.items()}

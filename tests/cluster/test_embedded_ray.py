@@ -14,7 +14,7 @@ import pytest
 from polars.testing import assert_frame_equal
 
 import spucb
-from cluster.driver import Watcher, Where, run_sweep
+from cluster.driver import Watcher, Where, prepared, run_sweep
 from cluster.runtime import internals
 from cluster.runtime.session import ray_session
 from policies.catalogue import POLICIES
@@ -65,6 +65,7 @@ def ray():
 class TestInOneSession:
     def test_ray_and_local_give_the_same_bits_whatever_the_chunks_and_workers(self):
         policies = [*POLICIES, "sp-ucb-olp:resolve=25", "adaptive:max_samples=40"]
+        policies += ["greedy:resolve=3,max_samples=400", "one-hot:resolve=3"]
         sweep = prepare("demo", policies=policies, seeds="1-8", horizon=900)
         run_sweep(sweep, Where("here", local=True), Watcher())
         for workers, chunk_size in ((1, None), (3, 53)):
@@ -206,6 +207,23 @@ def test_no_process_outlives_the_command(number):
     assert ended(process).status == (130 if number == signal.SIGTERM else -9)
     wait_for(lambda: not survivors(family), seconds=5)
     assert len(family) > 5
+
+
+def test_ray_starts_while_a_long_trace_is_read(monkeypatch):
+    monkeypatch.setattr("cluster.runtime.early_start._LONG", -1.0)
+    flags, home, where = {"policies": "greedy", "seeds": 1}, os.environ["HOME"], Where("o")
+
+    def slowly(tell):
+        sweep = prepare("demo", tell=tell, **flags)
+        wait_for(lambda: "ray" in sys.modules and getattr(sys.modules["ray"], "is_initialized", 0))
+        wait_for(sys.modules["ray"].is_initialized)
+        return sweep
+
+    with prepared(where, slowly) as sweep:
+        assert os.environ["HOME"] == home
+        runs = run_sweep(sweep, where, Watcher()).runs
+    assert not sys.modules["ray"].is_initialized()
+    assert_frame_equal(runs, play("demo", **flags), check_exact=True)
 
 
 def test_a_ray_without_a_private_name_is_told_apart(monkeypatch):

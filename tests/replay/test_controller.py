@@ -57,6 +57,20 @@ def test_it_goes_on_after_being_saved_or_pickled(policy, stop):
     assert endings[0] == endings[1] == endings[2]
 
 
+@pytest.mark.parametrize("policy", ["sp-ucb-olp:resolve=1,max_samples=500", "one-hot:resolve=7"])
+def test_its_kept_screening_is_saved_so_that_prices_keep_their_bits(policy):
+    rewards, uses = requests(2, 3000)
+    gate = spucb.Controller(policy, 3, [500, 600], 3000)
+    decide(gate, rewards, uses, 2000)
+    gate.save("gate.npz")
+    gates = [gate, spucb.Controller.load("gate.npz"), pickle.loads(pickle.dumps(gate))]
+    prices = [
+        [decide(each, rewards, uses, stop) and each.price.tolist() for stop in range(2001, 3000, 9)]
+        for each in gates
+    ]
+    assert prices[0] == prices[1] == prices[2]
+
+
 def test_a_file_of_format_1_still_loads():
     gate = spucb.Controller.load(ROOT / "tests/fixtures/controller-1.npz")
     assert gate.period == 40 and len(decide(gate, *requests(1))) == 260

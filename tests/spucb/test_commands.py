@@ -1,7 +1,9 @@
 import csv
+import shutil
 import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -11,7 +13,8 @@ import spucb
 from policies.catalogue import POLICIES
 from replay.scenarios.distributions import Distribution
 from replay.sweeps.experiment import BUILT_IN
-from tests.support.sweeps import cli, play, write
+from spucb import display
+from tests.support.sweeps import cli, ended, play, start, write
 
 
 def test_help_and_import_load_nothing_heavy():
@@ -112,3 +115,33 @@ def test_the_synthetic_trace_follows_the_published_facts():
     assert status == 0 and "alibaba-2018, synthetic" in output and "300,000 read, 28" in output
     with pytest.raises(spucb.InputError, match="doesn't exist"):
         spucb.write_synthetic_trace("t.csv", 1)
+
+
+def test_the_table_comes_before_the_figures(monkeypatch):
+    monkeypatch.setattr("replay.report.page.write_report", lambda *_: print("drawing"))
+    _, output = cli("run", "example-1", "--seeds=1", "--local", "--no-mlflow")
+    assert output.index("CR ± 95%") < output.index("drawing") < output.index("Report ")
+
+
+def test_a_second_drawer_writes_the_same_files():
+    flags = "run", "example-1", "--seeds=1-2", "--local", "--no-mlflow"
+    assert ended(start(*flags, "--out=o")).status == 0
+    shared = {path: path.read_bytes() for path in Path("o/figures").iterdir()}
+    shutil.rmtree("o/figures")
+    spucb.report("o")
+    assert len(shared) >= 8
+    assert shared == {path: path.read_bytes() for path in Path("o/figures").iterdir()}
+
+
+def test_a_long_sweep_shows_the_time_left(monkeypatch, capsys):
+    clock = iter([0.0, 100.0, 102.0, 160.0, 4000.0])
+    monkeypatch.setattr(display, "time", SimpleNamespace(monotonic=lambda: next(clock)))
+    with display.ProgressBar() as bar:
+        bar.planned(9, 0)
+        for runs, share in ((0, 0.01), (0, 0.011), (0, 0.02), (8, 0.96)):
+            bar.progress(runs, share)
+    assert capsys.readouterr().err.splitlines() == [
+        "1% of the arrivals played, 0/9 runs",
+        "2% of the arrivals played, 0/9 runs, about 1 h 38 min left",
+        "96% of the arrivals played, 8/9 runs, about 3 min left",
+    ]

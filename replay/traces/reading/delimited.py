@@ -2,15 +2,25 @@
 
 import csv
 import io
+import re
 from collections.abc import Iterator
 from contextlib import suppress
 
+import numpy as np
 import polars as pl
 
 from policies.helpers.errors import InputError
 from replay.traces.reading import layout, text
 from replay.traces.reading.files import TableFile
-from replay.traces.reading.rows import TOO_FEW_CELLS, TOO_MANY_CELLS, TOTALS, Block, Findings, Table
+from replay.traces.reading.rows import (
+    TOO_FEW_CELLS,
+    TOO_MANY_CELLS,
+    TOTALS,
+    Block,
+    Findings,
+    Table,
+    Wanted,
+)
 
 _STRAY = "rows have a stray quote"
 _TOTAL = r"(?i)^\s*((grand )?totals?|sum|summe|gesamt|average|mean)\s*:?\s*$"
@@ -24,7 +34,7 @@ class Delimited(Table):
         self.header = self._layout.header
         self.delimiter = self._layout.delimiter
 
-    def _read(self, findings: Findings) -> Iterator[Block]:
+    def _read(self, findings: Findings, wanted: Wanted) -> Iterator[Block]:
         held = None
         for line, count, data in self._text(findings.notes):
             if (skip := self._layout.first_line - line) > 0:
@@ -35,15 +45,44 @@ class Delimited(Table):
                 if self._layout.aligned:
                     data = self._layout.aligned.delimited(data.decode(), line).encode()
                 yield from [held] if held else []
-                block = self._regular(line, count, data) or self._irregular(line, data, findings)
-                held = _without_blank_rows(block)
+                held = self._only(wanted, line, count, data) or _without_blank_rows(
+                    self._regular(line, count, data) or self._irregular(line, data, findings)
+                )
         if held:
-            if held.columns[0].str.contains(_TOTAL).arg_true().to_list() == [len(held.lines) - 1]:
+            totals = held.columns[0].cast(pl.String).str.contains(_TOTAL)
+            if totals.arg_true().to_list() == [len(held.lines) - 1]:
                 findings.count(TOTALS, 1, self.place(held.lines[-1]))
                 held = Block(held.lines[:-1], [column[:-1] for column in held.columns])
             yield held
 
-    def _regular(self, line: int, count: int, data: bytes) -> Block | None:
+    def _only(self, wanted: Wanted, line: int, count: int, data: bytes) -> Block | None:
+        """The wanted columns of a plain block, if the others can't hide anything odd."""
+        width = self._layout.width
+        if not wanted or b'"' in data or not data.isascii():
+            return None
+        last_row = data[data.rfind(b"\n", 0, -1) + 1 :].decode()
+        if re.match(_TOTAL, last_row.partition(self._layout.delimiter)[0]):
+            return None
+        places = sorted({at for at in wanted if at < width} | {width - 1})
+        if (block := self._regular(line, count, data, places)) is None:
+            return None
+        leading = block.columns[places[0]]
+        if leading.null_count() or (leading < "!").any():  # the row may be blank
+            return None
+        # The delimiters add up, so a long row needs a short one, whose last cell would be empty.
+        doubtful = block.columns[-1].is_null().arg_true()
+        if len(doubtful) > count // 16:
+            return None
+        if len(doubtful):
+            ends = np.append(-1, np.flatnonzero(np.frombuffer(data, np.uint8) == ord("\n")))
+            rows = (data[ends[at] + 1 : ends[at + 1]] for at in doubtful)
+            if any(row.count(self._layout.delimiter.encode()) < width - 1 for row in rows):
+                return None
+        return block
+
+    def _regular(
+        self, line: int, count: int, data: bytes, places: list[int] | None = None
+    ) -> Block | None:
         """The quick way, for a block in which every line is one row of the right width."""
         delimiter, width = self._layout.delimiter, self._layout.width
         if text.occurrences(data, delimiter) != count * (width - 1):
@@ -53,13 +92,15 @@ class Delimited(Table):
         schema = {str(column): pl.String for column in range(width)}
         try:
             # The blank line keeps Polars from taking the first bytes for a compression's mark.
-            frame = pl.read_csv(
+            rows = pl.scan_csv(
                 b"\n" + data, has_header=False, separator=delimiter, schema=schema, skip_lines=1
             )
+            frame = (rows.select(map(str, places)) if places else rows).collect()
         except pl.exceptions.PolarsError:
             return None
         lines = pl.int_range(line, line + count, eager=True)
-        return Block(lines, frame.get_columns()) if frame.height == count else None
+        columns = {int(column.name): column for column in frame}
+        return Block.of_some(lines, columns, width) if frame.height == count else None
 
     def _irregular(self, line: int, data: bytes, findings: Findings) -> Block:
         width, lines, rows = self._layout.width, [], []

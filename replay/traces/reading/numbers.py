@@ -76,7 +76,7 @@ def parse(
     plain = cells.cast(pl.Float64, strict=False)
     clean = plain.null_count() == cells.null_count()
     if clean and (points_are_decimal or not cells.str.contains(".", literal=True).any()):
-        return plain.fill_nan(None)
+        return plain.fill_nan(None) if plain.is_nan().any() else plain
     cells = _bare(cells)
     clocks = _clock_seconds(cells) if cells.str.contains(":", literal=True).any() else None
     doubtful = cells.str.contains(r"^[+-]?[1-9]\d{0,2}[.,]\d{3}$").fill_null(False)

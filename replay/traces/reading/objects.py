@@ -12,7 +12,7 @@ from policies.helpers.errors import InputError
 from replay.common import limits
 from replay.traces.reading import layout, text
 from replay.traces.reading.files import TableFile
-from replay.traces.reading.rows import Block, Findings, Table
+from replay.traces.reading.rows import Block, Findings, Table, Wanted
 
 # Numbers stay text, so that none loses a digit.
 _DECODER = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str)
@@ -37,11 +37,15 @@ class _Json(Table):
     @abstractmethod
     def _objects(self, notes: list[str]) -> Iterator[Objects]: ...
 
-    def _read(self, findings: Findings) -> Iterator[Block]:
+    def _read(self, findings: Findings, wanted: Wanted) -> Iterator[Block]:
+        keys = self.header or []
         for objects in self._objects(findings.notes):
-            cells = ([each.get(key) for each in objects.values()] for key in self.header or [])
-            columns = [pl.Series(column, dtype=pl.String) for column in cells]
-            yield Block(pl.Series(list(objects), dtype=pl.Int64), columns)
+            columns = {
+                at: pl.Series([each.get(key) for each in objects.values()], dtype=pl.String)
+                for at, key in enumerate(keys)
+                if wanted is None or at in wanted
+            }
+            yield Block.of_some(pl.Series(list(objects), dtype=pl.Int64), columns, len(keys))
 
 
 class JsonLines(_Json):

@@ -1,7 +1,7 @@
 """What every kind of file is read into: blocks of raw cells, and what reading had to assume."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -15,10 +15,18 @@ TOO_FEW_CELLS = "fewer cells than columns"
 TOTALS = "a last row of totals"
 DROPPED = TOO_MANY_CELLS, TOO_FEW_CELLS, TOTALS
 
+# The places of the columns that a caller will look at, or None for all. Others may be left empty.
+Wanted = Collection[int] | None
+
 
 class Block(NamedTuple):
     lines: pl.Series  # Int64: the line, or where there are none the row, of each row
     columns: list[pl.Series]  # text, unless the file has types
+
+    @classmethod
+    def of_some(cls, lines: pl.Series, columns: dict[int, pl.Series], width: int) -> "Block":
+        unread = pl.repeat(None, len(lines), eager=True)
+        return cls(lines, [columns.get(at, unread) for at in range(width)])
 
 
 @dataclass
@@ -46,10 +54,10 @@ class Table(ABC):
         self._encoding = encoding
 
     @abstractmethod
-    def _read(self, findings: Findings) -> Iterator[Block]: ...
+    def _read(self, findings: Findings, wanted: Wanted) -> Iterator[Block]: ...
 
-    def blocks(self, findings: Findings) -> Iterator[Block]:
-        return (block for block in self._read(findings) if len(block.lines))
+    def blocks(self, findings: Findings, wanted: Wanted = None) -> Iterator[Block]:
+        return (block for block in self._read(findings, wanted) if len(block.lines))
 
     def place(self, line: int) -> str:
         return f"{self.name}, {self.unit} {line}"

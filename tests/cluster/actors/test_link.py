@@ -1,4 +1,3 @@
-import itertools
 import socket
 from contextlib import closing
 
@@ -7,20 +6,15 @@ import pytest
 from cluster.actors.link import Link, serve
 
 
-def numbering():
-    count = itertools.count()
-    return lambda request: b"%d " % next(count) + request.decode().upper().encode()
-
-
 @pytest.fixture(scope="module")
 def address():
-    return serve(numbering)
+    return serve(lambda request: b"0 " + request.decode().upper().encode())
 
 
-def test_each_link_has_its_own_state_and_carries_any_size(address):
+def test_links_are_open_side_by_side_and_carry_any_size(address):
     with closing(Link(address)) as one, closing(Link(address)) as other:
         assert one.ask(b"") == b"0 "
-        assert one.ask(b"a" * 2**24) == b"1 " + b"A" * 2**24
+        assert one.ask(b"a" * 2**24) == b"0 " + b"A" * 2**24
         assert other.ask(b"b") == b"0 B"
 
 

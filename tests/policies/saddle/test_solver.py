@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from benchmarks.paper_lp import paper_lp
-from cluster.actors.mirror import Mirror, Sender
+from cluster.actors import wire
 from policies.saddle import columns
 from policies.saddle import solve as solving
 from policies.saddle.highs import highs
@@ -205,36 +205,26 @@ def test_streaming_is_exact(kind):
             parts = [each[..., start : start + 7000].copy() for each in shapes]
             yield [Samples(part, np.full(len(part), part.shape[3])) for part in parts]
 
-    for whole, streamed in zip(shapes, solve_streams(blocks, 60_000, budget, 5000), strict=True):
+    def pick(places):
+        return [Samples(each.take(places, 3), np.full(len(each), len(places))) for each in shapes]
+
+    solutions = solve_streams(blocks, pick, 60_000, budget, 5000)
+    for whole, streamed in zip(shapes, solutions, strict=True):
         expected = solve(SaddleProblem(Samples(whole, np.full(len(whole), 60_000)), budget))
         assert streamed.certified and streamed.value == pytest.approx(expected.value, rel=1e-9)
 
 
 @pytest.mark.parametrize("resources", [2, 12])
-def test_a_mirror_gets_only_new_samples_and_gives_the_same_bits(resources):
-    random, mirror, sent = np.random.default_rng(5), Mirror(), []
-    sender = Sender(lambda message: sent.append(len(message)) or mirror.answer(message))
-    runs = [
-        Samples(random.random((k, 1, resources + 1, 900)), np.zeros(k, np.int64)) for k in (3, 1, 4)
-    ]
-    for turn in range(4):
-        for samples in runs:
-            samples.sizes += 200
-        if turn == 3:
-            runs[0].rewritten = np.zeros((3, 900), bool)
-            runs[0].values[1, ..., :50], runs[0].rewritten[1, :50] = 0.5, True
-        terms = np.full(resources, 0.2), np.full(resources, 0.3)
-        asked = [
-            (n, SaddleProblem(s, terms[0], random.random(len(s.sizes)) / 50, terms[1]))
-            for n, s in enumerate(runs)
-        ]
-        answers = sender.solve(asked)
-        preamble = 4 + 3 * (2 + 2 * 4) + 3 * (4 + 2 * resources)  # the shape, heads and terms
-        assert sent[-1] / 8 - preamble == (resources + 2) * (8 * 200 + (turn == 3) * 50)
-        for (_, each), there in zip(asked, answers, strict=True):
-            here = solve(each)
-            assert (here.value, *here.price, *here.mixture) == (
-                there.value,
-                *there.price,
-                *there.mixture,
-            )
+def test_a_batch_on_the_wire_carries_only_filled_samples_and_gives_the_same_bits(resources):
+    random, sent, asked = np.random.default_rng(5), [], []
+    for sizes, spent in (([200, 0, 7], False), ([900], True), ([3, 30, 300, 1], False)):
+        samples = Samples(random.random((len(sizes), 1, resources + 1, 900)), np.array(sizes))
+        samples.values[:, :, 1] *= random.random(900) < 0.5
+        budget = np.where(np.arange(resources) < spent, 0.0, 0.2)
+        asked.append(SaddleProblem(samples, budget, random.random(len(sizes)) / 50, budget + 0.1))
+    answers = wire.solve_by(lambda message: sent.append(message) or wire.answer(message), asked)
+    preamble = 1 + 3 * (1 + 2 * resources) + 2 * 8
+    assert len(sent[0]) / 8 - preamble == (resources + 1) * 1441
+    for here, there in zip(map(solve, asked), answers, strict=True):
+        assert (here.value, here.gap) == (there.value, there.gap)
+        assert (*here.price, *here.mixture) == (*there.price, *there.mixture)

@@ -89,7 +89,9 @@ def test_any_short_horizon_is_played(policy, horizon, configurations):
 
 @pytest.mark.parametrize("experiment", ["demo", "s0"])
 def test_the_chunk_size_changes_no_bit(experiment):
-    flags = {"policies": [*POLICIES, "adaptive:max_samples=50"], "seeds": "1-2", "horizon": 1300}
+    screened = ["greedy:resolve=3,max_samples=400", "one-hot:resolve=3"]
+    policies = [*POLICIES, "adaptive:max_samples=50", *screened]
+    flags = {"policies": policies, "seeds": "1-2", "horizon": 1300}
     assert_frame_equal(
         play(experiment, **flags), play(experiment, chunk_size=37, **flags), check_exact=True
     )

@@ -63,6 +63,7 @@ FORMS = {
 @pytest.mark.parametrize("block", [files._BLOCK, 200])
 @pytest.mark.parametrize("form", FORMS)
 def test_form(form, block, monkeypatch):
+    monkeypatch.setenv("SPUCB_CACHE", "cache")  # or the other size's case would do the reading
     monkeypatch.setattr(files, "_BLOCK", block)
     assert read(FORMS[form], settings='time = "t"') == list(range(1, 13))
 
@@ -260,3 +261,19 @@ def test_runs_from_a_misreading_are_not_taken_for_new_ones(monkeypatch):
     assert cli(*command).status == 0
     write("o/sweep.json", Path("o/sweep.json").read_text().replace('"kept": 12', '"kept": 7'))
     assert "misread" in cli(*command).output
+
+
+def test_columns_that_are_not_parsed_hide_no_odd_row():
+    odd = {50: "50,a,1,b,c", 60: "60,a,7", 70: " , , , ", 99: "Total,,99,"}
+    for kept in ([50, 60], [70], [99]):
+        lines = [odd[n] if n in kept else f"{n},a,1,b" for n in range(100)]
+        content = "t,name,x,note\n" + "\n".join(lines)
+        trace = prepare(own_experiment(), write("t.csv", content)).trace
+        assert trace.kept == 99 and trace.dropped.total() == (kept != [70])
+
+
+def test_of_a_large_trace_only_the_needed_columns_are_parsed(monkeypatch):
+    trace = write("t.csv", rows("t,x,y\n", lambda n: f"{n},1,{'oops' if n == 5 else n}", 99))
+    assert any("cells of y" in note for note in prepare(own_experiment(), trace).trace.notes)
+    monkeypatch.setattr("replay.traces.recipe._FEW_BYTES", 100)
+    assert not prepare(own_experiment(), trace).trace.notes

@@ -1,0 +1,140 @@
+"""A batch of saddle problems as one message, and their solutions as another.
+
+A request is d, and then for each problem: K, its sizes, bonus, budget and starting price, and the
+filled part of its samples. A reply has each problem's mixture, price, value and gap. The answers
+are those of `solve`, bit for bit.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from policies.helpers.arrays import Floats, Integers, lengthened
+from policies.helpers.compiled import compiled
+from policies.saddle.columns import solve_into
+from policies.saddle.problem import CERTIFIED, Answers, Problems, Saddle
+from policies.saddle.solve import OVERFLOW, solve_generally
+from policies.samples import Samples
+
+
+def solve_by(ask: Callable[[bytes], bytes], problems: Problems) -> Answers:
+    """Have `answer` solve them, wherever `ask` takes it. Each needs its bonus and `near`."""
+    resources = len(problems[0].budget)
+    message = np.empty(1024 * len(problems))
+    message[0] = resources
+    at = 1
+    for samples, budget, bonus, near in problems:
+        arrays = samples.values, samples.sizes, bonus, budget, near
+        while (end := _pack(*arrays, message, at)) > len(message):  # type: ignore[arg-type]
+            message = lengthened(message[:at], 2 * end)
+        at = end
+    reply = np.frombuffer(bytearray(ask(message[:at].tobytes())))
+    answers: list[Saddle | ArithmeticError] = []
+    at = 0
+    for problem in problems:
+        middle = at + len(problem.samples.sizes)
+        end = middle + resources
+        saddle = Saddle(reply[at:middle], reply[middle:end], reply.item(end), reply.item(end + 1))
+        answers.append(saddle if saddle.gap < np.inf else ArithmeticError(OVERFLOW))
+        at = end + 2
+    return answers
+
+
+def answer(request: bytes) -> bytes:
+    message = np.frombuffer(request)
+    reply = np.empty(len(message))  # which is more than enough
+    at, filled = 1, 0
+    while True:
+        at, filled = _solve_from(message, at, reply, filled)
+        if at == len(message):
+            return reply[:filled].tobytes()
+        values, sizes, bonus, budget, _, at = _unpack(message, at)
+        own = reply[filled : filled + len(sizes) + len(budget) + 2]
+        _solve_generally(Samples(values, sizes), budget, bonus, own)
+        filled += len(own)
+
+
+def _solve_generally(samples: Samples, budget: Floats, bonus: Floats, answer: Floats) -> None:
+    """Improve on `answer` in place. An infinite gap says that the problem overflows."""
+    fast = Saddle(answer[: len(bonus)], answer[len(bonus) : -2], answer[-2], answer[-1])
+    try:
+        saddle = solve_generally(samples, budget, bonus, fast)
+    except ArithmeticError:
+        answer[-1] = np.inf
+    else:
+        answer[:] = *saddle.mixture, *saddle.price, saddle.value, saddle.gap
+
+
+@compiled
+def _pack(
+    values: Floats,
+    sizes: Integers,
+    bonus: Floats,
+    budget: Floats,
+    near: Floats,
+    message: Floats,
+    at: int,
+) -> int:
+    """Write a problem at `at`, if it fits there, and return where it ends."""
+    configurations, resources = len(sizes), len(budget)
+    end = at + 1 + 2 * configurations + 2 * resources
+    for size in sizes:
+        end += size * (resources + 1)
+    if end > len(message):
+        return end
+    message[at] = configurations
+    at += 1
+    for k in range(configurations):
+        message[at + k] = sizes[k]
+        message[at + configurations + k] = bonus[k]
+    at += 2 * configurations
+    for j in range(resources):
+        message[at + j] = budget[j]
+        message[at + resources + j] = near[j]
+    at += 2 * resources
+    for k in range(configurations):
+        for row in range(resources + 1):
+            for i in range(sizes[k]):
+                message[np.uint64(at + i)] = values[k, 0, row, i]
+            at += sizes[k]
+    return end
+
+
+@compiled
+def _unpack(message: Floats, at: int) -> tuple[Floats, Integers, Floats, Floats, Floats, int]:
+    """The arguments of `_pack` for the problem at `at`, and where it ends."""
+    configurations, resources = int(message[at]), int(message[0])
+    sizes, bonus = np.empty(configurations, np.int64), np.empty(configurations)
+    budget, near = np.empty(resources), np.empty(resources)
+    longest = 1
+    at += 1
+    for k in range(configurations):
+        sizes[k] = int(message[at + k])
+        bonus[k] = message[at + configurations + k]
+        longest = max(longest, sizes[k])
+    at += 2 * configurations
+    for j in range(resources):
+        budget[j] = message[at + j]
+        near[j] = message[at + resources + j]
+    at += 2 * resources
+    values = np.empty((configurations, 1, resources + 1, longest))
+    for k in range(configurations):
+        for row in range(resources + 1):
+            for i in range(sizes[k]):
+                values[k, 0, row, i] = message[np.uint64(at + i)]
+            at += sizes[k]
+    return values, sizes, bonus, budget, near, at
+
+
+@compiled
+def _solve_from(message: Floats, at: int, reply: Floats, filled: int) -> tuple[int, int]:
+    """Solve until an answer isn't certified. Returns where that problem and that answer start."""
+    while at < len(message):
+        values, sizes, bonus, budget, near, end = _unpack(message, at)
+        own = reply[filled : filled + len(sizes) + len(budget) + 2]
+        solve_into(values, sizes, budget, bonus, near, own)
+        if not own[-1] <= CERTIFIED * abs(own[-2]):
+            break
+        at = end
+        filled += len(own)
+    return at, filled

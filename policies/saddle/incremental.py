@@ -1,0 +1,135 @@
+"""Screening that is kept between the solves of one run, so that their cost doesn't grow with it.
+
+Between two solves a few samples are added and the price moves little, so nearly every sample keeps
+its decision. The solver is given those that the innermost of the run's `Shells` lists, and the sum
+of the admitted ones that are settled. That problem's objective never exceeds the whole one's, and
+equals it at any price that all the shells contain. So such a price is optimal, with the same value
+and gap. After any other, a shell is dropped and the solver is asked again.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from policies.helpers.arrays import Floats, Integers
+from policies.helpers.borrowing import borrowed
+from policies.helpers.compiled import compiled, inlined
+from policies.helpers.handles import Handle
+from policies.saddle.shells import (
+    MOST_SHELLS,
+    Shells,
+    centre_of,
+    contains,
+    cut,
+    insert,
+    size_of,
+    withdraw,
+)
+from policies.samples import Replacements
+
+# A small first try is quick, and a large one seldom misses. The best is about as large as what
+# misses have lately cost. These numbers change the speed, little within a factor of two, and no
+# solution's value.
+_FEWEST = 48  # samples for each resource, below which no shell is cut
+_A_TRY = 2000.0  # what asking the solver costs, in samples
+_A_CHANGE = 4.0  # and what taking one new sample into the shells does
+_REMEMBERED = 32.0  # solves
+
+
+class Screen(NamedTuple):
+    """Shells, and the run's own samples that they sort."""
+
+    shells: Shells  # with the capacity of `values`
+    values: Floats
+    sizes: Integers
+    log: Replacements
+    first: int  # the run's number for the first of these configurations
+    budget: Floats  # of the whole run, which gives each resource a unit even when it is spent
+
+
+@inlined
+def _catch_up(screen: Screen) -> None:
+    """Take in the samples that were replaced or added since the last solve."""
+    shells, values, sizes, log, first, _ = screen
+    status, known = shells.status[0], shells.listed[0]
+    changes = log.total[0] - status.replacements
+    if changes > len(log.samples):  # the log no longer has them all
+        status.innermost = 0
+    for number in range(status.replacements, log.total[0] if status.innermost else 0):
+        entry = number % len(log.samples)
+        k, sample = log.samples[entry, 0] - first, log.samples[entry, 1]
+        if 0 <= k < len(sizes) and sample < known[k]:
+            withdraw(shells, k, sample, log.values, np.int64(0), entry)
+            insert(shells, k, sample, log.values, np.int64(1), entry)
+    status.replacements = log.total[0]
+    for k in range(len(sizes)):
+        if sizes[k] < known[k]:  # only a policy that writes to its samples can cause this
+            status.innermost = 0
+        for sample in range(known[k], sizes[k] if status.innermost else 0):
+            shells.order[k, sample] = shells.place[k, sample] = sample
+            insert(shells, k, sample, values, k, sample)
+        changes += sizes[k] - known[k]
+        known[k] = sizes[k]
+    status.work = max(status.work, _A_CHANGE * changes)
+
+
+@inlined
+def _gather(shells: Shells, values: Floats, sizes: Integers) -> tuple[Floats, Integers]:
+    """The sums as one sample and then the listed ones, scaled so that means are the whole's."""
+    innermost = shells.status[0].innermost
+    kept = np.empty(len(sizes), np.int64)
+    longest = 1
+    for k in range(len(sizes)):
+        kept[k] = shells.listed[innermost, k] + 1
+        longest = max(longest, kept[k])
+    small = np.empty((len(sizes), 1, values.shape[2], longest))
+    for k in range(len(sizes)):
+        factor = kept[k] / max(sizes[k], 1)
+        for j in range(values.shape[2]):
+            settled = 0.0
+            for shell in range(innermost, 0, -1):
+                settled += shells.sums[shell, k, 0, j]
+            small[k, 0, j, 0] = factor * settled
+            for i in range(kept[k] - 1):
+                small[k, 0, j, i + 1] = factor * values[k, 0, j, np.uint64(shells.order[k, i])]
+    return small, kept
+
+
+@compiled
+def next_try(handle: Handle[Screen]) -> tuple[Floats, Integers]:
+    """The samples to solve for: all of them, while there is only shell 0."""
+    screen = borrowed(handle.state)
+    shells, values, sizes, _, _, budget = screen
+    status = shells.status[0]
+    _catch_up(screen)
+    if status.innermost == MOST_SHELLS - 1:  # the inner ones have grown as large as the outer
+        status.innermost = 0
+    most = np.inf if status.missed else max(_FEWEST * len(budget), 2.0 * status.work)
+    while status.innermost < MOST_SHELLS - 1 and size_of(shells, status.innermost) > most:
+        cut(shells, values, budget)
+    if status.innermost:
+        return _gather(shells, values, sizes)
+    return handle.state.values, handle.state.sizes
+
+
+@compiled
+def accept(handle: Handle[Screen], price: Floats, budget: Floats, certified: bool) -> bool:
+    """Whether a try's `price` solves the whole problem, which has that `budget`."""
+    shells = borrowed(handle.state.shells)
+    status = shells.status[0]
+    for j in range(len(price) if status.innermost else 0):
+        # A spent resource may have any price that is high enough. The few listed samples don't
+        # show how high that is, but the centre does.
+        if budget[j] == 0.0:
+            price[j] = max(price[j], centre_of(shells, status.innermost)[j])
+    for shell in range(status.innermost, 0, -1):
+        if not (certified and contains(shells, shell, price)):
+            status.innermost = shell - 1
+            status.missed = True
+            status.work += (_A_TRY + size_of(shells, shell - 1)) / _REMEMBERED
+            return False
+    status.work *= 1.0 - 1.0 / _REMEMBERED
+    status.missed = False
+    for j in range(len(price)):
+        centre_of(shells, np.int64(0))[j] = price[j]
+    return True
