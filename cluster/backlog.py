@@ -14,6 +14,7 @@ from replay.sweeps.sweep import Sweep
 
 MOST_RUNS = 256  # in a task: enough to make its own cost small beside theirs
 _MEMORY = 2**27  # bytes of samples and arrivals in a worker
+_SHARING = 4  # long runs may take this many times more, so that so many share trips to the solver
 _DECISION = 160  # bytes, in its table and in its file
 _SECONDS = 3.0  # that a task of users' policies should take; results are saved as tasks end
 # How often a run may be alone on a worker that dies. Ours don't crash, so theirs is bad luck.
@@ -27,7 +28,8 @@ def _fitting(sweep: Sweep, horizon: int) -> int:
     seeds_own = min(horizon, scenario.chunk_size) + scenario.history_size
     row = 8 * len(scenario.configurations) * (len(scenario.resources) + 1)
     told = _DECISION * horizon * len(specs) if sweep.decisions else 0
-    return max(1, _MEMORY * len(specs) // (row * (kept + seeds_own) + told))
+    fitting = _MEMORY * len(specs) / (row * (kept + seeds_own) + told)
+    return max(1, int(fitting), min(_SHARING, int(_SHARING * fitting)))
 
 
 class Backlog:

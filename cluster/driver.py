@@ -32,7 +32,8 @@ from replay.sweeps.sweep import Sweep
 from replay.traces.source import Tell, silent
 
 _MOST_WORKERS = 10_000
-_FEW_RUNS = 10_000  # beyond which figures are a small part of a sweep, and its tables are large
+# In a larger sweep, figures take too small a share of the time to be worth a process's memory.
+_FEW_RUNS, _FEW_ARRIVALS = 10_000, 10**7
 
 
 @dataclass(frozen=True)
@@ -161,7 +162,8 @@ def _missing(plan: pl.DataFrame, folder: ResultsFolder, decisions: bool) -> pl.D
 
 def _needs_a_drawer(plan: pl.DataFrame) -> bool:
     """Not where Matplotlib is loaded: that time is spent, and the caller may have styled it."""
-    return plan.height <= _FEW_RUNS and usable_cpus() > 1 and "matplotlib" not in sys.modules
+    small = plan.height <= _FEW_RUNS and plan["horizon"].sum() <= _FEW_ARRIVALS
+    return small and usable_cpus() > 1 and "matplotlib" not in sys.modules
 
 
 def _run_locked(

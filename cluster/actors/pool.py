@@ -172,13 +172,15 @@ class Pool:
     def _start_stream(self) -> Any:
         near = NodeAffinitySchedulingStrategy(ray.get_runtime_context().get_node_id(), soft=True)
         placed = self._options(TraceStream, name=stream_name(self._id), scheduling_strategy=near)
-        return placed.remote(self._blocks)
+        return placed.remote(
+            self._blocks, self._sweep.rows.path if self._session.embedded else None
+        )
 
     def _feed_stream(self, stream: Any) -> Any:
-        """Send the next rows that it lacks. Its answer is how many it has."""
+        """Ask a new stream how many rows it has, and then send it the next that it lacks."""
         assert self._stream is not None
         rows = self._sweep.rows
-        start = self._stream.answer or 0
+        start = rows.rows if self._stream.answer is None else self._stream.answer
         stop = min(rows.rows, start + max(1, BLOCK_BYTES // (8 * rows.width)))
         return (
             stream.append.remote(rows.read(start, stop)) if start < stop else stream.rows.remote()

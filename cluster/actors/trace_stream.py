@@ -33,9 +33,10 @@ class Blocks(NamedTuple):
 class TraceStream:
     """Keeps the rows that the driver sends on its own node's disk, so no other node needs them."""
 
-    def __init__(self, blocks: Blocks) -> None:
+    def __init__(self, blocks: Blocks, drivers_rows: str | None) -> None:
+        """On the driver's own machine it is given the path of those rows, and needs no copy."""
         self._blocks = blocks
-        self._spool = Spool(blocks.width)
+        self._spool = Spool(blocks.width, drivers_rows)
         self._stored = lru_cache(None if blocks.shared else _LATEST)(self._store)
 
     def rows(self) -> int:

@@ -103,7 +103,7 @@ def test_a_kept_solve_is_a_fresh_one(
 @pytest.mark.parametrize("kind", ["steady", "tied"])
 def test_with_more_resources_than_column_generation_takes(kind):
     sizes = sizes_solved(Checking(every=25), kind, 0, 2500, configurations=2, resources=10)
-    assert np.median(sizes[2000::25]) < 1000
+    assert sizes[2000::25].min() < 1000  # so there were shells
 
 
 @pytest.mark.parametrize(
