@@ -28,6 +28,7 @@ from policies.helpers.errors import InputError
 from replay.common.atomic import write_bytes
 from replay.results.caveats import caveats
 from replay.results.folder import ResultsFolder
+from replay.results.reuse import plan_for
 from replay.sweeps.sweep import Sweep
 from replay.traces.source import Tell, silent
 
@@ -174,7 +175,7 @@ def _run_locked(
     again: bool,
     stack: ExitStack,
 ) -> Finished:
-    plan = sweep.plan()
+    plan = plan_for(sweep, folder, again, watcher.waiting)
     folder.begin(sweep, plan, again)
     missing = plan if again else _missing(plan, folder, sweep.decisions)
     todo = missing.unique("run_id", keep="first", maintain_order=True)

@@ -31,6 +31,7 @@ VERSIONS: dict[str, int] = dict.fromkeys(POLICIES, 1) | {
     "sp-ucb-olp": 2,
     "greedy": 2,
     "one-hot": 2,
+    "oracle": 2,
 }
 # Likewise for users' planners: raise it when the same problem may get another of its solutions.
 SOLVER_VERSION = 2

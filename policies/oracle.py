@@ -6,6 +6,9 @@ from policies.base import Moment, Plan, Planner, Request, Rule, RunView
 from policies.helpers.parameters import parameters
 
 REJECTED = -1  # in a schedule, which otherwise has each request's configuration
+# The optimal price ties with a few of the run's own requests, and its last bits differ between
+# CPUs. This is far above those bits, and far below the jitter that parts other ties.
+_MARGIN = 1e-10
 
 
 class Scheduled(Rule):
@@ -37,7 +40,7 @@ class Oracle(Planner):
 
     def plan(self, run: RunView) -> Plan:
         assert run.optimum is not None
-        return Plan(run.optimum.mixture, run.optimum.price, evenly=True)
+        return Plan(run.optimum.mixture, run.optimum.price * (1 + _MARGIN), evenly=True)
 
     def admission_rule(self, run: RunView) -> Rule:
         return Scheduled() if run.timed else Rule()

@@ -210,8 +210,8 @@ def inspect(
     """Show a trace's format, rows kept and dropped, time span and resources."""
     from replay.sweeps.experiment import TraceExperiment, find_experiment, load_experiment
     from replay.sweeps.sweep import prepare
-    from replay.traces.evaluation import TraceSummary
     from replay.traces.guessing import survey
+    from replay.traces.summary import TraceSummary
     from spucb.display import show_trace
 
     summary: TraceSummary | None
@@ -248,6 +248,11 @@ def init(
             say(
                 "\nIt has a duration, so this is a capacity experiment: a request gives back what "
                 "it held when it ends. Put what you have under [capacity]."
+            )
+            say(
+                f"Policies are told its estimate: {settings.estimate}"
+                if settings.estimate
+                else "No estimate was found, so policies are told the true durations."
             )
     out.parent.mkdir(parents=True, exist_ok=True)
     out.write_text(text, encoding="utf-8")

@@ -13,7 +13,7 @@ from cluster.tracking import charts
 from replay.common.redact import redact
 from replay.results import presentation, statistics
 from replay.sweeps.sweep import Sweep
-from replay.traces.evaluation import TraceSummary
+from replay.traces.summary import TraceSummary
 from spucb import messages
 from spucb.terminal import say, table, warn
 

@@ -63,7 +63,7 @@ def test_runs_keep_their_ids_and_rewards(experiment):
     for label, run_id, reward in runs.select("label", "run_id", "reward").rows():
         released_id, released_reward = RUNS[experiment][label]
         assert (run_id == released_id) == is_unchanged(label)
-        # The oracle's price ties with some of its own requests, where CPUs differ in the last bit.
+        # The oracle's price tied with some of its own requests, where CPUs differ in the last bit.
         if label not in ("adaptive", "oracle"):
             assert reward == pytest.approx(released_reward, rel=1e-12)
 

@@ -36,6 +36,7 @@ def _send_at_once(connection: Connection) -> None:
     """A long message goes out in two writes, and the second would wait 40 ms for an ACK."""
     with socket.socket(fileno=os.dup(connection.fileno())) as twin:
         twin.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, True)
+        twin.setblocking(True)  # a default timeout has just made it, and the connection, not block
 
 
 def _converse(connection: Connection, key: bytes, reply: Reply) -> None:

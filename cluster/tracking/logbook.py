@@ -209,6 +209,7 @@ class Logbook:
 
     def summarise(self, tick: Callable[[], object]) -> str | None:
         """Add the summaries, their charts and the report. Returns why the report failed to go."""
+        self._follow_takes(self._folder.asked_again())  # one that then failed has no row to show
         self._follow_takes(self._folder.finished())
         entries = list(self._entries.summaries(self._folder.runs(), self._folder.series()))
         self._logged(iter(entries), lambda: not tick())

@@ -17,6 +17,8 @@ from replay.results import presentation
 
 STYLE: dict[Any, Any] = {
     "text.parse_math": False,  # users' names stay text
+    "text.usetex": False,
+    "axes.formatter.use_mathtext": False,
     "axes.spines.top": False,
     "axes.spines.right": False,
     "axes.grid": True,
@@ -107,6 +109,6 @@ def by_name(
         for name, panel in zip(shown, axes, strict=True):
             panel.plot(x, rows[f"{kind}/{name}"].to_numpy(), **line(number))
     for panel in axes if dated else []:
-        panel.xaxis.set_major_locator(locator := AutoDateLocator(maxticks=7))
+        panel.xaxis.set_major_locator(locator := AutoDateLocator(minticks=2, maxticks=7))
         panel.xaxis.set_major_formatter(ConciseDateFormatter(locator))
     return figure, dict(zip(shown, axes, strict=True))

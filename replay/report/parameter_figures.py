@@ -7,6 +7,7 @@ import polars as pl
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from matplotlib.ticker import NullFormatter, StrMethodFormatter
 
 from replay.report.drawing import band, line, panels, wrapped
 from replay.report.view import MAX_PANELS, MAX_POLICIES, SweepView
@@ -41,6 +42,8 @@ def _places(panel: Axes, values: list[Any]) -> dict[Any, float]:
             places = {value: value for value in values}
         elif len(positive) == len(values):
             panel.set_xscale("log")
+            panel.xaxis.set_major_formatter(StrMethodFormatter("{x:g}"))  # its own is mathtext
+            panel.xaxis.set_minor_formatter(NullFormatter())
             places = {value: value for value in values}
         else:
             places = {value: place for place, value in enumerate(sorted(values))}

@@ -3,16 +3,16 @@
 The parts are the record: each holds runs that finished together, and none is ever changed. The
 tables beside them are views, for the runs that the last command asked for. Each --again begins a
 new take, whose number leads the names of its parts; of a run's takes, the last counts.
+A file TAKE.again lists the runs that were asked for then, whose earlier takes no longer count.
+The files *.requests say which requests each id stands for: see `reuse`.
 """
 
 import hashlib
 import json
-import math
 import platform
 import uuid
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
-from dataclasses import asdict
 from importlib.metadata import version
 from itertools import chain, compress
 from os import PathLike
@@ -126,7 +126,6 @@ class ResultsFolder:
         """Record a new command. Finished runs stay, asked for or not."""
         if (self.path / "sweep.json").exists():
             identity = self.manifest()["id"]
-            self._check_same_reading(sweep)
         elif not self._parts.is_dir() and (
             theirs := [name for name in (*_DERIVED, "figures") if (self.path / name).exists()]
         ):
@@ -139,15 +138,12 @@ class ResultsFolder:
         for stale in [*self.path.glob(".*.draft"), *self.path.glob("*/.*.draft")]:
             stale.unlink()
         takes = [_take_of(part.name) for part in self.parts()]
+        takes += [int(each.stem) for each in self._parts.glob("*.again")]
         self._take = max(takes) + again if takes else 0
         planned = parquet.packed(plan)
         plan_path = self._parts / f"{hashlib.sha256(planned).hexdigest()[:16]}.plan"
         write_bytes(plan_path, planned)
         experiment = sweep.experiment.model_copy(update={"policies": list(sweep.policies)})
-        trace = None
-        if sweep.trace:
-            trace = asdict(sweep.trace) | {"dropped": dict(sweep.trace.dropped)}
-            del trace["lost_to"], trace["groups"]
         manifest = {
             "format": FORMAT,
             "id": identity,
@@ -156,7 +152,7 @@ class ResultsFolder:
             ),
             "digest": sweep.digest,
             "synthetic": sweep.trace is None or sweep.trace.synthetic,
-            "trace": trace,
+            "trace": sweep.trace.for_the_manifest() if sweep.trace else None,
             "resources": sweep.scenario.resources,
             "capacities": list(compress(sweep.scenario.resources, sweep.scenario.held)),
             "notes": sweep.notes,
@@ -168,24 +164,48 @@ class ResultsFolder:
         }
         for name in _DERIVED:
             (self.path / name).unlink(missing_ok=True)
+        if again and self._take:
+            write_bytes(self._parts / f"{self._take}.again", parquet.packed(plan.select("run_id")))
+        if sweep.trace:
+            new = plan.join(self.requests(), on="run_id", how="anti")["run_id"].unique()
+            self.record_requests(new, [sweep.trace.requests] * len(new))
         write_bytes(self.path / "sweep.json", json.dumps(manifest, indent=1, default=repr).encode())
         for older in set(self._parts.glob("*.plan")) - {plan_path}:
             older.unlink()
 
-    def _check_same_reading(self, sweep: "Sweep") -> None:
-        """A run's id covers the trace's bytes, but not an earlier release's misreading of them."""
-        manifest, now = self.manifest(), sweep.trace
-        if now is None or manifest["digest"] != sweep.digest:
-            return
-        then = manifest["trace"]
-        means = (
-            (then["resources"][name]["mean"], own["mean"]) for name, own in now.resources.items()
+    def holds_results(self) -> bool:
+        """Raises if they are of a later release."""
+        if (self.path / "sweep.json").exists():
+            self.manifest()
+        return bool(self.parts())
+
+    def _lists(self, pattern: str) -> Iterator[tuple[Path, pl.DataFrame]]:
+        for path in self._parts.glob(pattern):
+            try:
+                yield path, pl.read_parquet(path.read_bytes())
+            except (pl.exceptions.PolarsError, pl.exceptions.PanicException):
+                raise InputError(
+                    f"{path} is damaged. Restore it, or delete it and run the sweep with --again."
+                ) from None
+
+    def requests(self) -> pl.DataFrame:
+        """Each `run_id` whose `requests` are known, with their digest."""
+        none = pl.DataFrame(schema={"run_id": pl.String, "requests": pl.String})
+        return pl.concat([none, *(each for _, each in self._lists("*.requests"))])
+
+    def record_requests(self, run_ids: pl.Series, digests: list[str]) -> None:
+        if digests:
+            table = pl.DataFrame({"run_id": run_ids, "requests": digests})
+            write_bytes(self._parts / f"{uuid.uuid4().hex}.requests", parquet.packed(table))
+
+    def asked_again(self) -> pl.DataFrame:
+        """The `run_id` of each run that --again has asked for, and the last such `take`."""
+        none = pl.DataFrame(schema={"run_id": pl.String, "take": pl.Int64})
+        lists = (
+            each.with_columns(take=pl.lit(int(path.stem), pl.Int64))
+            for path, each in self._lists("*.again")
         )
-        if then["kept"] != now.kept or not all(math.isclose(old, new) for old, new in means):
-            raise InputError(
-                f"The runs in {self.path} come from an earlier release, which misread {now.name}. "
-                "They are left as they are. Choose another --out."
-            )
+        return pl.concat([none, *lists]).group_by("run_id").max()
 
     def plan(self) -> pl.DataFrame:
         path = self._parts / self.manifest()["plan"]
@@ -234,7 +254,9 @@ class ResultsFolder:
             {"run_id": run_ids, "part": names}, {"run_id": pl.String, "part": pl.String}
         )
         takes = {name: _take_of(name) for name in set(names)}
-        found = found.with_columns(take=pl.col("part").replace_strict(takes, return_dtype=pl.Int64))
+        found = found.with_columns(take=pl.col("part").replace_strict(takes).cast(pl.Int64))
+        found = found.join(self.asked_again(), on="run_id", how="left", maintain_order="left")
+        found = found.filter(pl.col("take") >= pl.col("take_right").fill_null(0)).drop("take_right")
         return found.sort("take", maintain_order=True).unique("run_id", keep="last")
 
     def batches(self, wanted: pl.DataFrame | None = None) -> Iterator[tables.Tables]:
@@ -242,14 +264,17 @@ class ResultsFolder:
         manifest = self.manifest()
         if wanted is None:
             wanted = self.plan().join(self.finished(), on="run_id", maintain_order="left")
+        return (tables.unfold(records, manifest) for records in self.records(wanted))
+
+    def records(self, wanted: pl.DataFrame) -> Iterator[pl.DataFrame]:
+        """Those rows of a plan, with their part, joined to what is stored of them."""
         for rows in wanted.iter_slices(_BATCH):
             parts = [
                 pl.read_parquet((self._parts / part).read_bytes()).with_columns(part=pl.lit(part))
                 for part in rows["part"].unique()
             ]
             stored = pl.concat(parts, how="diagonal")
-            records = rows.join(stored, on=["run_id", "part"], maintain_order="left")
-            yield tables.unfold(records, manifest)
+            yield rows.join(stored, on=["run_id", "part"], maintain_order="left")
 
     def publish(self) -> pl.DataFrame:
         """Write the tables, `runs.parquet` last, and return the runs."""

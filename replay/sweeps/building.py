@@ -14,12 +14,13 @@ from replay.scenarios.synthetic import SyntheticScenario, population
 from replay.scenarios.windows import Windows
 from replay.sweeps.amounts import Amounts, resource
 from replay.sweeps.experiment import SyntheticExperiment, TraceExperiment
-from replay.traces.evaluation import TraceSummary, evaluate_trace
+from replay.traces.evaluation import evaluate_trace
 from replay.traces.formats import FORMATS
 from replay.traces.opening import open_trace
 from replay.traces.recipe import DURATION, Derived, Role
 from replay.traces.source import Tell
 from replay.traces.spool import Spool
+from replay.traces.summary import TraceSummary
 
 _ORIGIN: tuple[Role, ...] = ("file", "line", "time")  # of a request, for its decision
 
@@ -124,7 +125,7 @@ class _Layout:
             if settings.trace.duration:
                 text = each.duration or DURATION
                 duration = estimate = self._column(f"{key}.duration", "duration", text)
-                if settings.trace.estimate_text():
+                if settings.trace.estimate:
                     estimate = self._column(f"{key}.duration", "estimate", text)
                 timing.append([self.time, duration, estimate])
         self.timing = np.array(timing) if timing else UNTIMED
@@ -146,14 +147,16 @@ def from_trace(
     settings: TraceExperiment, path: Path, trace: Any, decisions: bool, tell: Tell
 ) -> tuple[Scenario, Spool, TraceSummary]:
     _check_trace_timing(settings)
-    resources, configurations = list(settings.trace.named_resources()), settings.configuration
-    amounts = Amounts(settings, resources, timed=bool(settings.trace.duration))
-    layout = _Layout(settings, resources, decisions)
-
+    configurations = settings.configuration
     history, kind = settings.trace.history, settings.trace.window
     whole = "all" in settings.horizon or kind == "random"
     with tempfile.TemporaryDirectory() as scratch:
         source = open_trace(settings.trace, path.parent, trace, Path(scratch), tell)
+        resources = list(source.settings.named_resources())
+        amounts = Amounts(settings, resources, timed=bool(settings.trace.duration))
+        layout = _Layout(
+            settings.model_copy(update={"trace": source.settings}), resources, decisions
+        )
         needed = None if whole else history + max(settings.horizon)
         summary, rows = evaluate_trace(source, layout.derived, needed)
     usable = max(0, rows.rows - history)

@@ -16,6 +16,7 @@ from policies.helpers.errors import InputError
 from replay.common import limits
 from replay.plugins.specs import PolicySpec, Spec, parse_specs
 from replay.scenarios.scenario import Scenario
+from replay.sweeps.amounts import resource
 from replay.sweeps.building import from_distributions, from_trace
 from replay.sweeps.experiment import (
     BUILT_IN,
@@ -26,9 +27,9 @@ from replay.sweeps.experiment import (
     load_experiment,
 )
 from replay.sweeps.notes import notes_on
-from replay.traces.evaluation import TraceSummary
 from replay.traces.source import Tell, silent
 from replay.traces.spool import Spool
+from replay.traces.summary import TraceSummary
 
 ALGORITHM = 1  # part of every run's id: raise it with any change that alters a result
 
@@ -41,10 +42,11 @@ class Sweep:
     trace: TraceSummary | None
     policies: dict[str, PolicySpec]  # by label
     digest: str  # of all that decides the arrivals and the budgets
+    earlier_digest: str  # as earlier releases took it, whose runs may be reused
     notes: list[str]
     decisions: bool  # whether each run's are to be stored
 
-    def plan(self) -> pl.DataFrame:
+    def plan(self, digest: str | None = None) -> pl.DataFrame:
         """A row for each run. Those that share arrivals, and then benchmarks, are neighbours."""
         seeds = dict.fromkeys(self.experiment.seeds)
         rhos = dict.fromkeys(self.experiment.rho)
@@ -61,7 +63,9 @@ class Sweep:
                 frame, how="cross", maintain_order="left_right"
             )
         digests = [spec.digest for spec in self.policies.values()]
-        facts = (f"{ALGORITHM} {self.digest} {run}" for run in product(*axes.values(), digests))
+        facts = (
+            f"{ALGORITHM} {digest or self.digest} {run}" for run in product(*axes.values(), digests)
+        )
         ids = pl.Series(
             (hashlib.sha256(each.encode()).hexdigest()[:24] for each in facts), dtype=pl.String
         )
@@ -117,6 +121,23 @@ def prepare(
         exclude={"name", "description", "horizon", "seeds", "rho", "policies"}
     )
     if summary:
-        facts["trace"].update(path=summary.digest, table=summary.member)
-    digest = hashlib.sha256(json.dumps(facts).encode()).hexdigest()
-    return Sweep(settings, scenario, rows, summary, specs, digest, notes, decisions)
+        facts["trace"].update(path=summary.earlier_digest, table=summary.member)
+    earlier = _digest(facts)
+    if summary:
+        facts["trace"]["path"] = summary.digest
+    _put_in_order(facts, list(scenario.resources))
+    digest = _digest(facts)
+    return Sweep(settings, scenario, rows, summary, specs, digest, earlier, notes, decisions)
+
+
+def _digest(facts: dict[str, Any]) -> str:
+    return hashlib.sha256(json.dumps(facts).encode()).hexdigest()
+
+
+def _put_in_order(facts: dict[str, Any], resources: list[str]) -> None:
+    """The tables by resource, in the resources' order, as their own changes no result."""
+    places = [(facts, "capacity"), *((facts["budget"], key) for key in facts["budget"])]
+    for table, key in places + [(each, "use") for each in facts["configuration"]]:
+        if amounts := table.get(key):
+            in_order = sorted(amounts, key=lambda name: resource(key, name, resources))
+            table[key] = {name: amounts[name] for name in in_order}

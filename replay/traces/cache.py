@@ -24,12 +24,12 @@ from platformdirs import user_cache_path
 
 from replay.common import parquet
 from replay.traces.eviction import INDEX, in_use, trim
-from replay.traces.expressions import Expression
+from replay.traces.expressions import Expression, column_of
 from replay.traces.reading.rows import Findings
 from replay.traces.reading.schema import Kind
 from replay.traces.source import PLACE, TIME, TIME_REST, Source
 
-_VERSION = 2  # of how files are read
+_VERSION = 3  # of how files are read
 _ROWS = 2**20  # sorted in memory at a time
 
 Item = TypeVar("Item")
@@ -63,7 +63,7 @@ def sorted_trace(
 ) -> Iterator[SortedTrace]:
     """The columns in `kinds`, from the cache in `root` if this content was read so before."""
     spelling = source.settings.model_dump(include={"member", "encoding", "decimal", "dates"})
-    positions = [source.schema.positions[name] for name in kinds]
+    positions = [source.schema.positions[column_of(name)] for name in kinds]
     recipe = [_VERSION, digest, spelling, source.settings.format, kinds, positions]
     recipe += [order.text if order else None, source.member]
     entry = root / hashlib.sha256(json.dumps(recipe).encode()).hexdigest()[:32]

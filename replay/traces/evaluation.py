@@ -1,12 +1,11 @@
 """Filtering a sorted trace and evaluating an experiment's expressions over the rows it keeps."""
 
+import re
 import tempfile
-from collections import Counter, defaultdict
 from collections.abc import Mapping
 from contextlib import ExitStack
-from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
@@ -14,70 +13,22 @@ import polars as pl
 from policies.helpers.errors import InputError
 from replay.common import limits
 from replay.traces.cache import SortedTrace, cache_folder, sorted_trace
-from replay.traces.expressions import Expression
+from replay.traces.expressions import AS_TEXT, Expression, column_of
+from replay.traces.reading import numbers
 from replay.traces.reading.names import find
 from replay.traces.reading.rows import DROPPED
 from replay.traces.recipe import DURATION, Derived, Recipe
+from replay.traces.sieve import Sieve
 from replay.traces.source import LINE_BITS, PLACE, TIME, TIME_REST, Source
 from replay.traces.spool import Spool
+from replay.traces.summary import TraceSummary
+from replay.traces.tally import Tally
 
-_MANY = 0.1  # of the rows
 _OWN = {  # the derived columns that need no expression
     "time": pl.col(TIME) + pl.col(TIME_REST),
     "file": (pl.col(PLACE) // 2**LINE_BITS).cast(pl.Float64),
     "line": (pl.col(PLACE) % 2**LINE_BITS).cast(pl.Float64),
 }
-
-
-@dataclass
-class TraceSummary:
-    name: str
-    digest: str
-    member: str | None  # of the archive
-    format: str | None
-    synthetic: bool
-    kept: int = 0
-    dropped: Counter[str] = field(default_factory=Counter)  # by the first reason that applies
-    lost_to: Counter[str] = field(default_factory=Counter)  # the same, by the key with no value
-    time: str | None = None
-    span: tuple[float, float] | None = None  # of the kept rows' times
-    dated: bool = False  # whether those are seconds since 1970
-    resources: dict[str, dict[str, float]] = field(default_factory=dict)  # min, mean, sd, max
-    lasts: str | None = None  # the duration's expression
-    duration: dict[str, float] | None = None  # its min, mean, sd and max
-    notes: list[str] = field(default_factory=list)
-    groups: dict[str | None, int] = field(default_factory=dict)  # each one's code in the table
-
-    def require_rows(self) -> None:
-        if not self.kept:
-            reasons = "; ".join(f"{count:,}: {why}" for why, count in self.dropped.items())
-            advice = " ".join([*self.notes, "Check the file, trace.time and trace.where."])
-            raise InputError(f"{self.name} has no usable rows. Dropped were {reasons}. {advice}")
-
-
-class _Sieve:
-    """Which rows of a batch are still kept, and why the others were dropped."""
-
-    def __init__(
-        self, columns: Mapping[str, pl.Series], height: int, summary: TraceSummary
-    ) -> None:
-        self.kept = np.ones(height, bool)
-        self._columns = columns
-        self._summary = summary
-
-    def drop(self, rows: pl.Series, reason: str, expression: Expression) -> None:
-        if rows.any() and (count := int((lost := rows.to_numpy() & self.kept).sum())):
-            self._summary.dropped[reason] += count
-            self._summary.lost_to[expression.key.removeprefix(f"{self._summary.name}: ")] += count
-            self.kept &= ~lost
-
-    def drop_nulls(self, values: pl.Series, expression: Expression) -> None:
-        if values.null_count():
-            for name in expression.inputs.values():
-                if name in self._columns:
-                    empty = values.is_null() & self._columns[name].is_null()
-                    self.drop(empty, f"{name} is empty", expression)
-            self.drop(values.is_null(), f"{expression.shown} has no value", expression)
 
 
 def evaluate_trace(
@@ -89,17 +40,19 @@ def evaluate_trace(
     """
     recipe = Recipe(source, derived)
     format = source.schema.format
+    read = set(map(column_of, recipe.columns(with_time=True)))
     summary = TraceSummary(
         source.name,
-        source.digest(),
+        source.digest(without=source.constant_partitions - read),
         source.member,
         format.name if format else None,
         _is_synthetic(source),
+        earlier_digest=source.digest(),
     )
     with ExitStack() as stack:
         root = None if source.is_temporary else _writable_cache(source)
         root = root or Path(stack.enter_context(tempfile.TemporaryDirectory()))
-        cached = sorted_trace(source, summary.digest, recipe.kinds(), recipe.time, root)
+        cached = sorted_trace(source, source.digest(), recipe.kinds(), recipe.time, root)
         trace = stack.enter_context(cached)
         for what, (count, place) in trace.findings.oddities.items():
             if what in DROPPED:
@@ -110,11 +63,14 @@ def evaluate_trace(
         spool = _evaluate(source, trace, recipe, summary, rows, lenient)
     if recipe.time:
         summary.time = recipe.time.text
-        summary.dated = any(source.schema.kind(n) == "date" for n in recipe.time.inputs.values())
+        inputs = map(column_of, recipe.time.inputs.values())
+        summary.dated = any(source.schema.kind(name) == "date" for name in inputs)
     if recipe.duration:
         summary.lasts = recipe.duration.shown
     if not lenient:
         summary.require_rows()
+    if lacking := summary.lacking_outcomes():
+        summary.notes.append(f"Most rows were dropped. {lacking}")
     return summary, spool
 
 
@@ -144,11 +100,19 @@ class _Column(NamedTuple):
     amount: str | None = None  # what it is called, if it can't be negative
 
 
+def _is_a_difference(expression: Expression) -> bool:
+    """Of columns, with no condition by which it might deal with placeholders itself."""
+    conditional = re.search(r"(?i)\b(case|\w*if\w*|least|greatest)\b", expression.text)
+    return len(expression.inputs) > 1 and "-" in expression.text and not conditional
+
+
 def _compute(
-    recipe: Recipe, frame: pl.DataFrame, columns: dict[str, pl.Series], sieve: _Sieve
+    recipe: Recipe, frame: pl.DataFrame, columns: dict[str, pl.Series], sieve: Sieve
 ) -> tuple[list[_Column], list[_Column]]:
     """The duration and its estimate, as far as there are any, and then the table's columns."""
     height, timing = frame.height, []
+    for reason, condition in recipe.is_a_request.items():
+        sieve.drop_unless(condition.truths(columns, height), reason, condition)
     if recipe.time:
         sieve.drop(frame[TIME].is_null(), f"{recipe.time.shown} is empty", recipe.time)
     if recipe.duration:
@@ -159,8 +123,12 @@ def _compute(
         truths = condition.truths(columns, height)
         if recipe.duration and DURATION in condition.inputs.values():
             sieve.drop_nulls(duration, recipe.duration)
-        sieve.drop_nulls(truths, condition)
-        sieve.drop(~truths.fill_null(True), reason, condition)
+        sieve.drop_unless(truths, reason, condition)
+    if recipe.time:
+        sieve.drop_placeholders(recipe.time.shown, frame[TIME], recipe.time)
+    if recipe.duration and _is_a_difference(recipe.duration):
+        for name in recipe.duration.inputs.values():
+            sieve.drop_placeholders(column_of(name), columns[name], recipe.duration)
     if recipe.estimate:
         estimate = recipe.estimate.numbers(columns, height)
         timing.append(_Column(estimate, recipe.estimate, "estimate"))
@@ -172,7 +140,7 @@ def _compute(
             table.append(_Column(frame.select(_OWN[role]).to_series()))
             continue
         if role == "group":
-            table.append(_Column(_as_text(expression.evaluate(columns, height))))
+            table.append(_Column(_labels(expression, columns, height)))
             continue
         values = expression.numbers(columns, height)
         if role == "estimate":  # in the duration's proportion, where there is one
@@ -194,27 +162,20 @@ def _evaluate(
     lenient: bool,
 ) -> Spool:
     spool = Spool(len(recipe.resources) + len(recipe.derived))
-    moments: dict[str, list[list[Any]]] = defaultdict(list)
-    clipped: Counter[str] = Counter()
+    tally = Tally(recipe, summary)
     for frame, columns in trace.batches(recipe.columns()):
-        sieve = _Sieve(columns, frame.height, summary)
+        sieve = Sieve(columns, frame.height, summary)
         timing, table = _compute(recipe, frame, columns, sieve)
         if not sieve.kept.any():
             continue
-        for name, column in zip(recipe.resources, table, strict=False):
-            if unclipped := recipe.unclipped.get(name):
-                changed = column.values != unclipped.numbers(columns, frame.height)
-                clipped[name] += int((changed.fill_null(False).to_numpy() & sieve.kept).sum())
+        tally.look_at_cells(columns, [each.values for each in table], sieve.kept)
         kept = pl.Series(sieve.kept)
         frame = frame.select(PLACE, TIME).filter(kept)
         timing = [each._replace(values=each.values.filter(kept)) for each in timing]
         table = [each._replace(values=each.values.filter(kept)) for each in table]
         for column in timing + table:
             _check(column, lenient, frame[PLACE], source)
-        for name, column in zip(recipe.resources, table, strict=False):
-            moments[name].append(_moments(column.values))
-        if timing:
-            moments[DURATION].append(_moments(timing[0].values))
+        tally.add([each.values for each in table], timing[0].values if timing else None)
         summary.span = (summary.span[0] if summary.span else frame[TIME][0], frame[TIME][-1])
 
         first = max(0, source.settings.start - source.settings.history - summary.kept)
@@ -226,26 +187,19 @@ def _evaluate(
             spool.append(np.column_stack([each.to_numpy() for each in wanted]))
         summary.kept += frame.height
         source.tell(f"Evaluating the trace: {summary.kept:,} rows kept")
-
-    for name, count in clipped.items():
-        if count > _MANY * summary.kept:
-            summary.notes.append(
-                f"The format clips {name} to a range, which changes {count / summary.kept:.0%} of "
-                f'the values. To keep them, write trace.resources with {name} = "'
-                f'{recipe.unclipped[name].text}".'
-            )
-    summary.resources = {name: _pooled(each) for name, each in moments.items()}
-    if recipe.duration:
-        summary.duration = summary.resources.pop(DURATION, None)
+    tally.conclude()
     return spool
 
 
-def _as_text(values: pl.Series) -> pl.Series:
+def _labels(expression: Expression, columns: Mapping[str, pl.Series], height: int) -> pl.Series:
+    values = expression.evaluate(columns, height)
     if values.dtype.is_nested():
         raise InputError("trace.group gives lists. Name a column or expression of single values.")
     text = values.cast(pl.String)
     if values.dtype == pl.Datetime:
         return text.str.replace(r"( 00:00:00)?\.0+$", "")
+    if any(name.startswith(AS_TEXT) for name in expression.inputs.values()):
+        return numbers.tidy(text).str.replace(r"^(-?\d+)[.,]0$", "$1")  # as pandas saves 7
     return text.str.strip_suffix(".0") if values.dtype.is_float() else text
 
 
@@ -261,17 +215,6 @@ def _coded(values: pl.Series, codes: dict[str | None, int]) -> pl.Series:
             "some with CASE WHEN or FLOOR."
         )
     return values.replace_strict(codes, return_dtype=pl.Float64)
-
-
-def _moments(column: pl.Series) -> list[Any]:
-    return [len(column), column.min(), column.mean(), column.var(ddof=0), column.max()]
-
-
-def _pooled(batches: list[list[Any]]) -> dict[str, float]:
-    sizes, lows, means, variances, highs = np.transpose(batches)
-    mean = np.average(means, weights=sizes)
-    sd = np.sqrt(np.average(variances + (means - mean) ** 2, weights=sizes))
-    return {"min": lows.min(), "mean": mean, "sd": sd, "max": highs.max()}
 
 
 def _check(column: _Column, lenient: bool, places: pl.Series, source: Source) -> None:

@@ -10,14 +10,15 @@ from dataclasses import dataclass
 import polars as pl
 
 from policies.helpers.errors import InputError, suggest
-from replay.traces.reading import numbers
+from replay.traces.reading import numbers, units
 from replay.traces.reading.names import Finder, simplified
 from replay.traces.reading.schema import DTYPES, Kind
 from replay.traces.sql import syntax
-from replay.traces.sql.stages import STAGE, Stages
+from replay.traces.sql.stages import AS_NUMBER, STAGE, Stages
 
 # Among text, these mean that there is no value. NA and None don't: Namibia, and a choice.
 _NULL_WORDS = {"NULL", "null", "Null", "\\N", "<NA>", "#N/A", "N/A", "n/a", "NaN", "nan"}
+AS_TEXT = "\N{SECTION SIGN}text "  # like AS_NUMBER
 _FAILURES = (pl.exceptions.PolarsError, pl.exceptions.PanicException)
 
 
@@ -31,11 +32,30 @@ def quoted(name: str) -> str:
     return '"' + name.replace('"', '""') + '"'
 
 
+def column_of(reading: str) -> str:
+    """A column that is read in two ways has a prefix before its name for the second."""
+    return reading.removeprefix(AS_NUMBER).removeprefix(AS_TEXT)
+
+
+_NAME = r"""(?<![\w"])(\w++|"[^"]{1,200}")"""
+
+
 def compared_with_text(text: str) -> set[str]:
     """The simplified names that `text` compares with a string, whatever their cells look like."""
-    name = r"""(?<![\w"])(\w++|"[^"]{1,200}")"""
-    pattern = rf"""(?i){name}\s*+(?:=+|!=|<>|(?:not\s++)?(?:i?like|when|in\s*+\())\s*+'"""
+    pattern = rf"""(?i){_NAME}\s*+(?:=+|!=|<>|(?:not\s++)?(?:i?like|when|in\s*+\())\s*+'"""
     return {simplified(name) for name in re.findall(pattern, text)}
+
+
+def handled_as_text(text: str) -> set[str]:
+    """Likewise those that it cuts up, joins or searches, or puts beside a string."""
+    functions = "|".join(syntax.TEXT_FUNCTIONS)
+    patterns = (
+        rf"\b(?:{functions})\s*+\(\s*+{_NAME}",
+        rf"{_NAME}\s*+(?:\|\||!?~|\^@|(?:not\s++)?(?:rlike|regexp|similar)\b|,\s*+')",
+        rf"{_NAME}\s*+(?:::|as\s)\s*+(?:text|string|varchar|char)",
+        rf"(?:\|\||'\s*+(?:=+|!=|<>|in\s|from\s))\s*+{_NAME}",
+    )
+    return {simplified(name) for each in patterns for name in re.findall(f"(?i){each}", text)}
 
 
 def _shortened(text: str) -> str:
@@ -59,7 +79,8 @@ class Expression:
     inputs: dict[str, str]  # a name as written, and the column or resource that it means
 
     @classmethod
-    def parse(cls, key: str, text: str, scope: Scope) -> "Expression":
+    def parse(cls, key: str, text: str, scope: Scope, label: bool = False) -> "Expression":
+        """A column that stands alone as a `label` keeps its spelling, so that 3.10 is not 3.1."""
         own, columns = Finder(scope.hiding), Finder(scope.columns)
 
         def column_meant(name: str) -> str | None:
@@ -70,6 +91,8 @@ class Expression:
             return None if column is None else DTYPES[scope.columns[column]]
 
         def meaning(name: str) -> str:
+            if name.startswith(AS_NUMBER):
+                return AS_NUMBER + meaning(column_of(name))
             if (found := own.find(name) or columns.find(name)) is None:
                 known = [*scope.hiding, *scope.columns]
                 raise InputError(
@@ -80,14 +103,25 @@ class Expression:
         bare = text.strip()
         is_name = bare.casefold() in map(str.casefold, [*scope.hiding, *scope.columns])
         if is_name and not re.fullmatch(r"[\d.]+", bare):
-            return cls(key, text, {STAGE: pl.col("value")}, {"value": meaning(bare)})
+            return cls._of_a_name(key, text, meaning(bare), scope, label)
         try:
             items = syntax.parse(unicodedata.normalize("NFC", text))
+            if len(items) == 1 and (name := syntax.name_of(items[0])) and column_meant(name):
+                return cls._of_a_name(key, text, meaning(name), scope, label)
             steps = Stages(items, type_of, lambda name: column_meant(name) in scope.numeric).steps
         except InputError as error:
             raise InputError(f"{key}: '{_shortened(text)}' {error}") from None
         names = (name for step in steps.values() for name in step.meta.root_names())
         return cls(key, text, steps, {name: meaning(name) for name in names if name not in steps})
+
+    @classmethod
+    def _of_a_name(cls, key: str, text: str, name: str, scope: Scope, label: bool) -> "Expression":
+        if name not in scope.hiding:
+            if label and scope.columns[name] in ("number", "long"):
+                name = AS_TEXT + name
+            elif not label and name in scope.numeric:
+                name = AS_NUMBER + name
+        return cls(key, text, {STAGE: pl.col("value")}, {"value": name})
 
     @property
     def shown(self) -> str:
@@ -127,7 +161,9 @@ class Expression:
         cure = "For seconds, take one date from another" if values.dtype.is_temporal() else None
         if values.dtype == pl.String:  # as when a CASE has a number in one branch
             cells = numbers.tidy(values)
-            parsed = cells.cast(pl.Float64, strict=False)
+            parsed = numbers.parse(cells, True, lambda _: ".")
+            if own := units.units_of(self.text, cells):
+                parsed = parsed.fill_null(units.parse(cells, own))
             if parsed.null_count() == cells.null_count():
                 return parsed
             values = cells.filter(parsed.is_null())

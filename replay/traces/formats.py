@@ -20,6 +20,8 @@ class Format:
     duration: str  # for an experiment that asks for it
     resources: dict[str, str]
     where: dict[str, str] = field(default_factory=dict)  # the reason for a drop: what is kept
+    # Likewise for lines that are no requests, whatever else is asked: the column, and what is kept.
+    is_a_request: dict[str, tuple[str, str]] = field(default_factory=dict)
     status: str | None = None  # a column of STATUSES, by which a file without a header is known
     wordings: dict[str, str] = field(default_factory=dict)  # patterns of users' own headers
     duration_is_real: bool = True
@@ -27,6 +29,7 @@ class Format:
     unclipped: dict[str, str] = field(default_factory=dict)  # resources before they are clipped
     unknown: float | None = None  # the number that stands for no value
     time_is_optional: bool = False
+    may_have_more_columns: bool = False
     download: Download | None = None
 
     @property
@@ -58,9 +61,9 @@ _ALL = [
         time="start_time",
         duration="end_time - start_time",
         where={"end_time <= start_time": "end_time > start_time", **_PLANS},
-        resources={
-            "cpu": "LEAST(GREATEST(plan_cpu / 100, 0.01), 1)",
-            "mem": "LEAST(GREATEST(plan_mem, 0.01), 1)",
+        resources={  # without the IF, GREATEST would take an empty plan for 0.01
+            "cpu": "IF(plan_cpu IS NULL, NULL, LEAST(GREATEST(plan_cpu / 100, 0.01), 1))",
+            "mem": "IF(plan_mem IS NULL, NULL, LEAST(GREATEST(plan_mem, 0.01), 1))",
         },
         unclipped={"cpu": "plan_cpu / 100", "mem": "plan_mem"},
         download=Download(
@@ -142,10 +145,24 @@ _ALL = [
         "queue partition preceding_job think_time",
         text="",
         unknown=-1,
+        may_have_more_columns=True,
+        is_a_request={
+            "a part of a preempted job": ("status", "COALESCE(status, 1) NOT IN (2, 3, 4)")
+        },
         time="submit_time",
         duration="run_time",
         estimate="COALESCE(time_requested, run_time)",
         resources={"processors": "COALESCE(processors, processors_requested)"},
+    ),
+    # Slurm's. `slurm.py` fills in the rest, from the fields that a file has.
+    Format(
+        name="sacct",
+        file="sacct.txt",
+        columns="",
+        text="",
+        time="Submit",
+        duration="Elapsed",
+        resources={},
     ),
 ]
 FORMATS = {each.name: each for each in _ALL}

@@ -3,16 +3,15 @@
 import re
 from typing import Any
 
-import polars as pl
-
-from replay.traces.evaluation import TraceSummary, evaluate_trace
+from replay.traces.columns import Columns
+from replay.traces.evaluation import evaluate_trace
 from replay.traces.expressions import quoted
-from replay.traces.formats import FORMATS
-from replay.traces.reading import numbers
+from replay.traces.formats import Format
 from replay.traces.reading.cells import AmbiguityError
-from replay.traces.reading.schema import Schema
 from replay.traces.settings import TraceSettings
 from replay.traces.source import Source, Tell, silent
+from replay.traces.summary import TraceSummary
+from replay.traces.timing import guess_timing, without_gaps
 
 USED = 4  # resources in a first experiment
 _SHOWN = 16
@@ -20,146 +19,42 @@ _MOST_LOST = 0.1  # of the rows, to guesses
 _MOST_UNFINISHED = 0.25
 _BACKWARD = "it ends before it starts"
 _LASTS = "its duration"  # a resource's name, while a duration without a time is measured
-
-# Each is matched against whole words of a name.
-_ARRIVES = r"arriv\w*|submi\w*|creat(ed?|ion)\w*|queued"
-_STARTS = r"start(ed|s|time)?|begins?|began"
-_ENDS = r"end(ed|s|time)?|finish\w*|stop(ped)?|delet\w*|complet(ed|ion)|depart\w*"
-_CLOCK = r"time(stamp)?|date(time)?|ts|t|at|when|zeit|datum|epoch"
-_STAYS = (
-    r"duration|dur|elapsed(raw)?|runtime|walltime|lifetime|dauer|(run|exec\w*|wall|service) time"
-)
-_ASKS = r"(time ?)?limit|estimated?|requested time|req ?time|asked"
-_SPANS = rf"{_STAYS}|{_ASKS}|wait\w*|latency|delay|lead|response|proc\w*|cpu|gpu|total|to|per"
-_LABELS = (
-    r"(job|task|user|node|[pug]|uu)?ids?|no|nr|number|index|idx|unnamed|hash\w*|key|code|name"
-    r"|priority|status|state|type|class|kind|user|group|agent|company|queue|partition|job|task|port"
-    r"|year|month|week|day|hour|version|seed"
-)
-_SECONDS = {
-    "ns": 1e-9,
-    "us": 1e-6,
-    "ms|millis\\w*": 1e-3,
-    "min\\w*": 60,
-    "h|hours?": 3600,
-    "days?": 86400,
-}
+_WITHOUT_GAPS = "estimate without gaps"  # in a guess, for when gaps turn up later in the file
 
 
-def _words(name: str) -> str:
-    return " ".join(re.findall(r"[A-Z]{2,}s?(?![a-z])|[A-Z]?[a-z]+|[^\W_]", name)).lower()
+def _resource_name(name: str, taken: dict[str, str]) -> str:
+    plain = re.sub(r"\W+", "_", name).strip("_").lower()[:60]
+    if plain and plain not in taken and not plain[0].isdigit():
+        return plain
+    return f"resource_{plain if plain.isdigit() else len(taken) + 1}"
 
 
-def _says(name: str, pattern: str) -> bool:
-    return re.search(rf"\b(?:{pattern})\b", _words(name)) is not None
-
-
-class _Columns:
-    def __init__(self, source: Source) -> None:
-        self._schema: Schema = source.schema
-        self.dated = [name for name in source.names if self._schema.kind(name) == "date"]
-        self.numeric = [name for name in source.names if self._holds_numbers(name)]
-
-    def cells(self, name: str) -> pl.Series:
-        cells = self._schema.sample[self._schema.positions[name]]
-        return numbers.tidy(cells).drop_nulls() if cells.dtype == pl.String else cells
-
-    def _values(self, name: str) -> pl.Series:
-        return self.cells(name).cast(pl.Float64, strict=False).drop_nulls()
-
-    def _holds_numbers(self, name: str) -> bool:
-        """Not so hexadecimal names, of which some look like 0123 or 4e56."""
-        if self._schema.kind(name) not in ("number", "long"):
-            return False
-        cells = self.cells(name)
-        if cells.dtype != pl.String:
-            return True
-        odd = cells.str.contains(r"^(?i)(0\d+|\d+e\d\d+|[\da-f]*[a-df][\da-f]*)$")
-        return not odd.any() and numbers.look_like_numbers(cells).sum() >= 0.9 * len(cells)
-
-    def _is_clock(self, name: str) -> bool:
-        """Whether a column is in order, or of the size of a Unix time."""
-        values = self._values(name)
-        if len(values) < 3 or values.n_unique() == 1:
-            return False
-        return (values.diff() < 0).sum() <= 0.05 * len(values) or (values > 1e8).all()
-
-    def is_label(self, name: str) -> bool:
-        if self._schema.kind(name) == "long" or re.fullmatch(_LABELS, _words(name).split(" ")[-1]):
-            return True
-        values = self._values(name)
-        counts_rows = len(values) > 5 and (values.diff().drop_nulls() > 0).all()
-        return counts_rows and re.fullmatch(r"column_\d+", name) is not None
-
-    def is_span(self, name: str) -> bool:
-        """Whether it is a length of time, or a point in time: no resource either way."""
-        cells = self.cells(name)
-        clocked = cells.dtype == pl.String and cells.str.contains(":", literal=True).any()
-        named = _says(
-            name, f"{_CLOCK}|{_ARRIVES}|{_STARTS}|{_ENDS}|{_STAYS}|timelimit|latency|asked"
-        )
-        return named or clocked or cells.dtype == pl.Duration
-
-    def moments(self, pattern: str) -> list[str]:
-        """The points in time whose names say `pattern`, dates first."""
-        plain = [name for name in self.numeric if not _says(name, f"{_SPANS}|ids?|tokens?|count")]
-        return [name for name in self.dated + plain if _says(name, pattern)]
-
-    def times(self) -> list[str]:
-        """From the likeliest to be the arrival."""
-        bare = [n for n in self.moments(_CLOCK) if re.fullmatch(_CLOCK, _words(n))]
-        other = [n for n in self.moments(_CLOCK) if n in self.dated or self._is_clock(n)]
-        named = self.moments(_ARRIVES) + self.moments(_STARTS) + bare + other + self.dated
-        found = [name for name in dict.fromkeys(named) if not _says(name, _ENDS)]
-        return sorted(found, key=lambda name: name not in self.dated)
-
-    def span(self, names: list[str], time: str | None) -> str | None:
-        """An expression for the first of these lengths of time: beside dates, in seconds."""
-        for name in names:
-            for unit, seconds in _SECONDS.items():
-                if time in self.dated and _says(name, unit):
-                    return f"{quoted(name)} * {seconds:g}"
-            return quoted(name)
-        return None
-
-    def duration(self, time: str | None) -> str | None:
-        stays = [n for n in self.numeric if _says(n, _STAYS) and not _says(n, f"{_ASKS}|cpu|gpu")]
-        if stated := self.span(stays, time):
-            return stated
-        alike = [n for n in self.dated + self.numeric if (n in self.dated) == (time in self.dated)]
-        ends = [name for name in self.moments(_ENDS) if name in alike]
-        starts = [name for name in self.moments(_STARTS) if name in alike]
-        if not (ends and time):
-            return None
-        return f"{quoted(ends[0])} - {quoted(starts[0] if starts else time)}"
-
-
-def _first_guess(source: Source) -> dict[str, Any]:
+def _first_guess(source: Source, notes: list[str]) -> dict[str, Any]:
     if format := source.schema.format:
-        timed = format.time in source.names and format.duration_is_real
+        timed = format.time in source.names and format.duration and format.duration_is_real
         return {"format": format.name, "duration": True if timed else None}
-    columns = _Columns(source)
-    time = next(iter(columns.times()), None)
-    duration = columns.duration(time)
-    amounts = [n for n in columns.numeric if not (columns.is_label(n) or columns.is_span(n))]
+    columns = Columns(source)
+    time, duration, estimate = guess_timing(columns, notes)
+    timing = {time, *(name for each in (duration, estimate) if each for name in each.columns)}
+    unused = [name for name in columns.numeric if name not in timing and not columns.is_label(name)]
+    clocked = [name for name in unused if name in columns.moments or columns.is_a_length(name)]
+    if clocked:
+        notes.append(f"Taken for times, and so for no resources: {', '.join(clocked[:_SHOWN])}.")
+    for name, example in list(columns.with_unknown_units().items())[:_SHOWN]:
+        notes.append(
+            f"{name} is no resource, as its cells have a unit that we don't know: {example}."
+        )
     resources: dict[str, str] = {}
-    for name in amounts[:_SHOWN]:
-        plain = re.sub(r"\W+", "_", name).strip("_").lower()[:60]
-        if not plain or plain in resources or plain[0].isdigit():
-            plain = f"resource_{plain if plain.isdigit() else len(resources) + 1}"
-        resources[plain] = quoted(name)
+    for name in [name for name in unused if name not in clocked][:_SHOWN]:
+        resources[_resource_name(name, resources)] = quoted(name)
     guess: dict[str, Any] = {"time": quoted(time) if time else None, "resources": resources}
     if duration and time:
-        asked = [name for name in columns.numeric if _says(name, _ASKS) and columns.is_span(name)]
-        guess["duration"] = duration
-        guess["estimate"] = columns.span(asked, time)
+        guess["duration"] = duration.text
     elif duration:
-        resources[_LASTS] = duration
-    if (
-        "JobID" in source.names
-        and columns.cells("JobID").cast(pl.String).str.contains(r"\.[a-z]").any()
-    ):
-        guess["where"] = {"a step of a job": "JobID NOT LIKE '%.%'"}  # sacct lists both
+        resources[_LASTS] = duration.text
+    if estimate:
+        guess["estimate"] = estimate.text
+        guess[_WITHOUT_GAPS] = without_gaps(estimate).text
     return guess
 
 
@@ -168,26 +63,38 @@ def _without_duration(guess: dict[str, Any]) -> dict[str, Any]:
     return guess | {"duration": None, "estimate": None, "where": where or None}
 
 
-def _revised_timing(guess: dict[str, Any], summary: TraceSummary) -> dict[str, Any] | None:
-    read, lost = summary.kept + summary.dropped.total(), summary.lost_to
+def _revised_timing(
+    guess: dict[str, Any], summary: TraceSummary, format: Format | None, notes: list[str]
+) -> dict[str, Any] | None:
+    read, lost = (
+        summary.kept + summary.dropped.total() - summary.lost_to["trace.format"],
+        summary.lost_to,
+    )
     if guess.get("time") and lost["trace.time"] > _MOST_LOST * read:
+        notes.append(f"{guess['time']} is not the time, as {lost['trace.time']:,} rows lack it.")
         return _without_duration(guess) | {"time": None}
     if not guess.get("duration"):
         return None
-    if lost["trace.duration"] + summary.dropped[_BACKWARD] > _MOST_UNFINISHED * read:
+    if (unended := lost["trace.duration"] + summary.dropped[_BACKWARD]) > _MOST_UNFINISHED * read:
+        notes.append(f"{summary.lasts} is not the duration, as {unended:,} rows lack it.")
         return _without_duration(guess)
-    if lost["trace.estimate"] and guess.get("estimate"):
-        return guess | {"estimate": None}
+    if lost["trace.estimate"] and guess.get(_WITHOUT_GAPS):
+        return guess | {"estimate": guess[_WITHOUT_GAPS], _WITHOUT_GAPS: None}
     if not (summary.span and summary.duration):
         return None
     if summary.duration["min"] < 0:
-        kept = FORMATS[guess["format"]].where if "format" in guess else guess.get("where") or {}
+        kept = format.where if format else guess.get("where") or {}
         return guess | {"where": kept | {_BACKWARD: "duration >= 0"}}
     has_load = summary.span[1] > summary.span[0] and summary.duration["max"] > 0
-    return None if has_load else _without_duration(guess)
+    if has_load:
+        return None
+    notes.append(f"{summary.lasts} is not used as the duration, as no request would hold anything.")
+    return _without_duration(guess)
 
 
-def _revised_resources(guess: dict[str, Any], summary: TraceSummary) -> dict[str, Any] | None:
+def _revised_resources(
+    guess: dict[str, Any], summary: TraceSummary, notes: list[str]
+) -> dict[str, Any] | None:
     """Those that a first experiment leaves out must cost no row, so that the counts agree."""
     resources = guess.get("resources") or {}
     lost = {name: summary.lost_to[f"trace.resources.{name}"] for name in resources}
@@ -196,12 +103,16 @@ def _revised_resources(guess: dict[str, Any], summary: TraceSummary) -> dict[str
         harmful.add(_LASTS)
     if sum(lost.values()) > _MOST_LOST * (summary.kept + summary.dropped.total()):
         harmful.add(max(lost, key=lambda name: lost[name]))
+    why = "some rows lack them"
     if not harmful and resources:
+        why = "they are negative somewhere, or always 0"
         harmful = {
             name for name, each in summary.resources.items() if each["min"] < 0 or each["max"] == 0
         }
     if not harmful:
         return None
+    if left_out := [resources[name] for name in resources if name in harmful - {_LASTS}]:
+        notes.append(f"Left out of the resources, as {why}: {', '.join(left_out)}.")
     return guess | {"resources": {n: text for n, text in resources.items() if n not in harmful}}
 
 
@@ -210,15 +121,18 @@ def survey(
 ) -> tuple[TraceSettings, TraceSummary]:
     """Read a trace without an experiment. With `assume`, an ambiguity is settled and noted."""
     source = Source(TraceSettings(path=path))
-    guess = _first_guess(source)
-    notes = source.notes if "format" in guess else []
+    format = source.schema.format
+    notes = source.notes if format else []
+    guess = _first_guess(source, notes)
     while True:
         if "format" not in guess and not guess["resources"].keys() - {_LASTS}:
             guess["resources"] |= {"requests": "1"}
             notes.append("No column looks like a resource, so each request counts as one.")
-        settings = TraceSettings(path=path).model_copy(update=guess)
+        settings = TraceSettings(path=path).model_copy(
+            update={key: value for key, value in guess.items() if key != _WITHOUT_GAPS}
+        )
         try:
-            summary, _ = evaluate_trace(Source(settings, tell=tell), [], 0, lenient=True)
+            summary, _ = evaluate_trace(source := Source(settings, tell=tell), [], 0, lenient=True)
         except AmbiguityError as doubt:
             if not assume:
                 raise
@@ -227,7 +141,9 @@ def survey(
                 f'{doubt.doubt} The file says {doubt.key} = "{doubt.choices[0]}": check it.'
             )
             continue
-        revised = _revised_timing(guess, summary) or _revised_resources(guess, summary)
+        revised = _revised_timing(guess, summary, format, notes) or _revised_resources(
+            guess, summary, notes
+        )
         if revised is None:
             break
         guess = revised
@@ -236,4 +152,4 @@ def survey(
     if _LASTS in summary.resources:
         summary.lasts = guess["resources"].pop(_LASTS)
         summary.duration = summary.resources.pop(_LASTS)
-    return settings, summary
+    return source.settings, summary

@@ -17,7 +17,7 @@ from pydantic import (
 from policies.helpers.errors import InputError, suggest
 from replay.common import limits
 from replay.common.keys import later_key
-from replay.traces.formats import FORMATS
+from replay.traces.formats import FORMATS, Format
 
 
 def _printable(name: str) -> str:
@@ -60,30 +60,30 @@ class TraceSettings(BaseModel):
     decimal: Literal[".", ","] | None = None
     dates: Literal["day-first", "month-first"] | None = None
 
+    def completed(self, format: Format | None) -> Self:
+        """With the expressions of the declared `format` for its resources and its duration."""
+        resources = self.resources or (format.resources if format else {})
+        duration, estimate = self.duration, self.estimate
+        if duration is True:
+            if not (format and format.duration):
+                needed = "Elapsed, or Start and End" if format else "a trace.format"
+                raise InputError(
+                    f'trace.duration = true needs {needed}. Give an expression: "end - start".'
+                )
+            duration, estimate = format.duration, estimate or format.estimate
+        return self.model_copy(
+            update={"resources": resources, "duration": duration, "estimate": estimate}
+        )
+
     def named_resources(self) -> dict[str, str]:
-        """The file's own, else those of the format that it declares."""
-        resources = self.resources or (FORMATS[self.format].resources if self.format else {})
+        """Of completed settings."""
+        resources = self.resources or {}
         if not 1 <= len(resources) <= limits.RESOURCES:
             raise InputError(
                 f"trace.resources needs 1 to {limits.RESOURCES} resources, such as "
                 f'{{ cpu = "cores", mem = "bytes / 1e9" }}; it has {len(resources)}.'
             )
         return resources
-
-    def duration_text(self) -> str | None:
-        if self.duration is not True:
-            return self.duration
-        if self.format is None:
-            raise InputError(
-                'trace.duration = true needs a trace.format. Give an expression: "end - start".'
-            )
-        return FORMATS[self.format].duration
-
-    def estimate_text(self) -> str | None:
-        """A format's duration comes with its estimate."""
-        if self.estimate is None and self.duration is True and self.format:
-            return FORMATS[self.format].estimate
-        return self.estimate
 
     @model_validator(mode="before")
     @classmethod

@@ -2,20 +2,23 @@
 
 import hashlib
 from collections.abc import Callable, Collection, Iterator
+from dataclasses import replace
+from functools import cached_property
 from pathlib import Path
 
 import polars as pl
 
 from policies.helpers.errors import InputError
-from replay.traces.expressions import Expression
+from replay.traces import slurm
+from replay.traces.expressions import Expression, column_of
 from replay.traces.formats import FORMATS
-from replay.traces.reading import dates, numbers
-from replay.traces.reading.cells import CellReader
+from replay.traces.reading import dates, numbers, units
+from replay.traces.reading.cells import AmbiguityError, CellReader
 from replay.traces.reading.files import TableFile, file_digest, locate, partitions
 from replay.traces.reading.kinds import open_table
 from replay.traces.reading.names import Finder, find
 from replay.traces.reading.rows import Block, Findings, Table
-from replay.traces.reading.schema import Kind, Schema, describe, kind_of
+from replay.traces.reading.schema import Kind, Schema, describe
 from replay.traces.settings import TraceSettings
 
 # The columns that every block has. PLACE is the file's number times 2^40, plus the line.
@@ -23,6 +26,7 @@ PLACE = "place"
 TIME = "time"
 TIME_REST = "time_rest"
 LINE_BITS = 40
+_GUESSED_FROM = 4000  # rows
 
 Tell = Callable[[str], None]  # is told how far the reading is, from any thread
 
@@ -36,11 +40,12 @@ class Source:
     ) -> None:
         """`label` stands for the path in messages, where the file is only a temporary copy."""
         assert settings.path is not None
-        self.settings = settings
         self.notes = list[str]()
         self.tell = tell
-        self._declared = FORMATS[settings.format] if settings.format else None
-        preferred = self._declared.file if self._declared else None
+        declared = FORMATS[settings.format] if settings.format else None
+        preferred = declared.file if declared else None
+        is_sacct = settings.format == slurm.NAME
+        self._declared = None if is_sacct else declared  # a format with fixed columns
         self.name = label or settings.path
         self.is_temporary = label is not None
         self._files = [
@@ -50,36 +55,42 @@ class Source:
         self._stamps = self._stamp()
         self._first = open_table(self._files[0], settings.encoding, self.notes)
         self._own = describe(self._first, self._declared, self.notes)
-        self._partitions = {}
+        self._partitions: dict[str, pl.Series] = {}
         if not Path(settings.path).expanduser().is_file():
             for name, values in partitions([file.path for file in self._files]).items():
                 if not find(name, self._own.positions):
                     self._partitions[name] = pl.Series(values, dtype=pl.String)
-        self.schema = self._with_partitions(self._own)
+        self.schema = self._own.with_columns(self._partitions).with_pairs()
+        if is_sacct or self.schema.format is None:
+            self.schema = slurm.described(self.schema, self.name, is_sacct, self.notes)
+        self.settings = settings.completed(self.schema.format if declared else None)
         self.names = list(self.schema.positions)
         # An archive's own name can decide which of its members is read.
         self.member = self._files[0].chosen
-
-    def _with_partitions(self, schema: Schema) -> Schema:
-        """Their columns come after the file's own."""
-        places = {name: len(schema.kinds) + at for at, name in enumerate(self._partitions)}
-        cells = [column.drop_nulls() for column in self._partitions.values()]
-        kinds = [*schema.kinds, *map(kind_of, cells)]
-        return Schema(schema.positions | places, kinds, schema.sample + cells, schema.format)
 
     def _stamp(self) -> list[tuple[int, int]]:
         stats = (file.path.stat() for file in self._files)
         return [(stat.st_size, stat.st_mtime_ns) for stat in stats]
 
-    def digest(self) -> str:
-        """Of the content of every file, in order."""
-        digests = [file_digest(file.path) for file in self._files]
-        digests += [repr([name, *values]) for name, values in self._partitions.items()]
-        return (
-            digests[0]
-            if len(digests) == 1
-            else hashlib.sha256("".join(digests).encode()).hexdigest()
-        )
+    @cached_property
+    def _file_digests(self) -> list[str]:
+        return [file_digest(file.path) for file in self._files]
+
+    def digest(self, without: Collection[str] = ()) -> str:
+        """Of the content of every file, in order, and of the partitions but those named."""
+        digests = self._file_digests + [
+            repr([name, *values])
+            for name, values in self._partitions.items()
+            if name not in without
+        ]
+        if len(digests) == 1:
+            return digests[0]
+        return hashlib.sha256("".join(digests).encode()).hexdigest()
+
+    @property
+    def constant_partitions(self) -> set[str]:
+        """Such as a folder named run=1 that lies above the trace."""
+        return {name for name, values in self._partitions.items() if values.n_unique() == 1}
 
     @property
     def size(self) -> int:
@@ -99,20 +110,22 @@ class Source:
     ) -> Iterator[pl.DataFrame]:
         """PLACE, TIME, TIME_REST, and the columns in `kinds`, each named by its index there."""
         read = 0
+        needed = {self.schema.column_behind(column_of(name)) for name in kinds}
+        known_units: dict[str, units.Units | None] = {}
         for index, file in enumerate(self._files):
             table, schema = self._first, self.schema
             if index:
                 table = open_table(file, self.settings.encoding, findings.notes)
-                own = [name for name in kinds if name not in self._partitions]
-                schema = self._with_partitions(self._like_the_first(table, own, findings))
-            reader = CellReader(table, schema, self.settings, findings)
-            for block in table.blocks(findings, {schema.positions[name] for name in kinds}):
+                own = self._like_the_first(table, needed - self._partitions.keys(), findings)
+                schema = replace(own.with_columns(self._partitions), pairs=self.schema.pairs)
+            reader = CellReader(table, schema, self.settings, findings, known_units)
+            for block in table.blocks(findings, {schema.positions[name] for name in needed}):
                 for values in self._partitions.values():
                     block.columns.append(values.new_from_index(index, len(block.lines)))
-                columns = {name: reader.typed(block, name, kind) for name, kind in kinds.items()}
+                columns = {n: reader.typed(block, column_of(n), kind) for n, kind in kinds.items()}
                 if (format := self.schema.format) and format.unknown is not None:
-                    for name in columns.keys() & format.names:
-                        if columns[name].dtype == pl.Float64:
+                    for name in columns:
+                        if column_of(name) in format.names and columns[name].dtype == pl.Float64:
                             columns[name] = columns[name].replace(format.unknown, None)
                 seconds, rest = _times(time, columns, block, reader)
                 fixed = {PLACE: block.lines + (index << LINE_BITS), TIME: seconds, TIME_REST: rest}
@@ -123,6 +136,22 @@ class Source:
         if self._stamp() != self._stamps:
             raise InputError(f"{self.name} changed while it was read. Run again when it is whole.")
 
+    def first_rows(self, names: list[str]) -> dict[str, pl.Series]:
+        """Those columns of some rows of the first block, for guesses. A doubt is settled anyhow."""
+        block = next(self._first.blocks(Findings()))
+        block.columns.extend(
+            each.new_from_index(0, len(block.lines)) for each in self._partitions.values()
+        )
+        step = -(-len(block.lines) // _GUESSED_FROM)
+        block = Block(block.lines[::step], [column[::step] for column in block.columns])
+        settings = self.settings
+        while True:
+            reader = CellReader(self._first, self.schema, settings, Findings(), {})
+            try:
+                return {name: reader.typed(block, name, self.schema.kind(name)) for name in names}
+            except AmbiguityError as doubt:
+                settings = settings.model_copy(update={doubt.key: doubt.choices[0]})
+
     def _like_the_first(self, table: Table, wanted: Collection[str], findings: Findings) -> Schema:
         """A later file's schema under the first file's names. Its columns may be in any order."""
         if not any(True for _ in table.blocks(Findings())):
@@ -130,7 +159,7 @@ class Source:
             return self._own
         own = describe(table, self._declared, [])
         finder = Finder(own.positions)
-        positions = {name: own.positions.get(finder.find(name) or "") for name in wanted}
+        positions = {name: own.positions.get(finder.find(name) or "") for name in sorted(wanted)}
         if table.header is None and len(own.kinds) == len(self._own.kinds) and not own.format:
             positions = dict(self._own.positions)  # a file that was split has one header
         if missing := [name for name, at in positions.items() if at is None]:

@@ -5,11 +5,11 @@ import os
 import re
 from pathlib import Path
 
-from replay.traces.evaluation import TraceSummary
 from replay.traces.expressions import quoted
 from replay.traces.guessing import USED, survey
 from replay.traces.settings import TraceSettings
 from replay.traces.source import Tell, silent
+from replay.traces.summary import TraceSummary
 
 _WINDOW = 5000
 _LONG_WINDOW = 100_000  # under capacity, where a run should outlast many stays
@@ -74,12 +74,14 @@ def _trace(path: Path, settings: TraceSettings, chosen: dict[str, float]) -> lis
         lines.append(f"time = {_text(settings.time)}  # a guess; without it, file order holds")
     else:
         lines.append('# time = "COLUMN"  # none was found, so file order holds')
-    if duration := settings.duration_text():
+    if isinstance(duration := settings.duration, str):
         lines.append(f"duration = {_text(duration)}  # CHECK: in time's units; for dates, seconds")
     else:
         lines.append('# duration = "end - start"  # with a time, makes resources come back')
-    if estimate := settings.estimate_text():
+    if estimate := settings.estimate:
         lines.append(f"estimate = {_text(estimate)}  # what policies are told of the duration")
+    elif duration:
+        lines.append('# estimate = "COLUMN"  # none was found, so policies see true durations')
     for key in ("decimal", "dates"):
         if value := getattr(settings, key):
             lines.append(f'{key} = "{value}"  # CHECK: the trace leaves this open')

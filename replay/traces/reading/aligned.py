@@ -15,6 +15,10 @@ def is_comment(line: str) -> bool:
     return re.match(_COMMENT, line) is not None
 
 
+def ruler_of(lines: list[str]) -> str:
+    return next((line for line in lines if re.match(_RULER, line)), "")
+
+
 @dataclass(frozen=True)
 class Aligned:
     starts: tuple[int, ...]  # of the columns, where a ruler of dashes shows them
@@ -22,7 +26,7 @@ class Aligned:
 
     @classmethod
     def of(cls, head: list[str]) -> "Aligned":
-        ruler = next((line for line in head[:50] if re.match(_RULER, line)), "")
+        ruler = ruler_of(head[:50])
         starts = tuple(dashes.start() for dashes in re.finditer(r"\S+", ruler))
         first = next(at for at, line in enumerate(head) if line.strip() and not is_comment(line))
         above = head[first - 1].strip() if first else ""

@@ -6,7 +6,7 @@ from functools import partial
 import polars as pl
 
 from policies.helpers.errors import InputError
-from replay.traces.reading import dates, numbers
+from replay.traces.reading import dates, numbers, units
 from replay.traces.reading.rows import Block, Findings, Table
 from replay.traces.reading.schema import Kind, Schema
 from replay.traces.settings import TraceSettings
@@ -27,8 +27,15 @@ class AmbiguityError(InputError):
 
 class CellReader:
     def __init__(
-        self, table: Table, schema: Schema, settings: TraceSettings, findings: Findings
+        self,
+        table: Table,
+        schema: Schema,
+        settings: TraceSettings,
+        findings: Findings,
+        known_units: dict[str, units.Units | None],
     ) -> None:
+        """`known_units` gains those of each column, which then hold for the trace's other files."""
+        self._units = known_units
         self._table = table
         self._schema = schema
         self._findings = findings
@@ -39,7 +46,7 @@ class CellReader:
 
     def typed(self, block: Block, name: str, kind: Kind) -> pl.Series:
         """A column of the type of its `kind`. Cells that can't be read are counted, and null."""
-        cells = block.columns[self._schema.positions[name]]
+        cells = self._schema.cells(block, name)
         if cells.dtype not in (pl.String, pl.Null):
             return _from_typed(cells, kind)
         cells = cells.cast(pl.String)
@@ -69,12 +76,40 @@ class CellReader:
                     self._findings.count(what, int(long.sum()), first(long))
         if values.null_count() > cells.null_count():
             unread = values.is_null() & numbers.tidy(cells).is_not_null()
+            if unread.any() and kind == "number":
+                values = self._with_units(values, cells, name, first)
+                unread &= values.is_null()
             if unread.any():
                 what = f"cells of {name} are no {'whole number' if kind == 'long' else kind}"
                 self._findings.count(
                     f"{what}, and count as empty", int(unread.sum()), first(unread)
                 )
         return values
+
+    def _with_units(
+        self, values: pl.Series, cells: pl.Series, name: str, first: Callable[[pl.Series], str]
+    ) -> pl.Series:
+        """`values`, and in their gaps the cells that have a unit."""
+        if name not in self._units and name in self._schema.positions:
+            sample = self._schema.sample[self._schema.positions[name]]
+            self._units[name] = units.units_of(name, sample.cast(pl.String))
+        lacking = cells.set(values.is_not_null(), None)
+        if not (own := self._units.get(name) or units.units_of(name, lacking)):
+            return values
+        self._units[name] = own
+        measured = units.parse(lacking, own)
+        # An m could be minutes, milli or mega, and an M could be 1000² or 1024².
+        doubtful = measured.is_not_null() & (units.end_in_m(lacking) if own.of_time else True)
+        counted = {f"cells of {name} {own.reading}": doubtful}
+        if measured.is_not_null().any() and not (own.of_time or own.milli):
+            counted[f"cells of {name} have no unit, and are read as bytes"] = (
+                values.fill_null(0) != 0
+            )
+            counted[f"sizes in {name} are for each CPU or node"] = units.are_for_each(lacking)
+        for what, which in counted.items():
+            if which.any():
+                self._findings.count(what, int(which.sum()), first(which))
+        return values.fill_null(measured)
 
     def _of_kind(self, columns: list[pl.Series], kind: Kind) -> list[pl.Series]:
         pairs = zip(columns, self._schema.kinds, strict=False)  # a folder may give more
@@ -118,6 +153,7 @@ class CellReader:
 
 def _from_typed(cells: pl.Series, kind: Kind) -> pl.Series:
     if cells.dtype in (pl.Datetime, pl.Date):
+        cells = cells.set(~cells.dt.year().is_between(*dates.YEARS).fill_null(True), None)
         return cells.dt.epoch("ns").cast(pl.Datetime("ns"))
     if cells.dtype == pl.Duration:
         return cells.dt.total_microseconds() / 1e6

@@ -21,6 +21,7 @@ _DATE = (
     rf"(?P<b>\d{{1,2}}|{_MONTH})(?:st|nd|rd|th)?[-/.,\s月]+"
     rf"(?P<c>\d{{1,4}})[日.]?(?:(?:[t\s,:_]|at)+{_CLOCK})?$"
 )
+YEARS = 1700, 2250  # that nanoseconds in 64 bits reach. Any other is a placeholder.
 _ISO = "%Y-%m-%d %H:%M:%S%.f"
 # Hours east of UTC. Where a name has several meanings, another is off by the same in every row.
 _ZONES = {
@@ -105,7 +106,8 @@ def parse(cells: pl.Series, file_order: Callable[[pl.Series], str]) -> pl.Series
     year_first = (pl.col("a").str.len_chars() == 4) & _whole("a").is_not_null()
     month_leads = _whole("a").is_null() | (_order_is_open() & month_first)
     year = pl.when(year_first).then(a).otherwise(_whole("c"))
-    year += pl.when(year < 69).then(2000).when(year < 100).then(1900).otherwise(0)
+    short = ~year_first & (pl.col("c").str.len_chars() <= 2)  # and so not the year 0001
+    year += pl.when(~short).then(0).when(year < 69).then(2000).otherwise(1900)
     month = pl.when(month_leads).then(a).otherwise(b)
     day = pl.when(year_first).then(_whole("c")).when(month_leads).then(b).otherwise(a)
     date = pl.format("{}-{}-{}", year, month, day).str.to_date("%Y-%m-%d", strict=False)
@@ -114,7 +116,7 @@ def parse(cells: pl.Series, file_order: Callable[[pl.Series], str]) -> pl.Series
         _whole(part).fill_null(0)
         for part in ("hour", "minute", "second", "zone_hour", "zone_minute")
     )
-    sound = (hour <= 24) & (minute < 60) & (second <= 60) & year.is_between(1700, 2250)
+    sound = (hour <= 24) & (minute < 60) & (second <= 60) & year.is_between(*YEARS)
     half = pl.col("half")
     hour = pl.when(half.is_null()).then(hour).otherwise(hour % 12 + 12 * (half == "p"))
     zone = (zone_hour * 60 + zone_minute) * pl.when(pl.col("sign") == "-").then(-1).otherwise(1)

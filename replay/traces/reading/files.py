@@ -63,7 +63,9 @@ def file_digest(path: Path) -> str:
 
 
 def _is_hidden(name: str) -> bool:
-    return any(part[0] in "._" and part.strip(".") for part in PurePosixPath(name).parts)
+    """As Spark has it, for which _day=1 is a partition."""
+    parts = (part for part in PurePosixPath(name).parts if part.strip("."))
+    return any(part[0] == "." or (part[0] == "_" and "=" not in part) for part in parts)
 
 
 def _in_natural_order(paths: Iterable[Path]) -> list[Path]:
@@ -99,7 +101,8 @@ def locate(pattern: str, table: str | None, notes: list[str]) -> list[Path]:
     # The part that exists is taken literally, so that its brackets aren't read as a pattern.
     root = next(parent for parent in path.absolute().parents if parent.is_dir())
     rest = str(path.absolute().relative_to(root))
-    found = [root / each for each in glob.glob(rest, root_dir=root, recursive=True)]  # noqa: PTH207
+    matches = glob.glob(rest, root_dir=root, recursive=True)  # noqa: PTH207
+    found = [root / each for each in matches if _is_hidden(rest) or not _is_hidden(each)]
     if files := _in_natural_order(each for each in found if each.is_file()):
         return files
     raise InputError(f"There is no trace at {pattern}. Check the path.")

@@ -7,7 +7,7 @@ from policies.helpers.errors import InputError
 from replay.traces.reading import columnar, text
 from replay.traces.reading.delimited import Delimited
 from replay.traces.reading.files import TableFile
-from replay.traces.reading.objects import JsonArray, JsonLines
+from replay.traces.reading.objects import JsonArray, JsonDocument, JsonLines, are_lines
 from replay.traces.reading.rows import Table
 
 
@@ -31,5 +31,9 @@ def open_table(file: TableFile, encoding: str | None, notes: list[str]) -> Table
     if re.match(r"\[\s*[{\[\]]", start):
         return JsonArray(file, encoding)
     if start.startswith("{"):
-        return JsonLines(file, encoding)
+        return (
+            JsonLines(file, encoding)
+            if are_lines(head, file.name, encoding)
+            else JsonDocument(file, encoding)
+        )
     return Delimited(file, encoding, notes)

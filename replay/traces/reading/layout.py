@@ -14,9 +14,10 @@ import polars as pl
 from policies.helpers.errors import InputError
 from replay.common import limits
 from replay.traces.reading import dates, numbers
-from replay.traces.reading.aligned import SEPARATOR, Aligned, is_comment
+from replay.traces.reading.aligned import SEPARATOR, Aligned, is_comment, ruler_of
 
 _DELIMITERS = "\t;|,"  # in order of preference: a comma may be a decimal mark
+_RARE_DELIMITERS = ":^~!\x01"
 _ROWS = 200
 _TITLE_ROWS = 50
 _HEAD = 2000  # lines
@@ -94,6 +95,8 @@ def _is_aligned(text: str, delimiter: str) -> bool:
     """Whether most rows lack the best delimiter, and are more than one value each."""
     lines = [line for line in text.split("\n", _HEAD)[:_HEAD] if line.strip()]
     rows = [line.strip() for line in lines if not is_comment(line)]
+    if ruler_of(lines[:3]):  # under a header, whatever commas the cells hold
+        return True
     if 2 * sum(delimiter in row for row in rows) >= len(rows):
         return False
     spaced = pl.Series([row for row in rows if " " in row], dtype=pl.String)
@@ -101,9 +104,19 @@ def _is_aligned(text: str, delimiter: str) -> bool:
     return 2 * (~whole.fill_null(True)).sum() > len(rows)
 
 
+def _rare_delimiters(text: str) -> list[str]:
+    """Such as Grid Engine's colon: signs of which every line has as many, and at least three."""
+    lines = [line for line in text.split("\n", _ROWS)[:_ROWS] if line and not is_comment(line)]
+    cells = pl.Series(lines, dtype=pl.String)
+    if (numbers.look_like_numbers(cells) | dates.look_like_dates(cells)).any():
+        return []
+    counts = {each: {line.count(each) for line in lines} for each in _RARE_DELIMITERS}
+    return [each for each, found in counts.items() if len(found) == 1 and min(found) >= 3]
+
+
 def sniff(block: bytes, name: str, notes: list[str]) -> Layout:
     text = block[: 4 * limits.LINE_BYTES].decode(errors="ignore")
-    tried = [each for each in _DELIMITERS if each in text] or [","]
+    tried = [each for each in _DELIMITERS if each in text] + _rare_delimiters(text) or [","]
     try:
         split = {delimiter: _rows(text, delimiter) for delimiter in tried}
     except csv.Error:

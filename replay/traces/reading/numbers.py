@@ -4,7 +4,9 @@ from collections.abc import Callable, Iterable
 
 import polars as pl
 
-MISSING = ["", "na", "n/a", "#n/a", "<na>", "nan", "nat", "null", "none", "\\n", "-"]
+from replay.traces.reading import units
+
+MISSING = ["", "na", "n/a", "#n/a", "<na>", "nan", "nat", "null", "none", "unknown", "\\n", "-"]
 NUMBER = r"^[+-]?(?:(?:\d[\d.,]*|[.,]\d+)(?:[eE][+-]?\d+)?|(?i:inf(?:inity)?))$"
 # Days, hours, minutes and seconds, as Slurm writes them. Alone, 12:30 could be hours or minutes.
 _CLOCK = r"^(?:(?:(?P<days>\d+)-)?(?P<hours>\d+):)?(?P<minutes>\d+):(?P<seconds>\d\d(?:[.,]\d+)?)$"
@@ -33,7 +35,7 @@ def look_like_numbers(cells: pl.Series) -> pl.Series:
     dotted_date = cells.str.contains(r"^\s*\d{1,4}\.\d{1,2}\.\d+\s*$")
     cells = _bare(cells)
     clock = cells.str.contains(_CLOCK) & ~cells.str.contains(_OPEN_CLOCK)
-    return (cells.str.contains(NUMBER) & ~dotted_date) | clock
+    return (cells.str.contains(NUMBER) & ~dotted_date) | clock | units.have_units(cells)
 
 
 def whole(cells: pl.Series) -> pl.Series:

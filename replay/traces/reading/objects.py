@@ -1,4 +1,4 @@
-"""JSON: an object on each line, or an array of them."""
+"""JSON: an object on each line, an array of them, or such an array inside an object."""
 
 import json
 import re
@@ -18,6 +18,7 @@ from replay.traces.reading.rows import Block, Findings, Table, Wanted
 _DECODER = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str)
 _FAILURES = (ValueError, AttributeError, RecursionError)
 _BEFORE_THE_FIRST, _BETWEEN = re.compile(r"\s*\[\s*"), re.compile(r"\s*,\s*")
+_NEXT = re.compile(r"[\s\x1a]*+(?=.)")
 
 Objects = dict[int, dict[str, str | None]]  # by line or row
 
@@ -36,6 +37,15 @@ class _Json(Table):
 
     @abstractmethod
     def _objects(self, notes: list[str]) -> Iterator[Objects]: ...
+
+    def _refusal(self, message: str, notes: list[str]) -> InputError:
+        """In Shift JIS or GBK, a letter's second byte may be a backslash, which breaks JSON."""
+        if any(text.NOT_UTF_8 in note for note in notes):
+            return InputError(
+                f"{self.name} is not UTF-8, and is no JSON in Windows-1252. Save it as UTF-8, or "
+                'under [trace] name its code page, as in encoding = "cp932".'
+            )
+        return InputError(message)
 
     def _read(self, findings: Findings, wanted: Wanted) -> Iterator[Block]:
         keys = self.header or []
@@ -57,9 +67,10 @@ class JsonLines(_Json):
                     try:
                         objects[line] = _flat(_DECODER.decode(source))
                     except _FAILURES:
-                        raise InputError(
+                        raise self._refusal(
                             f"{self.place(line)}: not a whole JSON object. Give one on each line, "
-                            "or an array of them."
+                            "or an array of them.",
+                            notes,
                         ) from None
             yield objects
 
@@ -87,10 +98,53 @@ class JsonArray(_Json):
             if len(rest) > limits.LINE_BYTES:
                 break
         if "".join(rest.split()) not in ("]", "[]"):
-            raise InputError(
+            raise self._refusal(
                 f"{self.place(row)}: the JSON array is cut or damaged here, or this is no object. "
-                "Save it again, with an object for each request."
+                "Save it again, with an object for each request.",
+                notes,
             )
+
+
+def are_lines(head: bytes, name: str, encoding: str | None) -> bool:
+    """Whether JSON that begins so has an object on its first line, and more lines after it."""
+    start = next(text.characters([head[: 4 * limits.LINE_BYTES]], name, encoding, []))
+    first, *others = re.split(r"[\r\n]+", start.strip(), maxsplit=1)
+    return bool(others) and first.rstrip().endswith("}")
+
+
+class JsonDocument(_Json):
+    """An object around a list of objects, or objects that take several lines each. Read whole."""
+
+    unit = "row"
+
+    def _objects(self, notes: list[str]) -> Iterator[Objects]:
+        source = "".join(text.characters(self.file.chunks(), self.name, self._encoding, notes))
+        records, at = [], 0
+        try:
+            while found := _NEXT.match(source, at):
+                record, at = _DECODER.raw_decode(source, found.end())
+                records.append(record)
+            if len(records) == 1 and (lists := dict(_lists_in(records[0]))):
+                name = max(lists, key=lambda name: len(lists[name]))
+                records = lists[name]
+                if len(lists) > 1:
+                    notes.append(f"{self.name}: read the list {name}, the longest of {len(lists)}.")
+            yield dict(enumerate(map(_flat, records), 1))
+        except _FAILURES as error:
+            raise self._refusal(
+                f"{self.name}, line {getattr(error, 'lineno', 1)}: not a whole JSON object. Give "
+                "one on each line, or an array of them.",
+                notes,
+            ) from None
+
+
+def _lists_in(record: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, list[Any]]]:
+    """Those of objects, at any depth of objects, by their paths."""
+    for key, value in record.items():
+        if isinstance(value, dict):
+            yield from _lists_in(value, f"{prefix}{key}.")
+        elif isinstance(value, list) and value and all(isinstance(each, dict) for each in value):
+            yield prefix + key, value
 
 
 def _flat(record: dict[str, Any], prefix: str = "") -> dict[str, str | None]:

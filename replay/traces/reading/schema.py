@@ -2,16 +2,17 @@
 
 import re
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Literal
 
 import polars as pl
 
 from policies.helpers.errors import InputError
 from replay.traces.formats import FORMATS, STATUSES, Format
-from replay.traces.reading import dates, numbers
+from replay.traces.reading import dates, numbers, pairs
+from replay.traces.reading.aligned import SEPARATOR
 from replay.traces.reading.names import Finder, find, simplified
-from replay.traces.reading.rows import TOO_FEW_CELLS, TOO_MANY_CELLS, Findings, Table
+from replay.traces.reading.rows import TOO_FEW_CELLS, TOO_MANY_CELLS, Block, Findings, Table
 
 # A long is a whole number with more digits than a float keeps: an id, or nanoseconds.
 Kind = Literal["number", "long", "date", "text", "empty"]
@@ -31,9 +32,43 @@ class Schema:
     kinds: list[Kind]  # by position
     sample: list[pl.Series]
     format: Format | None
+    # The columns that are one key of another's lists: that column, and the key. They come last.
+    pairs: dict[str, tuple[str, str]] = field(default_factory=dict)
 
     def kind(self, name: str) -> Kind:
         return self.kinds[self.positions[name]]
+
+    def column_behind(self, name: str) -> str:
+        return self.pairs[name][0] if name in self.pairs else name
+
+    def cells(self, block: Block, name: str) -> pl.Series:
+        cells = block.columns[self.positions[self.column_behind(name)]]
+        return pairs.values_of(cells, self.pairs[name][1]) if name in self.pairs else cells
+
+    def with_columns(self, samples: dict[str, pl.Series]) -> "Schema":
+        """More of them, after those that it has."""
+        places = {name: len(self.kinds) + at for at, name in enumerate(samples)}
+        cells = [column.drop_nulls() for column in samples.values()]
+        return replace(
+            self,
+            positions=self.positions | places,
+            kinds=[*self.kinds, *map(kind_of, cells)],
+            sample=self.sample + cells,
+        )
+
+    def with_pairs(self) -> "Schema":
+        finder = Finder(self.positions)
+        found = {
+            name: (column, key)
+            for column, at in self.positions.items()
+            for key in (pairs.keys_of(self.sample[at]) if self.kinds[at] == "text" else [])
+            if not finder.find(name := pairs.column_name(column, key))
+        }
+        samples = {
+            name: pairs.values_of(self.sample[self.positions[column]], key)
+            for name, (column, key) in found.items()
+        }
+        return replace(self.with_columns(samples), pairs=found)
 
 
 def _kind_of_numbers(cells: pl.Series) -> Kind:
@@ -85,10 +120,12 @@ def _by_name(format: Format, names: list[str]) -> dict[str, int]:
     return {name: names.index(match) for name, match in found.items() if match is not None}
 
 
-def _by_place(format: Format, schema: Schema) -> dict[str, int]:
+def _by_place(format: Format, schema: Schema, aligned: bool) -> dict[str, int]:
     """The publisher's order, after a column of row numbers if there is one."""
     kinds = schema.kinds
     width = len(format.names)
+    if aligned and format.may_have_more_columns and len(kinds) >= width:
+        return {name: at for at, name in enumerate(format.names)}
     counter = schema.sample[0].cast(pl.Float64, strict=False) if kinds[0] == "number" else None
     indexed = counter is not None and bool((counter.diff().drop_nulls() > 0).all())
     first = int(indexed and len(kinds) > width and kinds[width] != "empty")
@@ -143,12 +180,12 @@ def _by_header(schema: Schema, declared: Format | None) -> tuple[Format | None, 
 
 
 def _by_shape(
-    schema: Schema, header: list[str] | None, declared: Format | None
+    schema: Schema, table: Table, declared: Format | None
 ) -> tuple[Format | None, dict[str, int]]:
     for format in FORMATS.values():
-        positions = _by_place(format, schema)
-        if header is not None:
-            positions = _by_wording(format, header, positions, format is declared)
+        positions = _by_place(format, schema, aligned=table.delimiter == SEPARATOR)
+        if table.header is not None:
+            positions = _by_wording(format, table.header, positions, format is declared)
         if _fits(format, positions, schema, format is declared):
             return format, positions
     return None, {}
@@ -171,7 +208,7 @@ def describe(table: Table, declared: Format | None, notes: list[str]) -> Schema:
     plain = Schema({n: at for at, n in enumerate(names)}, [*map(kind_of, sample)], sample, None)
     format, positions = _by_header(plain, declared)
     if format is None:
-        format, positions = _by_shape(plain, table.header, declared)
+        format, positions = _by_shape(plain, table, declared)
         if format and not declared:
             notes.append(
                 f"That {table.name} is of the format {format.name} is a guess, from the shape of "

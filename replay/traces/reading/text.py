@@ -8,6 +8,7 @@ import numpy as np
 from policies.helpers.errors import InputError
 from replay.common import limits
 
+NOT_UTF_8 = "is not UTF-8, and was read as Windows-1252"
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -55,7 +56,7 @@ def _transcoded(chunks: Iterable[bytes], name: str, declared: str | None) -> Ite
 
 def _note_legacy(name: str, notes: list[str]) -> None:
     note = (
-        f"{name} is not UTF-8, and was read as Windows-1252. If its names look "
+        f"{name} {NOT_UTF_8}. If its names look "
         'wrong, save it as UTF-8, or for a trace set encoding = "..." in [trace].'
     )
     if note not in notes:

@@ -3,6 +3,9 @@
 Polars takes time cubic in an expression's depth, and crashes on a very deep one. So a long chain
 is worked out from the left, a few operands at a time, which changes no bit. Arithmetic on dates
 gets stages of its own, in which a difference becomes seconds.
+
+Polars lets whole numbers wrap, in as few as 8 bits. Here they are widened to 128 bits, which keeps
+long ids exact, and become floats wherever that might not be enough.
 """
 
 import re
@@ -26,6 +29,7 @@ from replay.traces.sql.syntax import (
 )
 
 STAGE = "\N{SECTION SIGN}stage "  # leads the name of an intermediate column
+AS_NUMBER = "\N{SECTION SIGN}number "  # and that of a column of text, read as numbers
 _AT_A_TIME = 12  # operands
 _STAGED_FROM = 40  # the depth, counted in tokens, at which a bracket gets a stage
 _DEEPEST = 250
@@ -33,7 +37,10 @@ _SUMS, _PRODUCTS = ("+", "-"), ("*", "/", "%", "//", "||")
 _COMPARISONS = ("=", "==", "!=", "<>", "<", "<=", ">", ">=", "<=>")
 _CLAUSES = (",", "WHEN", "THEN", "ELSE", "AS", "->")
 _TAKE_DURATIONS = ("EXTRACT", "DATE_PART", "CAST", "TRY_CAST")
-_DECIMAL = re.compile(r"\d+\.\d*|\.\d+")
+_DECIMAL = re.compile(r"\d+\.\d*|\.\d+|\d{31,}")
+_PAST_64_BITS = re.compile(r"\d{19,30}")  # or nearly
+_POWERS = ("POW", "POWER")
+_OF_NUMBERS = (*_POWERS, "LEAST", "GREATEST", "ABS", "SQRT", "LN", "LOG", "LOG2", "LOG10", "ROUND")
 
 Items = list[Item]
 TypeOf = Callable[[str], pl.DataType | None]  # of a name as written, if it is a column's
@@ -61,6 +68,14 @@ def _compiled(items: Items) -> pl.Expr:
         return pl.sql_expr(f"({sql})")  # in brackets, or the "cpu" of "0.5 cpu" would be an alias
     except (pl.exceptions.PolarsError, pl.exceptions.PanicException) as error:
         raise (TooDeepError if "recursion" in str(error) else NotSqlError) from None
+
+
+def _cast(items: Items, type_name: str) -> Items:
+    return ["CAST", Group("(", [*items, "AS", type_name])]
+
+
+def _is_whole(kind: pl.DataType | None) -> bool:
+    return kind is not None and (kind.is_integer() or kind == pl.Boolean)
 
 
 def _split(items: Items, parts_at: Callable[[Item, Items], bool]) -> tuple[list[Items], Items]:
@@ -132,23 +147,29 @@ class Stages:
     def _stage(self, expr: pl.Expr) -> Items:
         name = f"{STAGE}{len(self.steps)}"
         self.steps[name] = expr
-        self._types[name] = self._type(expr) if self._has_dates else None
+        self._types[name] = self._type(expr)
         return [f'"{name}"']
 
-    def _rewritten(self, items: Items, in_seconds: bool) -> Items:
-        """With `in_seconds`, a difference of dates is a number, and not an interval."""
+    def _rewritten(self, items: Items, in_seconds: bool, after: str = "") -> Items:
+        """With `in_seconds`, a difference of dates is a number, and not an interval.
+
+        For what stands in brackets, `after` is the word before them.
+        """
         items = list(items)
         neighbours = [",", *items, ","]
         for at, item in enumerate(items):
             if isinstance(item, Group):
                 keeps = word(neighbours[at]) in _TAKE_DURATIONS or neighbours[at + 2] == "::"
-                items[at] = self._group(item, in_seconds and not keeps)
+                items[at] = self._group(item, in_seconds and not keeps, word(neighbours[at]))
         if self._has_dates:
             items = self._with_dates(items)
-        return self._chained(list(self._with_numbers(items)), 0, in_seconds)
+        items = self._chained(list(self._with_numbers(items, after)), 0, in_seconds)
+        if after in _POWERS and "," in items:
+            return _cast(items[: items.index(",")], "DOUBLE") + items[items.index(",") :]
+        return items
 
-    def _group(self, group: Group, in_seconds: bool) -> Group:
-        items = self._rewritten(group.items, in_seconds)
+    def _group(self, group: Group, in_seconds: bool, after: str) -> Group:
+        items = self._rewritten(group.items, in_seconds, after if group.opener == "(" else "")
         if group.opener == "CASE":
             return self._short_case(items)
         return Group(group.opener, items)
@@ -181,8 +202,26 @@ class Stages:
                 continue
             if is_chain and count % _AT_A_TIME == 0:
                 so_far = self._stage(_compiled(so_far))
-            so_far += [operator, *operand]
+            so_far += [operator, *self._widened(so_far, operator, operand)]
         return so_far
+
+    def _widened(self, left: Items, operator: Item, right: Items) -> Items:
+        """The right operand, in a type in which whole numbers don't wrap."""
+        if operator not in (*_SUMS, "*") or not _is_whole(kind := self._type_of_items(right)):
+            return right
+        other = self._type_of_items(left)
+        if not _is_whole(other):
+            return right
+        return _cast(
+            right, "DOUBLE" if operator == "*" and pl.Int128 in (kind, other) else "HUGEINT"
+        )
+
+    def _type_of_items(self, items: Items) -> pl.DataType | None:
+        if len(items) == 1 and (name := name_of(items[0])) and (kind := self._type_of(name)):
+            return kind
+        with suppress(NotSqlError):
+            return self._type(_compiled(items))
+        return None
 
     def _sum_of_dates(self, left: Items, operator: Item, right: Items) -> pl.Expr | None:
         """Seconds between two dates, or a date so many seconds on. None if the left is no date."""
@@ -221,11 +260,9 @@ class Stages:
             return False
         is_call = isinstance(before[-2], Group) and len(before) > 2 and name_of(before[-3])
         operand = before[-3:-1] if is_call and word(before[-3]) not in KEYWORDS else before[-2:-1]
-        with suppress(NotSqlError):
-            return self._type(_compiled(operand)) == pl.String
-        return False
+        return self._type_of_items(operand) == pl.String
 
-    def _with_numbers(self, items: Items) -> Iterator[Item]:
+    def _with_numbers(self, items: Items, after_word: str) -> Iterator[Item]:
         """A column that is compared with text somewhere is still a number in arithmetic."""
         around = [",", *items, ",", ","]
         for at, item in enumerate(items):
@@ -234,7 +271,10 @@ class Stages:
             arithmetic = (*_SUMS, "*", "/", "%")
             as_number = before in arithmetic or after in arithmetic
             as_number |= after in _COMPARISONS and beyond[:1].isdigit()
+            as_number |= after_word in _OF_NUMBERS and before == after == ","
             if name and as_number and not isinstance(after, Group) and self._numeric(name):
-                yield from ("TRY_CAST", Group("(", [item, "AS", "DOUBLE"]))
+                yield '"' + AS_NUMBER + name.replace('"', '""') + '"'
+            elif _PAST_64_BITS.fullmatch(word(item)) and after_word != "IN":
+                yield from _cast([item], "HUGEINT")  # or Polars would take it for a decimal
             else:
                 yield item

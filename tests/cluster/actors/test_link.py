@@ -1,4 +1,5 @@
 import socket
+import time
 from contextlib import closing
 
 import pytest
@@ -32,3 +33,12 @@ def test_a_client_with_another_key_is_not_heard(address):
 def test_a_silent_client_holds_up_nobody(address):
     with socket.create_connection(("127.0.0.1", address.port)), closing(Link(address)) as link:
         assert link.ask(b"a") == b"0 A"
+
+
+def test_a_default_timeout_of_sockets_changes_nothing():
+    socket.setdefaulttimeout(0.01)
+    try:
+        with closing(Link(serve(lambda request: time.sleep(0.1) or request))) as link:
+            assert link.ask(b"a") == b"a"
+    finally:
+        socket.setdefaulttimeout(None)

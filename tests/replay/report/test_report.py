@@ -1,12 +1,19 @@
 import re
+import warnings
 from pathlib import Path
 
+import matplotlib
 import polars as pl
 import pytest
 from scipy import stats
 
 import spucb
+from replay.report.drawing import STYLE
+from replay.report.page import view_of
+from replay.report.parameter_figures import cr_against_parameter
+from replay.results.folder import ResultsFolder
 from replay.results.statistics import regret_exponent
+from tests.support.readings import EPOCH, guessed, iso
 from tests.support.sweeps import cli, write
 
 
@@ -58,3 +65,25 @@ def test_a_scenario_in_which_nothing_can_be_earned():
 def test_the_fitted_exponent():
     assert regret_exponent([100, 400, 1600], [30, 60, 120]) == pytest.approx(0.5)
     assert regret_exponent([100, 400], [-1, 60]) is None
+
+
+def test_a_long_logarithmic_axis_has_plain_numbers_whatever_the_users_style():
+    alphas = ",".join(f"{2.0**power:g}" for power in range(-8, 6))
+    flags = {"seeds": 1, "horizon": 20, "local": True, "no_mlflow": True, "out": "o"}
+    with matplotlib.rc_context({"text.usetex": True, "axes.formatter.use_mathtext": True}):
+        spucb.run("example-1", policy=f"dual-descent:alpha=[{alphas}]", **flags)
+    with matplotlib.rc_context(STYLE):
+        figure = cr_against_parameter(view_of(ResultsFolder("o")))
+        figure.draw_without_rendering()
+    labels = [label.get_text() for label in figure.axes[0].get_xticklabels(which="both")]
+    assert "0.1" in labels and not any("$" in label for label in labels)
+
+
+@pytest.mark.parametrize("span", [7573])
+def test_an_axis_of_dates_warns_of_nothing(span):
+    content = f"submit,duration,cores\n{iso(EPOCH)},12805,1\n{iso(EPOCH + span)},17,1\n"
+    guessed(content)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        assert cli("run", "experiment.toml", "--rho=1", "--local", "--no-mlflow").status == 0
+    assert not [each.message for each in caught if each.category is UserWarning]

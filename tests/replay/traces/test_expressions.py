@@ -1,4 +1,5 @@
 import re
+from contextlib import suppress
 from datetime import datetime
 
 import numpy as np
@@ -159,6 +160,54 @@ def test_stages_change_no_value(text):
         ours = value(text)
     theirs = ROWS.with_columns(v=pl.sql_expr(text))["v"].to_list()
     np.testing.assert_allclose(np.array(ours, float), np.array(theirs, float), rtol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("8*1024*1024*1024", 2**33),
+        ("1e10 / POWER(10, 10)", 1),
+        ("POWER(2, -2) + POW(2, 64)", 2.0**64),
+        ("2000000000 + 2000000000", 4e9),
+        ("(HOUR(u) + 100) * 3600", 363_600),
+        ("LENGTH(s) - 10", -6),
+        ("(x > 9) - (y > 1)", -1),
+        ("y::INT * 1000000000", 3e9),
+        ("CASE WHEN x > 0 THEN 65536 ELSE 1 END * 65536 * 65536 * 65536 * 65536", 2.0**80),
+        ("100000000000000000000000 / 7", 1e23 / 7),
+        ("1" + "0" * 50 + " * y", 3 * 1e50),
+        ("18446744073709551615 - 18446744073709551614", 1),
+        ("(y::INT * 2 + 1) & 5", 5),
+        ("LENGTH(LEFT(s, LENGTH(s) - 1) || (1 + 1))", 4),
+    ],
+)
+def test_whole_numbers_never_wrap(text, expected):
+    assert value(text)[0] == expected
+
+
+def test_random_arithmetic_is_pythons():
+    random = np.random.default_rng(0)
+    constants = [1, 2, 7, 1000, 1024, 65_536, 2**31 - 1, 10**10, 2**63, 10**25, 0.5, 1e-9, 2.5e12]
+
+    def made(depth):
+        if not depth or random.random() < 0.2:
+            return str([*constants, "y"][random.integers(len(constants) + 1)])
+        if random.random() < 0.1:
+            return f"POWER({made(0)}, {random.integers(-3, 4)})"
+        signs = random.choice(["+", "*", "/", "* -"], random.integers(1, 3))
+        terms = "".join(f" {sign} {made(depth - 1)}" for sign in signs)
+        return f"({made(depth - 1)}{terms})"
+
+    checked = 0
+    for text in (made(3) for _ in range(400)):
+        # Where terms cancel, whole numbers are exact and floats are not, and either is right.
+        floats = re.sub(r"(?<![\w.-])(\d+)(?![\d.e])", r"\1.0", text)
+        with suppress(ZeroDivisionError, OverflowError):
+            exact, rounded = (eval(each, {"POWER": pow, "y": 3.0}) for each in (text, floats))
+            if exact == pytest.approx(rounded, rel=1e-12, abs=0):
+                assert value(text)[0] == pytest.approx(exact, rel=1e-9, abs=0), text
+                checked += 1
+    assert checked > 350
 
 
 def test_a_seeded_fuzz_gives_values_or_clear_errors():

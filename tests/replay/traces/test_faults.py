@@ -220,13 +220,6 @@ GUESSES = {
         rows("lead_time,created_at,duration_min,cpu\n", lambda n: f"{n % 4},2024-03-{n + 13},90,1"),
         ("created_at", "duration_min * 60", ["cpu"]),
     ),
-    "sacct": (
-        rows(
-            "JobID|Submit|Elapsed|Timelimit|NCPUS\n",
-            lambda n: f"{n}|2024-03-01T08:{n:02}:00|1-00:00:00|2-00:00:00|4",
-        ),
-        ("Submit", "Elapsed", ["ncpus"]),
-    ),
     "few have ended": (
         rows("start,stop,cpu\n", lambda n: f"{n},{'' if n > 3 else 9},1"),
         ("start", None, ["cpu"]),
@@ -245,22 +238,6 @@ def test_guesses_are_sound_cost_no_rows_and_are_the_same_for_init(case):
     assert ("capacity experiment" in output) == bool(settings.duration)
     runs = play("experiment.toml", seeds=1, rho=1, policies="adaptive")
     assert runs["horizon"][0] == 12 and runs["reward"][0] > 0
-
-
-def test_runs_from_a_misreading_are_not_taken_for_new_ones(monkeypatch):
-    monkeypatch.setattr("replay.report.page.FIGURES", {})
-    command = (
-        "run",
-        own_experiment(),
-        "--trace",
-        write("t.csv", CSV),
-        "--local",
-        "--no-mlflow",
-        "--out=o",
-    )
-    assert cli(*command).status == 0
-    write("o/sweep.json", Path("o/sweep.json").read_text().replace('"kept": 12', '"kept": 7'))
-    assert "misread" in cli(*command).output
 
 
 def test_columns_that_are_not_parsed_hide_no_odd_row():

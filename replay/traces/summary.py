@@ -1,0 +1,90 @@
+"""What a user is told of a trace: its rows and amounts, and what looks wrong about them."""
+
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from policies.helpers.arrays import Floats
+from policies.helpers.errors import InputError
+from replay.traces.times import UNIX_SECONDS
+
+_FOR_GOOD = 1e12  # the duration that the docs advise for a request that never ends
+_NOT_STORED = ("lost_to", "lacking", "groups", "earlier_digest")
+
+
+@dataclass
+class TraceSummary:
+    name: str
+    digest: str  # of the files
+    member: str | None  # of the archive
+    format: str | None
+    synthetic: bool
+    earlier_digest: str = ""  # as earlier releases took it
+    requests: str = ""  # a digest of the values that were read from them
+    kept: int = 0
+    dropped: Counter[str] = field(default_factory=Counter)  # by the first reason that applies
+    lost_to: Counter[str] = field(default_factory=Counter)  # the same, by the key with no value
+    lacking: dict[str, str] = field(default_factory=dict)  # by such a key, its first reason
+    time: str | None = None
+    span: tuple[float, float] | None = None  # of the kept rows' times
+    dated: bool = False  # whether those are seconds since 1970
+    resources: dict[str, dict[str, float]] = field(default_factory=dict)  # min, mean, sd, max
+    lasts: str | None = None  # the duration's expression
+    duration: dict[str, float] | None = None  # its min, mean, sd and max
+    notes: list[str] = field(default_factory=list)
+    groups: dict[str | None, int] = field(default_factory=dict)  # each one's code in the table
+
+    def for_the_manifest(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name not in _NOT_STORED}
+
+    def lacking_outcomes(self) -> str | None:
+        """What to say if most rows were dropped for want of one configuration's numbers."""
+        keys = [key for key in self.lacking if key.startswith("configuration[")]
+        if sum(self.lost_to[key] for key in keys) <= self.kept:
+            return None
+        reasons = "; ".join(
+            f"{key} in {self.lost_to[key]:,} rows, as {self.lacking[key]}" for key in keys[:6]
+        )
+        return (
+            "A replay needs every configuration's outcome for each request, not only that of the "
+            f"one which served it. Missing are {reasons}. Measure or estimate the other outcomes, "
+            "and give each a column or an expression."
+        )
+
+    def require_rows(self) -> None:
+        if self.kept:
+            return
+        if lacking := self.lacking_outcomes():
+            raise InputError(f"{self.name} has no usable rows. {lacking}")
+        reasons = "; ".join(f"{count:,}: {why}" for why, count in self.dropped.items())
+        advice = " ".join([*self.notes, "Check the file, trace.time and trace.where."])
+        raise InputError(f"{self.name} has no usable rows. Dropped were {reasons}. {advice}")
+
+    def doubts_on_durations(self, some: Floats) -> Iterator[str]:
+        """`some` are durations from all over the trace."""
+        assert self.duration is not None
+        some = some[some != _FOR_GOOD]
+        if not self.span or not some.any() or (span := self.span[1] - self.span[0]) <= 0:
+            return
+        beside = f"beside the {span:,.6g} from the first arrival to the last"
+        units = "Check that trace.duration is in the units of trace.time; for dates, seconds."
+        middle, longest = np.median(some), self.duration["max"]
+        longest = some.max() if longest == _FOR_GOOD else longest
+        if middle > span:
+            yield (
+                f"The durations look too long: half are {middle:,.6g} or more, {beside}. So "
+                f"little is ever given back. {units}"
+            )
+        elif longest > (10 if longest > UNIX_SECONDS[0] else 100) * span:
+            yield (
+                f"The longest duration is {longest:,.6g}, {beside}. If its start or end is a "
+                "placeholder, leave such rows out with trace.where."
+            )
+        elif self.kept * self.duration["mean"] < span / 20:
+            yield (
+                f"The durations look too short: their mean is {self.duration['mean']:,.6g}, "
+                f"{beside}. So the {self.kept:,} requests hardly ever overlap. {units}"
+            )

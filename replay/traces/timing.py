@@ -1,0 +1,177 @@
+"""Guessing a table's time, duration and estimate. Names propose, and the values must agree."""
+
+import re
+from typing import NamedTuple
+
+import numpy as np
+
+from policies.helpers.arrays import Floats
+from replay.traces.columns import (
+    ARRIVES,
+    ASKS,
+    CLOCK,
+    ENDS,
+    STARTS,
+    Columns,
+    says,
+    share,
+    words,
+)
+from replay.traces.expressions import quoted
+
+_FACTORS = (60.0, 1e3, 3600.0, 86400.0, 1e6, 1e9)  # between the usual units of time
+
+
+class Length(NamedTuple):
+    """A length of time, in the units of the trace's time."""
+
+    text: str
+    values: Floats
+    columns: tuple[str, ...]
+
+
+class Timing(NamedTuple):
+    time: str | None
+    duration: Length | None
+    estimate: Length | None
+
+
+def guess_timing(columns: Columns, notes: list[str]) -> Timing:
+    time = _arrival(columns)
+    duration = _duration(columns, time, notes)
+    estimate = _estimate(columns, time, duration, notes) if time and duration else None
+    return Timing(time, duration, estimate)
+
+
+def _arrival(columns: Columns) -> str | None:
+    """Dates before numbers; then by what the name says; and then one that none comes before."""
+
+    def rank(name: str) -> tuple[bool, bool, bool, bool, bool]:
+        is_later = any(columns.follows(name, other) for other in candidates if other != name)
+        is_bare = re.fullmatch(CLOCK, words(name)) is not None
+        return (
+            name not in columns.dated,
+            not says(name, ARRIVES),
+            is_later and columns.is_absolute(name),
+            not says(name, STARTS),
+            not is_bare,
+        )
+
+    candidates = [n for n in columns.moments if columns.varies(n) and not says(n, ENDS)]
+    return min(candidates, key=rank, default=None)
+
+
+def _scaled(columns: Columns, name: str, factor: float) -> Length:
+    text = quoted(name)
+    if factor != 1:
+        text += f" * {factor:g}" if factor > 1 else f" / {1 / factor:g}"
+    return Length(text, columns.values[name] * factor, (name,))
+
+
+def _factor(columns: Columns, name: str, time: str | None) -> float | None:
+    """That brings a length into the time's units, if both are known."""
+    own, theirs = columns.unit(name), columns.unit(time) if time else None
+    return float(f"{own / theirs:.12g}") if own and theirs else None
+
+
+def _ratio(ours: Floats, theirs: Floats) -> float:
+    """The usual one, or NaN."""
+    both = (ours > 0) & (theirs > 0)
+    return float(np.median(ours[both] / theirs[both])) if both.any() else np.nan
+
+
+def _agree(ours: Floats, theirs: Floats) -> bool:
+    return share(np.abs(ours - theirs) <= 0.02 * np.abs(theirs) + 1e-9, ours, theirs) >= 0.8
+
+
+def _end_less_start(columns: Columns, time: str) -> Length | None:
+    """An end is a time that follows the arrival, whatever its name, unless that says start."""
+
+    def is_a_time(name: str) -> bool:
+        if name in columns.moments or columns.is_absolute(time):
+            return True
+        both = np.isfinite(values[name] + values[time])
+        if both.sum() < 8 or np.ptp(values[name][both]) == 0 or columns.is_label(name):
+            return False
+        # On a clock of the trace's own, it must keep pace with the arrivals.
+        return np.ptp((values[name] - values[time])[both]) < np.ptp(values[time][both]) / 2
+
+    values = columns.values
+    others = [name for name in values if name != time and columns.follows(name, time)]
+    later = sorted(
+        filter(is_a_time, others), key=lambda name: np.nanmedian(values[name] - values[time])
+    )
+    ends = [name for name in later if not says(name, f"{STARTS}|{ARRIVES}")]
+    if not ends:
+        return None
+    end = next((name for name in ends if says(name, ENDS)), ends[-1])
+    starts = [name for name in columns.moments if says(name, STARTS) and name != end]
+    start = next((name for name in starts if columns.follows(end, name)), time)
+    return Length(f"{quoted(end)} - {quoted(start)}", values[end] - values[start], (end, start))
+
+
+def _duration(columns: Columns, time: str | None, notes: list[str]) -> Length | None:
+    lengths = [name for name in columns.numeric if name not in columns.moments]
+    named = [name for name in lengths if columns.is_named_a_duration(name)]
+    # Where there is another, the wall time is often the one that was asked for.
+    named.sort(key=lambda name: says(name, r"wall\w*"))
+    between = _end_less_start(columns, time) if time else None
+    if between:
+        for name in dict.fromkeys(named + [n for n in lengths if columns.is_a_length(n)]):
+            stated = _scaled(columns, name, _factor(columns, name, time) or 1.0)
+            if _agree(stated.values, between.values):
+                return stated._replace(columns=(name, *between.columns))  # a row may lack its end
+        is_sure = says(between.columns[0], ENDS)
+        if not named or _in_other_units(columns, named[0], between):
+            if not (is_sure or named):
+                notes.append(f"{between.columns[0]} follows {time}, so it is taken for the end.")
+            return between._replace(columns=(*between.columns, *named[:1]))
+        stated = _scaled(columns, named[0], _factor(columns, named[0], time) or 1.0)
+        if is_sure and not 0.5 <= _ratio(stated.values, between.values) <= 1.02:
+            notes.append(f"{named[0]} disagrees with {between.text}, which is taken instead.")
+            return between
+    if not named:
+        return None
+    factor = _factor(columns, named[0], time)
+    if factor is None and time and columns.unit(time) not in (None, 1.0) and not between:
+        notes.append(
+            f"{time} is in units of {columns.unit(time):g} s, and {named[0]} is taken to be so too."
+        )
+    return _scaled(columns, named[0], factor or 1.0)
+
+
+def _in_other_units(columns: Columns, name: str, between: Length) -> bool:
+    ratio = _ratio(between.values, columns.values[name])
+    return any(0.8 < max(ratio, 1 / ratio) / factor < 1.25 for factor in _FACTORS)
+
+
+def _estimate(columns: Columns, time: str, duration: Length, notes: list[str]) -> Length | None:
+    """A length that is named like a limit, in the units in which it is about the duration."""
+    others = [name for name in columns.numeric if name not in (*columns.moments, *duration.columns)]
+    asked = [n for n in others if says(n, ASKS) and columns.is_a_length(n)]
+    asked += [n for n in others if re.fullmatch(r"limit|estimate|wall ?(time|clock)", words(n))]
+    for name in dict.fromkeys(asked):
+        stated = _factor(columns, name, time)
+        usual = _ratio(columns.values[name], duration.values)
+        factors = [stated] if stated else [1.0, *_FACTORS, *(1 / each for each in _FACTORS)]
+        # A limit is seldom below the duration, and users ask for up to hundreds of times more.
+        fitting = [each for each in factors if 0.2 <= usual * each <= (1e4 if stated else 500)]
+        positive = columns.raw[name] > 0
+        if not fitting or positive.mean() < 0.5:
+            why = "is not of the durations' size" if positive.mean() >= 0.5 else "is mostly empty"
+            notes.append(f"{name} {why}, so it is no estimate, and policies see true durations.")
+            continue
+        if not stated and fitting[0] != 1:
+            notes.append(f"{name} is of the durations' size only times {fitting[0]:g}. Check that.")
+        estimate = _scaled(columns, name, fitting[0])
+        return estimate if positive.all() else without_gaps(estimate)
+    return None
+
+
+def without_gaps(estimate: Length) -> Length:
+    """A request without a limit is taken to have the longest, which tells nothing of its stay."""
+    if estimate.text.startswith("IF("):
+        return estimate
+    longest = np.nanmax(estimate.values)
+    given = quoted(estimate.columns[0])
+    return estimate._replace(text=f"IF({given} > 0, {estimate.text}, {longest:.15g})")
