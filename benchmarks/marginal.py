@@ -1,6 +1,7 @@
 """What one more run costs, here and at the latest release: the part `runs` of `benchmarks.speed`.
 
 Each figure is a whole command less the same with 20 seeds, and the median of rounds taken in turn.
+Both sweeps are small enough to get a second process for their figures.
 """
 
 from collections.abc import Iterator
@@ -49,12 +50,12 @@ def runs(sample: Path) -> Iterator[Line]:
 
     for work, count, arguments in (
         ("One more run of `adaptive`", 200, adaptive),
-        ("One more tiny run", 20_000, ["example-1", "--policy=random"]),
+        ("One more tiny run", 9000, ["example-1", "--policy=random"]),
     ):
         local = [*arguments, "--local"]
         here, before = one_more(count, (OURS, local), (released(), local))
         yield faster(f"{work}, against the release", here.seconds, before.seconds)
 
     quick = [*alibaba, "--policy=random", "--horizon=500"]
-    here, before = one_more(10_000, (OURS, quick), (released(), quick))
+    here, before = one_more(9000, (OURS, quick), (released(), quick))
     yield faster("The driver's CPU for a run on Ray, against the release", here.cpu, before.cpu)

@@ -4,6 +4,7 @@
 """
 
 import argparse
+import copy
 import os
 import platform
 import re
@@ -37,8 +38,10 @@ from benchmarks.timing import (
     seconds,
 )
 from benchmarks.waiting import waiting
+from policies.base import Planning
 from policies.helpers.arrays import Floats
 from policies.saddle.problem import Answers, Problems
+from policies.samples import Samples
 from replay.sweeps.sweep import prepare
 from replay.traces.spool import Spool
 
@@ -70,9 +73,21 @@ def solver(sample: Path) -> Iterator[Line]:
     closest = max(pairs, key=lambda pair: pair[0] / pair[1])
     yield faster("Solve at d = 30, against HiGHS: the closest of five sizes", *closest, 1)
 
-    sweep = prepare("alibaba", sample, policies=PAPERS)
-    ours, highs = seconds(one_run(sweep), 21), seconds(one_run(sweep, _on_highs), 1)
+    sweep, whole = (
+        prepare("alibaba", sample, policies=each)
+        for each in (PAPERS, _Unscreened(alpha=0.01, resolve=10))
+    )
+    ours, highs = seconds(one_run(sweep), 21), seconds(one_run(whole, _on_highs), 1)
     yield faster("An Alibaba run, resolve=10, against the same on HiGHS", ours, highs, 1000)
+
+
+class _Unscreened(spucb.SpUcbOlp):
+    """Gives the solver every sample, as the paper's script does."""
+
+    def plan(self, run: spucb.RunView) -> Planning:
+        view = copy.copy(run)
+        view.samples = Samples(run.samples.values, run.samples.sizes)
+        return super().plan(view)
 
 
 def _on_highs(problems: Problems) -> Answers:

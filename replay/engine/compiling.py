@@ -13,6 +13,7 @@ from policies.base import Planner, Policy
 from policies.catalogue import POLICIES
 from policies.first_come import FirstCome
 from policies.helpers.arrays import read_only
+from policies.helpers.handles import handle_of
 from policies.random import Random
 from policies.saddle.interior import interior
 from policies.saddle.problem import Saddle, SaddleProblem
@@ -84,7 +85,7 @@ def for_python_policies() -> None:
 def for_live_use(run: Run) -> None:
     """All that a Controller of this run may call, so that no request waits for the compiler."""
     loop, own = run.loop, (run.handle, run.rule.state)
-    _for_arguments(loop.play, *own, _requests())
+    _for_arguments(loop.play, *own, handle_of(_requests()))
     if isinstance(run.policy, Policy):
         for_python_policies()
     else:

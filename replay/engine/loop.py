@@ -33,7 +33,7 @@ _DRAWN_AHEAD = 512  # periods whose random numbers are drawn in one vectorised l
 class Loop(NamedTuple):
     """Each takes the run's handle and the rule's state first."""
 
-    play: Callable[[Handle[State], Any, Arrivals], tuple[int, int]]
+    play: Callable[[Handle[State], Any, Handle[Arrivals]], tuple[int, int]]
     # For a live Controller, which takes these steps apart.
     pass_time: Callable[[Handle[State], Any, float], None]
     choose: Callable[[Handle[State], Any, int], int]
@@ -70,9 +70,9 @@ def _loop_for(rule: Any, timed: bool, edition: str) -> Loop:
     learn = _step_of_rule(rule.learn)
     ended = _step_of_rule(rule.ended)
 
-    def play(handle: Handle[State], own: Any, arrivals: Arrivals) -> tuple[int, int]:
+    def play(handle: Handle[State], own: Any, chunk: Handle[Arrivals]) -> tuple[int, int]:
         """Play until the arrivals or the plan are over. Returns the period, and the reason."""
-        state, own, arrivals = borrowed((handle.state, own, arrivals))
+        state, own, arrivals = borrowed((handle.state, own, chunk.state))
         accounts, orders = state.accounts, state.orders
         totals, terms = accounts.totals[0], orders.terms[0]
         assert accounts.timed == timed  # so that the compiler drops the other kind's steps

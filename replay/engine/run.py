@@ -154,8 +154,9 @@ class Run:
         """Play `arrivals`, which must hold the next period, to their end or the horizon."""
         view, play = self.view, self.loop.play
         per_request = self.policy if isinstance(self.policy, Policy) else None
+        chunk = handle_of(arrivals)
         while True:
-            view.period, reason = play(self.handle, self.rule.state, arrivals)
+            view.period, reason = play(self.handle, self.rule.state, chunk)
             if view.timed:
                 self.show_the_time()
             if reason == loop.PLAN_OVER and per_request is not None:
