@@ -27,7 +27,8 @@ bench-policies: $(READY)
 	$(BIN)/python -m benchmarks.quality $(ARGS)
 
 bench-capacity: $(READY)
-	$(BIN)/python -m benchmarks.workloads $(ARGS)
+	$(BIN)/python -m benchmarks.job_logs $(ARGS)
+	$(BIN)/python -m benchmarks.workloads $(filter-out --logs=%,$(ARGS))
 
 bench-history: $(READY)
 	$(BIN)/python -m benchmarks.history $(ARGS)

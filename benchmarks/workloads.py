@@ -32,6 +32,8 @@ class Workload:
     pays: str = "varied rate"  # or fixed rate, size, anything
     bias: float = 1.0  # of the estimates
     error: float = 0.0  # their spread
+    overasking: float = 0.0  # the share of requests that are large and brief, but ask for days
+    very_long: int = 0  # early requests that each hold a third of the capacity for half the run
     configurations: str = ""  # lean on different resources, or slower and smaller
 
     def times(self, random: np.random.Generator) -> Floats:
@@ -54,13 +56,18 @@ class Workload:
         }[self.durations]
         spread = self.size_spread
         uses = random.lognormal(-(spread**2) / 2, spread, (size, self.resources))
+        odd = random.spawn(1)[0]  # which leaves the other draws as they are without these
+        brief = odd.random(size) < self.overasking
+        uses[brief], durations[brief] = 0.4 * self.room, 0.02
+        long = odd.integers(0, 100, self.very_long)
+        uses[long], durations[long] = self.room / 3, times[-1] / 2
         rewards = {
             "varied rate": uses.mean(axis=1) * durations * random.lognormal(0, 0.7, size),
             "fixed rate": uses.mean(axis=1) * durations,
             "size": uses.mean(axis=1),
             "anything": random.lognormal(0, 1, size),
         }[self.pays]
-        errors = self.bias * random.lognormal(0, self.error, size)
+        errors = self.bias * random.lognormal(0, self.error, size) * np.where(brief, 2000, 1)
         # The factors on reward, uses and duration.
         variants = {
             "": [(1, 1, 1)],
@@ -95,6 +102,10 @@ FAMILY = {
     "noisy estimates": Workload(bias=2, error=1),
     "noisy estimates, paid by size": Workload(bias=2, error=1, pays="size"),
     "noisy estimates, nothing to choose": Workload(bias=2, error=1, pays="fixed rate"),
+    "limits asked far too long": Workload(bias=30, error=1.5, pays="size", load=0.8),
+    "brief giants that ask for days": Workload(overasking=0.01, bias=1.2, pays="size", load=0.4),
+    "a few very long jobs": Workload(very_long=2, load=0.3),
+    "a few very long jobs, paid by size": Workload(very_long=2, load=0.5, pays="size"),
     "two that lean apart": Workload(
         resources=2, load=4, pays="fixed rate", configurations="leaning"
     ),

@@ -133,6 +133,7 @@ class Moment(NamedTuple):
     counts: Integers
     pending: Integers
     price: Floats  # the rule's to set: it is logged, and makes the next request's `cost`
+    tag: Integers  # (1,) what `admit` puts here comes back with the request's `Stay`
 
 
 class Request(NamedTuple):
@@ -155,6 +156,7 @@ class Stay(NamedTuple):
     consumption: Floats  # (d,)
     estimate: float
     duration: float
+    tag: int = 0
 
 
 class Rule(BasePolicy):

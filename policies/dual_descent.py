@@ -7,7 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from policies.base import Moment, Request, Rule, RunView
+from policies.helpers import means
 from policies.helpers.arrays import Floats
+from policies.helpers.compiled import inlined
+from policies.helpers.means import TOTAL
 from policies.helpers.parameters import NotNegative, Positive, parameters
 
 _UNSEEN = 1e308  # a score above any other
@@ -16,8 +19,8 @@ _UNSEEN = 1e308  # a score above any other
 class Sums(NamedTuple):
     step: float
     alpha: float
-    all_rewards: Floats  # (1,) their sizes, over all requests
-    all_uses: Floats  # (d,)
+    all_rewards: Floats  # the running sum of their sizes, over all requests
+    all_uses: Floats  # and those of each resource
     wanted_rewards: Floats  # (K,) over the requests that beat the price
     wanted_uses: Floats  # (K, d)
 
@@ -45,8 +48,8 @@ class DualDescent(Rule):
         self.state = Sums(
             step=self.step,
             alpha=self.alpha,
-            all_rewards=np.zeros(1),
-            all_uses=np.zeros(run.resources),
+            all_rewards=means.new_sums(1, bounded=run.timed),
+            all_uses=means.new_sums(run.resources, bounded=run.timed),
             wanted_rewards=np.zeros(run.configurations),
             wanted_uses=np.zeros((run.configurations, run.resources)),
         )
@@ -55,7 +58,7 @@ class DualDescent(Rule):
     def select(state: Sums, run: Moment) -> int:
         """The configuration whose past admissions pay most at today's price, with a bonus."""
         doubt = math.sqrt(math.log(run.period + 1))
-        radius = state.alpha * state.all_rewards[0] / run.period * doubt
+        radius = state.alpha * state.all_rewards[0, TOTAL] / run.period * doubt
         best = -np.inf
         choice = 0
         for k in range(len(run.counts)):
@@ -72,14 +75,28 @@ class DualDescent(Rule):
     @staticmethod
     def learn(state: Sums, run: Moment, request: Request, wanted: bool) -> None:
         """Move each price along its subgradient: the use asked for, less a period's budget."""
-        state.all_rewards[0] += abs(request.reward)
-        state.wanted_rewards[request.configuration] += request.reward * wanted
-        stride = state.step / math.sqrt(run.outlook) * state.all_rewards[0] / run.period
+        size = means.add(state.all_rewards[0], abs(request.reward), np.inf)
+        state.wanted_rewards[request.configuration] += math.copysign(size, request.reward) * wanted
+        stride = state.step / math.sqrt(run.outlook) * state.all_rewards[0, TOTAL] / run.period
         for j in range(len(run.price)):
-            use = request.priced[j]
-            state.all_uses[j] += use
+            use = means.add(state.all_uses[j], request.priced[j], np.inf)
             state.wanted_uses[request.configuration, j] += use * wanted
             allowed = run.budget[j] / run.horizon
-            typical = max(state.all_uses[j] / run.period, allowed)
+            typical = max(state.all_uses[j, TOTAL] / run.period, allowed)
             gradient = (use * wanted - allowed) / typical
             run.price[j] = max(0.0, run.price[j] + stride * gradient / typical)
+        if means.may_shrink(state.all_rewards[0]):
+            _shrink(state, run, stride)
+
+
+@inlined
+def _shrink(state: Sums, run: Moment, stride: float) -> None:
+    """Take back what an early request did before it could be seen to be extreme."""
+    most = state.all_rewards[0, TOTAL]
+    for k in range(len(run.counts)):
+        state.wanted_rewards[k] = min(max(state.wanted_rewards[k], -most), most)
+    for j in range(len(run.price)):
+        typical = max(state.all_uses[j, TOTAL] / run.period, run.budget[j] / run.horizon)
+        run.price[j] = min(run.price[j], run.period * stride / typical)
+        for k in range(len(run.counts)):
+            state.wanted_uses[k, j] = min(state.wanted_uses[k, j], state.all_uses[j, TOTAL])

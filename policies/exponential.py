@@ -6,8 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from policies.base import Moment, Request, Rule, RunView
+from policies.helpers import means
 from policies.helpers.arrays import Floats
 from policies.helpers.choosing import configuration_index
+from policies.helpers.means import TOTAL
 from policies.helpers.parameters import NotNegative, parameters
 
 
@@ -15,8 +17,8 @@ class Seen(NamedTuple):
     configuration: int
     scale: float
     gamma: float
-    rewards: Floats  # (1,) summed over all requests
-    priced: Floats  # (d,) likewise
+    rewards: Floats  # running sums over all requests: of gains, and of losses
+    priced: Floats  # and of each resource
 
 
 @parameters
@@ -38,7 +40,8 @@ class Exponential(Rule):
 
     def start(self, run: RunView) -> None:
         chosen = configuration_index(self.configuration, run.names)
-        self.state = Seen(chosen, self.scale, self.gamma, np.zeros(1), np.zeros(run.resources))
+        sums = (means.new_sums(count, bounded=run.timed) for count in (2, run.resources))
+        self.state = Seen(chosen, self.scale, self.gamma, *sums)
 
     @staticmethod
     def select(state: Seen, run: Moment) -> int:
@@ -46,11 +49,12 @@ class Exponential(Rule):
 
     @staticmethod
     def admit(state: Seen, run: Moment, request: Request) -> bool:
-        state.rewards[0] += request.reward
+        means.add(state.rewards[0], max(request.reward, 0.0), np.inf)
+        means.add(state.rewards[1], max(-request.reward, 0.0), np.inf)
         highest = squares = 0.0
         for j in range(len(run.price)):
-            state.priced[j] += request.priced[j]
-            squares += (state.priced[j] / run.budget[j]) ** 2
+            means.add(state.priced[j], request.priced[j], np.inf)
+            squares += (state.priced[j, TOTAL] / run.budget[j]) ** 2
             if run.capacity[j] < np.inf:
                 highest = max(highest, (run.in_use[j] + request.consumption[j]) / run.capacity[j])
             else:
@@ -58,9 +62,10 @@ class Exponential(Rule):
         level = 0.0
         if squares > 0.0:
             steepness = math.exp(state.gamma * (min(highest, 1.0) - 1.0))
-            level = state.scale * steepness * max(state.rewards[0], 0.0) / squares
+            earned = state.rewards[0, TOTAL] - state.rewards[1, TOTAL]
+            level = state.scale * steepness * max(earned, 0.0) / squares
         cost = 0.0
         for j in range(len(run.price)):
-            run.price[j] = level * (state.priced[j] / run.budget[j]) / run.budget[j]
+            run.price[j] = level * (state.priced[j, TOTAL] / run.budget[j]) / run.budget[j]
             cost += run.price[j] * request.priced[j]
         return request.reward > cost

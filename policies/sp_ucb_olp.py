@@ -44,6 +44,8 @@ class SpUcbOlp(Greedy):
         horizon, resources = run.outlook, run.resources
         r_max = self.r_max or run.bounds.r_max
         a_max = self.a_max or run.bounds.a_max
+        if run.timed and not self.a_max:  # a stay counts for no more than the whole run offers
+            a_max = min(a_max, run.budget.max())
         p_max = self.p_max or 2 * r_max * run.horizon / run.budget.min()
         delta = self.delta or horizon**-2.0
         cover = self.c_0 * resources * p_max * a_max * horizon / r_max

@@ -18,14 +18,14 @@ from policies.helpers.arrays import Floats, read_only
 from policies.helpers.errors import InputError
 from replay.common import checks, limits
 from replay.common.atomic import replacing
-from replay.engine import compiling, format_1, snapshots
+from replay.engine import compiling, format_1, format_2, snapshots
 from replay.engine.holdings import Holder
 from replay.engine.run import Run, Terms, drive
 from replay.engine.tickets import Held, OrderError, Ticket, TicketBook
 from replay.plugins.specs import Spec, parse_spec
 from replay.scenarios.arrivals import Arrivals
 
-_FORMAT = 2
+_FORMAT = 3
 _ENDLESS = 2**40  # the horizon of a Controller that needs none
 
 
@@ -185,7 +185,7 @@ class Controller:
             run.accounts.pending[ticket.configuration] -= 1
             admitted = int(run.totals["accepted"]) > before
             if admitted and self._capacities:
-                book.held[ticket.number] = Held(earned, estimate, use.tolist())
+                book.held[ticket.number] = Held(earned, estimate, use.tolist(), int(run.tag[0]))
             else:
                 book.close(ticket)
             return admitted
@@ -198,7 +198,9 @@ class Controller:
             if held := book.held.get(ticket.number):
                 now = self._checked_time(time)
                 assert now is not None and ticket.time is not None
-                holder = Holder(ticket.configuration, held.reward, held.estimate, ticket.time)
+                holder = Holder(
+                    ticket.configuration, held.reward, held.estimate, ticket.time, held.tag
+                )
                 run.make_room_for_holders()
                 run.loop.release(
                     run.handle, run.rule.state, holder, np.array(held.consumption), now
@@ -290,6 +292,7 @@ class Controller:
             run = snapshots.restore(saved, policy)
             book = format_1.tickets(run, facts["selected"])
         else:
+            saved = format_2.upgraded(saved) if facts["format"] == 2 else saved
             run = snapshots.restore(saved, policy)
             book = TicketBook.of_facts(facts["tickets"])
         gate = cls.__new__(cls)
@@ -309,9 +312,9 @@ class Controller:
             self._begin(run, state["_label"], format_1.tickets(run, state["_selected"]))
             return
         _check_format(facts := state["facts"])
-        run = snapshots.restore_pickled(
-            state["arrays"], state["policy"], state["view"], state["rule"]
-        )
+        saved, rule = state["arrays"], state["rule"]
+        saved = format_2.unpickled(saved, rule) if facts["format"] == 2 else saved
+        run = snapshots.restore_pickled(saved, state["policy"], state["view"], rule)
         self._begin(run, facts["policy"], TicketBook.of_facts(facts["tickets"]))
 
 

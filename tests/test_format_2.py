@@ -1,31 +1,58 @@
 """What the second formats stored opens, and goes on."""
 
-import gzip
+import json
 import pickle
 import shutil
 
+import numpy as np
 import pytest
 
-import spucb
 from replay.results.folder import ResultsFolder
+from tests.support.jobs import jobs, serve
 from tests.support.shared import ROOT
+from tests.support.stored_policies import opened
 
 FIXTURES = ROOT / "tests/fixtures"
+EXPECTED = json.loads((FIXTURES / "controllers-2/expected.json").read_text())
 
 
 @pytest.mark.parametrize("file", ["adaptive.npz", "adaptive.pickle.gz"])
 def test_a_controller_with_a_history_and_open_tickets(file):
     """It has 8 GPUs and a budget of 100 for 60 requests, and is 20 in: one held, one undecided."""
-    path = FIXTURES / "controllers-2" / file
-    if path.suffix == ".npz":
-        gate = spucb.Controller.load(path)
-    else:
-        gate = pickle.loads(gzip.decompress(path.read_bytes()))
+    gate = opened(FIXTURES / "controllers-2" / file)
     held, undecided = gate.tickets
     assert (gate.period, gate.in_use.tolist(), gate.remaining.tolist()) == (20, [2], [80])
     gate.release(held, time=30.0)
     assert gate.decide(undecided, 9.0, [7, 1], duration=1.0)
     assert not gate.decide(gate.open(31.0), 9.0, [7, 1], duration=1.0)
+
+
+@pytest.mark.parametrize("file", sorted(p.name for p in FIXTURES.glob("controllers-2/busy-*")))
+def test_a_busy_controller_goes_on(file):
+    """It is 300 jobs in, with some held and the last ticket undecided."""
+    gate, expected = opened(FIXTURES / "controllers-2" / file), EXPECTED[file.partition(".")[0]]
+    courses = []
+    for each in (pickle.loads(pickle.dumps(gate)), gate):
+        *held, undecided = each.tickets
+        assert (each.period, each.in_use.tolist()) == (300, expected["in_use"])
+        leaving = sorted((expected["ends"][str(ticket.number)], ticket) for ticket in held)
+        each.release(undecided)
+        decisions = serve(each, jobs(1, 600), 300, None, leaving)
+        courses.append("".join("ny"[admitted] for _, admitted in decisions))
+    assert courses[0] == courses[1]
+    if "adaptive" in file or "derived" in file:  # under its new rule
+        assert courses[0].count("y") == pytest.approx(expected["admitted"].count("y"), rel=0.25)
+    else:
+        assert courses[0] == expected["admitted"]
+
+
+def test_a_users_planner_goes_on():
+    gate, random = opened(FIXTURES / "controllers-2/planner.pickle.gz"), np.random.default_rng(1)
+    rewards, uses, decisions = random.random((300, 3)), random.random((300, 3, 2)), ""
+    for period in range(120, 300):
+        k = gate.select()
+        decisions += ("ABC" if gate.admit(rewards[period, k], uses[period, k]) else "abc")[k]
+    assert decisions == EXPECTED["planner"]["decisions"]
 
 
 def test_a_folder_with_groups_under_capacity():

@@ -11,10 +11,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-import spucb
 from policies.catalogue import VERSIONS
 from tests.support.mlflow_server import logged
 from tests.support.shared import ROOT
+from tests.support.stored_policies import opened
 from tests.support.sweeps import cli, play, write
 
 FIXTURES = ROOT / "tests/fixtures"
@@ -24,12 +24,6 @@ RUNS = json.loads((FIXTURES / "released-runs.json").read_text())
 
 def is_unchanged(label):
     return VERSIONS.get(label.partition(":")[0], 1) == 1
-
-
-def opened(path):
-    if path.suffix == ".npz":
-        return spucb.Controller.load(path)
-    return pickle.loads(gzip.decompress(path.read_bytes()))
 
 
 def the_rest(gate, k):

@@ -9,7 +9,7 @@ It keeps their two layers and their saddle problem, and changes what goes in:
   brief, and a resource is worth what it will earn afterwards.
 - The samples are those that still hold (`forgetting`), blended with any history (`forecast`).
 - Under capacity, the saddle problem still chooses the mixture and prices any budget. The price of
-  capacity follows the load: see `rehearsal`.
+  capacity follows the load: see `voting`.
 """
 
 import numpy as np
@@ -17,7 +17,7 @@ import numpy as np
 from policies.adaptive.forecast import Forecast
 from policies.adaptive.forgetting import remembered
 from policies.adaptive.optimism import bonuses
-from policies.adaptive.rehearsal import Rehearsal
+from policies.adaptive.voting import Voting
 from policies.base import Plan, Planner, Planning, Rule, RunView, Until
 from policies.helpers.arrays import Floats
 from policies.helpers.parameters import SampleLimit, parameters
@@ -38,7 +38,7 @@ class Adaptive(Planner):
     """
 
     max_samples: SampleLimit = 2**15
-    _rehearsal = None  # type: Rehearsal | None
+    _voting = None  # type: Voting | None
     _forecast = None  # type: Forecast | None
 
     def admission_rule(self, run: RunView) -> Rule:
@@ -46,26 +46,26 @@ class Adaptive(Planner):
             self._forecast = Forecast(run, run.history, self.max_samples)
         if not run.timed:
             return Rule()
-        self._rehearsal = Rehearsal()
-        return self._rehearsal
+        self._voting = Voting()
+        return self._voting
 
     def plan(self, run: RunView) -> Planning:
-        if self._rehearsal:
-            return (yield from self._plan_under_capacity(run, self._rehearsal))
+        if self._voting:
+            return (yield from self._plan_under_capacity(run, self._voting))
         if not (self._forecast or tried_all(run, 2)):
             return round_robin(run, observe_only=run.horizon > 4 * run.configurations)
         budget = run.remaining / (run.horizon - run.period)
         return (yield from self._solve(run, budget, _next_look(run)))
 
-    def _plan_under_capacity(self, run: RunView, rehearsal: Rehearsal) -> Planning:
-        held, until = np.isfinite(run.capacity), run.period + rehearsal.make_room(run)
+    def _plan_under_capacity(self, run: RunView, voting: Voting) -> Planning:
+        held, until = np.isfinite(run.capacity), run.period + voting.make_room(run)
         if run.configurations == 1 and held.all():
             return Plan([1.0], run.price, Until(until))
         # Before the first arrival, nothing says how much capacity there is for each.
         if not (run.period if self._forecast else tried_all(run, 2)):
             return round_robin(run, observe_only=False)._replace(price=run.price)
         # Samples are priced on estimates, so capacity is stretched as far as those are too long.
-        offered = run.budget / run.horizon * rehearsal.overestimate()
+        offered = run.budget / run.horizon * voting.overestimate()
         budget = np.where(held, offered, run.remaining / (run.horizon - run.period))
         if not held.all():
             until = min(until, _next_look(run))

@@ -1,77 +1,127 @@
-"""Correcting estimates of durations, by what requests that have ended turned out to take.
+"""Predicting a request's duration from its estimate, by requests like it that have ended.
 
-It regresses log(duration / estimate) on the logarithms of the estimate, the reward and the size.
-While every estimate has been right, the correction is exactly none.
+First, log(duration / estimate) is regressed on log(reward / (size * estimate)), since a reward that
+is paid by the hour gives the duration away. Then that is corrected by the mean ratio of durations
+to it: over all requests, over those with the same estimate, and over those with the same size too.
+Users ask for the same few limits again and again, so such a class is mostly one user's like jobs.
+While every estimate has been right, the prediction is the estimate.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from policies.helpers.arrays import Floats
+from policies.adaptive.rehearsal import Retired
 from policies.helpers.compiled import inlined
+from policies.helpers.means import MOST
 
-_FEATURES = 3
-_MEMORY = 4000  # ended requests
-_PRIOR = 10.0  # as many requests whose estimate was right
-_RIGHT = 1e-3  # an error that only the rounding of times explains
+Regression = Retired
 
+# Each mean starts from the one before it, which counts as so many requests. Those of an estimate
+# fade, as it is shared by users who come and go. All of these matter little within a factor of 3.
+_PRIOR_OF_ALL, _PRIOR_OF_AN_ESTIMATE, _PRIOR_OF_A_SIZE = 1.0, 1.0, 3.0
+_MEMORY_OF_AN_ESTIMATE = 10.0
+_ROOM = 4096  # for classes. All are forgotten when half of it is taken.
+_ANY_SIZE = -1
 
-class Regression(NamedTuple):
-    seen: Floats  # (1,) of ended requests
-    means: Floats  # (4,) of the features, and last of the error
-    covariances: Floats  # (4, 4)
-    slopes: Floats  # (3,)
-    spread: Floats  # (1,) the variance that the slopes leave
-    deviations: Floats  # (4,) scratch
-
-
-def new_regression() -> Regression:
-    size = _FEATURES + 1
-    return Regression(
-        seen=np.zeros(1),
-        means=np.zeros(size),
-        covariances=np.zeros((size, size)),
-        slopes=np.zeros(_FEATURES),
-        spread=np.zeros(1),
-        deviations=np.zeros(size),
-    )
+_FIT = np.dtype(
+    [
+        *((name, np.float64) for name in ("count", "x", "y", "xx", "xy", "yy", "ratios")),
+        ("classes", np.int64),
+    ]
+)
+_CLASS = np.dtype(
+    [("estimate", np.int64), ("size", np.int64), ("count", np.float64), ("ratios", np.float64)]
+)
 
 
-@inlined
-def observe(fit: Regression, estimate: float, reward: float, size: float, duration: float) -> None:
-    if not (estimate > 0.0 and reward > 0.0 and size > 0.0 and duration > 0.0):
-        return
-    is_right = abs(duration - estimate) <= _RIGHT * estimate
-    if is_right and fit.seen[0] == 0.0:
-        return
-    fit.seen[0] += 1.0
-    rate = 1.0 / min(fit.seen[0], _MEMORY)
-    for at, value in enumerate((estimate, reward, size, duration / estimate)):
-        fit.deviations[at] = math.log(value) - fit.means[at]
-        fit.means[at] += rate * fit.deviations[at]
-    for a in range(_FEATURES + 1):
-        for b in range(_FEATURES + 1):
-            product = rate * fit.deviations[a] * fit.deviations[b]
-            fit.covariances[a, b] = (1.0 - rate) * (fit.covariances[a, b] + product)
-    # One sweep of Gauss-Seidel for each request keeps up with the slowly moving solution.
-    spread = fit.covariances[_FEATURES, _FEATURES]
-    for a in range(_FEATURES):
-        unexplained = fit.covariances[a, _FEATURES]
-        for b in range(_FEATURES):
-            unexplained -= fit.covariances[a, b] * fit.slopes[b] * (a != b)
-        fit.slopes[a] = unexplained / (fit.covariances[a, a] + rate * _PRIOR)
-        spread -= fit.slopes[a] * fit.covariances[a, _FEATURES]
-    fit.spread[0] = min(max(spread, 0.0), fit.covariances[_FEATURES, _FEATURES])
+class Predictor(NamedTuple):
+    fit: NDArray[Any]  # one record: the means of x and y, and the sums of their centred products
+    classes: NDArray[Any]  # a hash table, in which a free entry has a count of 0
+
+
+def new_predictor() -> Predictor:
+    return Predictor(np.zeros(1, _FIT), np.zeros(_ROOM, _CLASS))
 
 
 @inlined
-def expected(fit: Regression, estimate: float, reward: float, size: float) -> float:
+def _key(amount: float) -> Any:
+    """Its leading bits, which are the same for amounts that differ only by rounding."""
+    return (np.float64(amount).view(np.int64) + 2**11) >> 12
+
+
+@inlined
+def _entry(predictor: Predictor, estimate: Any, size: Any) -> Any:
+    """The entry of a class, or the free one that it would take."""
+    at = ((estimate * 0x2545F4914F6CDD1D + size) * 0x2545F4914F6CDD1D >> 40) % _ROOM
+    while True:
+        entry = predictor.classes[at]
+        if entry["count"] == 0.0 or (entry["estimate"] == estimate and entry["size"] == size):
+            return entry
+        at = (at + 1) % _ROOM
+
+
+@inlined
+def _log_rate(estimate: float, reward: float, size: float) -> float:
+    return math.log(reward) - math.log(size * estimate)
+
+
+@inlined
+def _regressed(fit: Any, estimate: float, x: float) -> float:
+    """A weak fit is left out, as the classes then do better by themselves."""
+    slope = fit["xy"] / (fit["xx"] + 1.0)
+    explained = slope * fit["xy"] / (fit["yy"] + 1.0)
+    correction = explained**2 * (fit["y"] + slope * (x - fit["x"]))
+    return estimate * math.exp(min(max(correction, -30.0), 30.0))
+
+
+@inlined
+def _mean_ratio(fit: Any) -> float:
+    return (_PRIOR_OF_ALL + fit["ratios"]) / (_PRIOR_OF_ALL + fit["count"])
+
+
+@inlined
+def predicted(predictor: Predictor, estimate: float, reward: float, size: float) -> float:
     """The mean duration of such a request. All three must be positive."""
-    if fit.seen[0] == 0.0:
-        return estimate
-    error = fit.means[_FEATURES] + fit.spread[0] / 2
-    for at, value in enumerate((estimate, reward, size)):
-        error += fit.slopes[at] * (math.log(value) - fit.means[at])
-    return estimate * math.exp(error * fit.seen[0] / (fit.seen[0] + _PRIOR))
+    fit = predictor.fit[0]
+    ratio = _mean_ratio(fit)
+    for key, prior in (
+        (np.int64(_ANY_SIZE), _PRIOR_OF_AN_ESTIMATE),
+        (_key(size), _PRIOR_OF_A_SIZE),
+    ):
+        entry = _entry(predictor, _key(estimate), key)
+        ratio = (prior * ratio + entry["ratios"]) / (prior + entry["count"])
+    return ratio * _regressed(fit, estimate, _log_rate(estimate, reward, size))
+
+
+@inlined
+def observe(
+    predictor: Predictor, estimate: float, reward: float, size: float, duration: float
+) -> None:
+    """All four must be positive."""
+    fit = predictor.fit[0]
+    x, y = _log_rate(estimate, reward, size), math.log(duration) - math.log(estimate)
+    most = MOST * _mean_ratio(fit)
+    fit["count"] += 1.0
+    dx, dy = x - fit["x"], y - fit["y"]
+    fit["x"] += dx / fit["count"]
+    fit["y"] += dy / fit["count"]
+    fit["xx"] += dx * (x - fit["x"])
+    fit["xy"] += dx * (y - fit["y"])
+    fit["yy"] += dy * (y - fit["y"])
+    ratio = min(duration / _regressed(fit, estimate, x), most)
+    fit["ratios"] += ratio
+
+    if 2 * fit["classes"] >= _ROOM:
+        fit["classes"] = 0
+        for entry in predictor.classes:
+            entry["count"] = entry["ratios"] = 0.0
+    for key, kept in ((np.int64(_ANY_SIZE), 1.0 - 1.0 / _MEMORY_OF_AN_ESTIMATE), (_key(size), 1.0)):
+        entry = _entry(predictor, _key(estimate), key)
+        fit["classes"] += entry["count"] == 0.0
+        entry["estimate"] = _key(estimate)
+        entry["size"] = key
+        entry["count"] = kept * entry["count"] + 1.0
+        entry["ratios"] = kept * entry["ratios"] + ratio

@@ -1,73 +1,67 @@
-"""Many simulated clusters that all meet the real requests, each under a price rule of its own.
+"""Simulated clusters that all meet the real requests, each under a price rule of its own.
 
-They share one heap of departures, and every loop over them is vectorised, so that a hundred cost
-little more than one. Shadow 0 admits whatever fits.
+A set of them is the bits of one integer. Their copies of a request that is really admitted end
+when it does. Only the others are kept here, until their predicted ends.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
+from policies.adaptive.rehearsal import Retired
 from policies.helpers import departures as heap
-from policies.helpers.arrays import Floats, lengthened
+from policies.helpers.arrays import Floats, Integers, lengthened
 from policies.helpers.compiled import inlined
 
+Shadows = Retired
 
-class Shadows(NamedTuple):
+
+class Clusters(NamedTuple):
+    in_use: Floats  # (d, shadows) shares of each capacity
     departures: heap.Departures
-    shares: Floats  # (slots, d) of each capacity, that a request holds
-    admitted: NDArray[np.uint8]  # (slots, shadows) who holds it
-    in_use: Floats  # (d, shadows) shares
-    fullness: Floats  # (shadows,) the highest share in use, were the request at hand admitted
+    shares: Floats  # (slots, d) that a request holds
+    holders: Integers  # (slots,) the shadows that admitted it
 
 
-def new_shadows(count: int, resources: int) -> Shadows:
-    return Shadows(
+def new_clusters(count: int, resources: int) -> Clusters:
+    return Clusters(
+        in_use=np.zeros((resources, count)),
         departures=heap.new_departures(0),
         shares=np.zeros((0, resources)),
-        admitted=np.zeros((0, count), np.uint8),
-        in_use=np.zeros((resources, count)),
-        fullness=np.zeros(count),
+        holders=np.zeros(0, np.int64),
     )
 
 
-def with_room(shadows: Shadows, room: int) -> Shadows:
-    return shadows._replace(
-        departures=heap.with_room(shadows.departures, room),
-        shares=lengthened(shadows.shares, room),
-        admitted=lengthened(shadows.admitted, room),
+def with_room(clusters: Clusters, room: int) -> Clusters:
+    return clusters._replace(
+        departures=heap.with_room(clusters.departures, room),
+        shares=lengthened(clusters.shares, room),
+        holders=lengthened(clusters.holders, room),
     )
 
 
 @inlined
-def _book(shadows: Shadows, slot: int, sign: float) -> None:
-    row: Any = np.uint64(slot)  # unsigned, or a check of the index keeps the loop from vectorising
-    for j in range(len(shadows.in_use)):
-        change = sign * shadows.shares[row, j]
-        for s in range(len(shadows.fullness)):
-            shadows.in_use[j, s] += change * shadows.admitted[row, s]
+def change_in_use(clusters: Clusters, holders: int, shares: Floats, sign: float) -> None:
+    for j in range(len(shares)):
+        change = sign * shares[j]
+        for shadow in range(clusters.in_use.shape[1]):
+            clusters.in_use[j, shadow] += change if holders >> shadow & 1 else 0.0
 
 
 @inlined
-def meet(shadows: Shadows, over_by: float, shares: Floats) -> None:
-    """Free what has ended, and work out each shadow's fullness with a request of these shares."""
-    while heap.any_ends_by(shadows.departures, over_by):
-        _book(shadows, heap.pop(shadows.departures), -1.0)
-    for s in range(len(shadows.fullness)):
-        shadows.fullness[s] = 0.0
-    for j in range(len(shares)):
-        share = shares[j]
-        for s in range(len(shadows.fullness)):
-            shadows.fullness[s] = max(shadows.fullness[s], shadows.in_use[j, s] + share)
+def free_by(clusters: Clusters, time: float) -> None:
+    while heap.any_ends_by(clusters.departures, time):
+        slot = heap.pop(clusters.departures)
+        change_in_use(clusters, clusters.holders[slot], clusters.shares[slot], -1.0)
 
 
 @inlined
-def hold(shadows: Shadows, takers: NDArray[np.uint8], shares: Floats, end: float) -> None:
-    slot = heap.push(shadows.departures, end)
-    row: Any = np.uint64(slot)
+def end_at(clusters: Clusters, holders: int, shares: Floats, end: float) -> None:
+    """Without room, as just after an older Controller was loaded, the request ends at once."""
+    if clusters.departures.size[0] == len(clusters.holders):
+        change_in_use(clusters, holders, shares, -1.0)
+        return
+    slot = heap.push(clusters.departures, end)
+    clusters.holders[slot] = holders
     for j in range(len(shares)):
-        shadows.shares[row, j] = shares[j]
-    for s in range(len(takers)):
-        shadows.admitted[row, s] = takers[s]
-    _book(shadows, slot, 1.0)
+        clusters.shares[slot, j] = shares[j]

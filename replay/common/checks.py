@@ -29,7 +29,16 @@ def number(name: str, value: Any) -> float:
     given = numbers(name, value)
     if given.shape != (1,) or not math.isfinite(given[0]):
         raise InputError(f"{name} must be one finite number; got {value!r:.80}.")
+    _check_magnitude(name, abs(given[0]))
     return float(given[0])
+
+
+def _check_magnitude(name: str, size: float) -> None:
+    if size > limits.MAGNITUDE:
+        raise InputError(
+            f"{name} has a size of {size:g}, past the limit of {limits.MAGNITUDE:g}. Give it in "
+            "larger units, or for a request that stays for good, a duration of 1e12."
+        )
 
 
 def amounts(name: str, values: Any) -> Floats:
@@ -51,6 +60,7 @@ def consumption(values: Any, resources: int) -> Floats:
     if use.shape != (resources,) or not (np.isfinite(use).all() and use.min() >= 0):
         wanted = f"{resources} finite numbers >= 0"
         raise InputError(f"consumption must be {wanted}; got {values!r:.80}.")
+    _check_magnitude("consumption", use.max())
     return use
 
 

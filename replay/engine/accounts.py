@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from policies.helpers import means
 from policies.helpers.arrays import Floats, Integers
 from policies.helpers.compiled import inlined
 from policies.helpers.departures import TOLERANCE
@@ -21,7 +22,6 @@ TOTALS = np.dtype(
         ("reward", np.float64),
         ("time", np.float64),
         ("first_time", np.float64),  # NaN until the first arrival
-        ("estimates", np.float64),  # their sum, over all requests
     ],
     align=True,
 )
@@ -44,6 +44,8 @@ class Accounts(NamedTuple):
     peak: Floats  # (d,)
     asked: Floats  # (d,) under capacity, the sum of what all requests were priced on,
     quoted: Floats  # (d,) and of what that would have cost them
+    estimates: Floats  # their running sum, over all requests
+    sampled: Floats  # likewise of what samples hold: the size of the reward, and each priced use
 
 
 def new_accounts(configurations: int, limits: Floats, held: NDArray[Any], horizon: int) -> Accounts:
@@ -67,6 +69,8 @@ def new_accounts(configurations: int, limits: Floats, held: NDArray[Any], horizo
         peak=np.zeros(resources),
         asked=np.zeros(resources),
         quoted=np.zeros(resources),
+        estimates=means.new_sums(1),
+        sampled=means.new_sums(1 + resources),
     )
 
 
@@ -130,8 +134,8 @@ def follow_the_pace(accounts: Accounts, estimate: float) -> None:
     A mean stay is added to the time gone by, or a first burst would seem to have no capacity.
     """
     totals = accounts.totals[0]
-    totals.estimates += estimate
-    offered = totals.time - totals.first_time + totals.estimates / totals.period
+    means.add(accounts.estimates[0], estimate, np.inf)
+    offered = totals.time - totals.first_time + means.mean(accounts.estimates[0])
     if offered > 0.0:
         over_the_horizon = offered / totals.period * accounts.horizon
         for j in range(len(accounts.budget)):

@@ -92,7 +92,7 @@ def for_live_use(run: Run) -> None:
         _for_arguments(loop.choose, *own, 0)
     if run.view.timed:
         _for_arguments(loop.pass_time, *own, 0.0)
-        _for_arguments(loop.release, *own, Holder(0, 0.0, 0.0, 0.0), np.zeros(1), 0.0)
+        _for_arguments(loop.release, *own, Holder(0, 0.0, 0.0, 0.0, 0), np.zeros(1), 0.0)
     if type(run.policy) in (FirstCome, Random):  # which solve nothing
         for_a_policy("random", run.view.timed)
     elif isinstance(run.policy, Planner):

@@ -7,7 +7,7 @@ import numpy as np
 from policies.base import Policy, Rule
 from policies.dual_descent import DualDescent
 from policies.helpers.arrays import Integers
-from replay.engine import orders, snapshots
+from replay.engine import format_2, orders, snapshots
 from replay.engine.run import Run, Terms
 from replay.engine.tickets import TicketBook
 
@@ -53,7 +53,7 @@ def snapshot(old: dict[str, Any], seed: int, solves: int, due: bool) -> snapshot
         saved["rule/all_uses"] = descent[-2, 1:]
         saved["rule/wanted_rewards"] = descent[:-2, 0]
         saved["rule/wanted_uses"] = descent[:-2, 1:]
-    return saved
+    return format_2.upgraded(saved)
 
 
 def unpickled(old: Any) -> Run:

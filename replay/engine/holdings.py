@@ -19,6 +19,7 @@ class Holder(NamedTuple):
     reward: float
     estimate: float
     start: float
+    tag: int  # the rule's
 
 
 _HOLDER = np.dtype(list(Holder.__annotations__.items()))
@@ -63,6 +64,7 @@ def expect_back(holdings: Holdings, holder: Holder, consumption: Floats, end: fl
     entry["reward"] = holder.reward
     entry["estimate"] = holder.estimate
     entry["start"] = holder.start
+    entry["tag"] = holder.tag
     for j in range(len(consumption)):
         holdings.amounts[slot, j] = consumption[j]
 
@@ -79,5 +81,10 @@ def give_back(holdings: Holdings, accounts: Accounts, now: float) -> Stay:
     holder = holdings.holders[slot]
     duration = end - holder.start
     return Stay(
-        holder.configuration, holder.reward, holdings.amounts[slot], holder.estimate, duration
+        holder.configuration,
+        holder.reward,
+        holdings.amounts[slot],
+        holder.estimate,
+        duration,
+        holder.tag,
     )

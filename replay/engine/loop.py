@@ -119,7 +119,11 @@ def _loop_for(rule: Any, timed: bool, edition: str) -> Loop:
                     spend(accounts, reward, request.consumption, wanted)
                     if timed and wanted:
                         duration = arrivals.table[row, arrivals.timing[k, DURATION]]
-                        steps.hold(state, request, reward, duration)
+                        if duration > 0.0:
+                            steps.hold(state, request, reward, duration)
+                        else:
+                            stay = steps.no_stay(state, request, reward)
+                            ended(own, steps.moment(state, planned[i]), stay)
                 else:
                     totals.blocked += wanted
                 if len(state.journal.outcome):

@@ -82,6 +82,7 @@ class Run:
         self.replacements = new_replacements(resources, 0)
         self.shells: dict[int, Shells] = {}  # by the one configuration that they screen, or ALL
         self.near = np.array([np.nan] * resources)  # the last solve's price, where the next starts
+        self.tag = np.zeros(1, np.int64)  # of the latest request
         self.totals = self.accounts.totals[0]
         self.plan = self.orders.terms[0]
         self.plan["over"] = not isinstance(policy, Rule)
@@ -125,7 +126,8 @@ class Run:
     def _hand_over(self) -> None:
         """Give the loop the run's arrays, again whenever one is replaced."""
         view, samples = self.view, self.samples
-        at_hand = AtHand(np.zeros(view.resources), np.zeros(view.resources))
+        d = view.resources
+        at_hand = AtHand(np.zeros(d), np.zeros(d), self.tag, np.zeros(1 + d))
         shown = Shown(
             budget=view.budget,
             used=view.used,

@@ -7,11 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from policies.base import BasePolicy, History, Rule, RunView
+from policies.adaptive.rehearsal import Rehearsal
+from policies.base import BasePolicy, History, Planner, Rule, RunView
 from policies.helpers.arrays import read_only
-from policies.helpers.departures import Departures
 from policies.saddle.shells import Shells, new_shells
-from replay.engine.holdings import Holdings
 from replay.engine.run import ALL, Run, Terms
 
 Snapshot = dict[str, Any]
@@ -42,8 +41,8 @@ def _fixed_arrays(run: Run) -> Snapshot:
 
 
 def take(run: Run) -> Snapshot:
-    """All but the policy and its rule."""
-    samples, held = run.samples, run.holdings
+    """All but the policy and its rule. Live, tickets hold capacity, and `holdings` is empty."""
+    samples = run.samples
     filled = [samples.values[k, 0, :, :size] for k, size in enumerate(samples.sizes)]
     periods = [samples.periods[k, :size] for k, size in enumerate(samples.sizes)]
     return {
@@ -58,9 +57,6 @@ def take(run: Run) -> Snapshot:
         "samples/periods": np.hstack(periods),
         **_flat("replacements", run.replacements),
         **{name: array for each in run.shells.items() for name, array in _of_shells(*each).items()},
-        **_flat("departures", held.departures),
-        "holders": held.holders,
-        "amounts": held.amounts,
     }
 
 
@@ -76,16 +72,16 @@ def of_rule(rule: Rule) -> Snapshot:
 
 
 def _refilled(prefix: str, value: Any, saved: Snapshot) -> Any:
-    """`value` with the saved arrays, which may have grown."""
+    """`value` with the saved arrays, which may have grown. Any that an older file lacks stays."""
     if hasattr(value, "_asdict"):
         parts = value._asdict().items()
         return value._make(_refilled(f"{prefix}/{name}", part, saved) for name, part in parts)
     if not isinstance(value, np.ndarray):
         return value
     if not value.dtype.names:
-        return np.array(saved[prefix], value.dtype, order="C")
+        return np.array(saved.get(prefix, value), value.dtype, order="C")
     for name, field in _flat(prefix, value).items():
-        field[...] = saved[name]
+        field[...] = saved.get(name, field)
     return value
 
 
@@ -126,16 +122,18 @@ def restore_pickled(saved: Snapshot, policy: BasePolicy, view: RunView, rule: Ru
     run.samples = run.view.samples = view.samples
     vars(view).update(vars(run.view))
     run.view = view
+    if isinstance(rule, Rehearsal) and isinstance(policy, Planner):
+        rule = policy.admission_rule(view)
+        rule.start(view)
+    elif any(name.startswith("rule/") for name in saved):  # arrays that were upgraded
+        rule.state = _refilled("rule", rule.state, saved)
     return _resumed(run, saved, rule)
 
 
 def _resumed(run: Run, saved: Snapshot, rule: Rule) -> Run:
     for name, array in _fixed_arrays(run).items():
-        array[...] = saved[name]
-    departures = Departures._make(saved[f"departures/{name}"] for name in Departures._fields)
-    run.holdings = Holdings(departures, saved["holders"], saved["amounts"])
-    if "replacements/total" in saved:  # or else an earlier release saved it, which had no shells
-        run.replacements = _refilled("replacements", run.replacements, saved)
+        array[...] = saved.get(name, array)
+    run.replacements = _refilled("replacements", run.replacements, saved)
     for which in range(ALL, run.view.configurations):
         if f"shells/{which}/order" in saved:
             run.shells[which] = _refilled(f"shells/{which}", new_shells(1, 1), saved)

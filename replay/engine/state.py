@@ -25,6 +25,8 @@ class AtHand(NamedTuple):
 
     consumption: Floats
     priced: Floats
+    tag: Integers
+    sample: Floats  # (1 + d,)
 
 
 class Shown(NamedTuple):

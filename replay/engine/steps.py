@@ -1,13 +1,17 @@
 """The steps of a period, which `loop` takes in order."""
 
+import math
 from typing import Any
 
 import numpy as np
 
-from policies.base import Moment, Request
+from policies.base import Moment, Request, Stay
+from policies.helpers import means
+from policies.helpers.arrays import Floats
 from policies.helpers.compiled import inlined
 from policies.helpers.departures import any_ends_by, over_by
 from policies.helpers.keyed import uniform
+from replay.common import limits
 from replay.engine.accounts import has_room, is_held, move_clock
 from replay.engine.holdings import Holder, expect_back, give_back, take
 from replay.engine.orders import NOT_CHOSEN
@@ -31,6 +35,7 @@ def moment(state: State, planned: int) -> Moment:
         shown.counts,
         shown.pending,
         state.orders.price,
+        state.at_hand.tag,
     )
 
 
@@ -49,7 +54,10 @@ def pass_time(state: State, own: Any, ended: Any, now: float) -> None:
 @inlined
 def request_at(state: State, arrivals: Arrivals, row: Any, k: Any, jitter: float) -> Request:
     accounts, table, at_hand = state.accounts, arrivals.table, state.at_hand
-    estimate = table[row, arrivals.timing[k, ESTIMATE]] if accounts.timed else 0.0
+    estimate = 0.0
+    if accounts.timed:
+        estimate = min(table[row, arrivals.timing[k, ESTIMATE]], limits.MAGNITUDE)
+        at_hand.tag[0] = 0
     cost = 0.0
     fits = True
     for j in range(len(at_hand.consumption)):
@@ -68,12 +76,18 @@ def request_at(state: State, arrivals: Arrivals, row: Any, k: Any, jitter: float
 @inlined
 def hold(state: State, request: Request, reward: float, duration: float) -> None:
     """A live request has an infinite duration, as it is held until it is released."""
-    if duration > 0.0:
-        take(state.accounts, request.consumption)
-    if 0.0 < duration < np.inf:
-        now = state.accounts.totals[0].time
-        holder = Holder(request.configuration, reward, request.estimate, now)
+    take(state.accounts, request.consumption)
+    if duration < np.inf:
+        now, tag = state.accounts.totals[0].time, state.at_hand.tag[0]
+        holder = Holder(request.configuration, reward, request.estimate, now, tag)
         expect_back(state.holdings, holder, request.consumption, now + duration)
+
+
+@inlined
+def no_stay(state: State, request: Request, reward: float) -> Stay:
+    """That of a request which ends as it starts, and holds nothing."""
+    consumption, tag = state.at_hand.consumption, state.at_hand.tag[0]
+    return Stay(request.configuration, reward, consumption, request.estimate, 0.0, tag)
 
 
 @inlined
@@ -83,28 +97,47 @@ def keep_sample(state: State, request: Request) -> None:
     k = np.uint64(request.configuration)
     slot = seen = state.accounts.counts[k]
     state.accounts.counts[k] = seen + 1
-    if seen >= orders.max_samples > 0:
+    if orders.max_samples == 0:
+        return
+    sample = _as_a_sample(state, request)
+    if seen >= orders.max_samples:
         slot = int(uniform(orders.keep_key, state.accounts.totals[0].period) * (seen + 1))
-        if slot < orders.max_samples:
-            _log_replacement(samples, request, slot)
-    if slot < orders.max_samples:
-        samples.periods[k, slot] = state.accounts.totals[0].period
-        samples.values[k, 0, 0, slot] = request.reward
-        for j in range(len(request.priced)):
-            samples.values[k, 0, j + 1, slot] = request.priced[j]
-        samples.sizes[k] = min(seen + 1, orders.max_samples)
+        if slot >= orders.max_samples:
+            return
+        _log_replacement(samples, k, slot, sample)
+    samples.periods[k, slot] = state.accounts.totals[0].period
+    for row in range(len(sample)):
+        samples.values[k, 0, row, slot] = sample[row]
+    samples.sizes[k] = min(seen + 1, orders.max_samples)
 
 
 @inlined
-def _log_replacement(samples: Kept, request: Request, slot: int) -> None:
-    log, k = samples.replacements, request.configuration
+def _as_a_sample(state: State, request: Request) -> Floats:
+    """Its reward and priced use. Under capacity they are bounded, so that it rules no mean."""
+    sample, values = state.at_hand.sample, state.samples.values
+    sample[0] = request.reward
+    for j in range(len(request.priced)):
+        sample[j + 1] = request.priced[j]
+    for row in range(len(sample) if state.accounts.timed else 0):
+        size = means.add(state.accounts.sampled[row], abs(sample[row]), np.inf)
+        sample[row] = math.copysign(size, sample[row])
+        # The run's first sample had nothing to be compared with until now.
+        for k in range(len(values) if state.accounts.totals[0].period == 1 else 0):
+            if state.samples.sizes[k] and abs(values[k, 0, row, 0]) > means.MOST * size > 0.0:
+                values[k, 0, row, 0] = math.copysign(means.MOST * size, values[k, 0, row, 0])
+    return sample
+
+
+@inlined
+def _log_replacement(samples: Kept, k: Any, slot: int, sample: Floats) -> None:
+    log = samples.replacements
     entry = log.total[0] % len(log.samples)
     log.total[0] += 1
     log.samples[entry, 0] = k
     log.samples[entry, 1] = slot
-    for row in range(log.values.shape[2]):
+    for row in range(len(sample)):
         log.values[0, 0, row, entry] = samples.values[k, 0, row, slot]
-        log.values[1, 0, row, entry] = request.priced[row - 1] if row else request.reward
+        log.values[1, 0, row, entry] = sample[row]
 
 
 @inlined

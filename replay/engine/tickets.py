@@ -26,6 +26,7 @@ class Held(NamedTuple):
     reward: float
     estimate: float
     consumption: list[float]
+    tag: int = 0  # the rule's
 
 
 @dataclass
@@ -68,6 +69,6 @@ class TicketBook:
     @classmethod
     def of_facts(cls, facts: dict[str, Any]) -> "TicketBook":
         tickets = {ticket.number: ticket for ticket in map(Ticket._make, facts["tickets"])}
-        held = {number: Held._make(fields) for number, fields in facts["held"]}
+        held = {number: Held(*fields) for number, fields in facts["held"]}
         counters = {name: facts[name] for name in ("issuer", "opened", "planned_at", "selected")}
         return cls(**counters, tickets=tickets, held=held)

@@ -38,9 +38,12 @@ class PolicySpec:
 
     @property
     def digest(self) -> str:
+        return self.digest_under(timed=False)
+
+    def digest_under(self, timed: bool) -> str:
         """Of all about the policy that decides a result."""
         facts: list[Any] = [self.name, self.parameters, self.code.digest if self.code else None]
-        if versions := versions_behind(self.cls):
+        if versions := versions_behind(self.cls, timed):
             facts.append(versions)
         return hashlib.sha256(json.dumps(facts, sort_keys=True, default=repr).encode()).hexdigest()
 

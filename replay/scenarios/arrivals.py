@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from policies.helpers.arrays import Floats, Integers
 from policies.helpers.compiled import compiled
 from policies.samples import Samples
+from replay.common.limits import MAGNITUDE
 
 # The columns of `Arrivals.timing`.
 ARRIVES, DURATION, ESTIMATE = range(3)
@@ -55,7 +56,7 @@ def _largest_priced(arrivals: Arrivals, held: NDArray[np.bool_]) -> float:
         for j in range(len(held)):
             for i in range(len(table)):
                 stay = table[i, arrivals.timing[k, ESTIMATE]] if held[j] else 1.0
-                largest = max(largest, table[i, arrivals.columns[k, j]] * stay)
+                largest = max(largest, table[i, arrivals.columns[k, j]] * min(stay, MAGNITUDE))
     return largest
 
 

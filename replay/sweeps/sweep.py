@@ -62,7 +62,7 @@ class Sweep:
             frame = pl.DataFrame({name: values}).join(
                 frame, how="cross", maintain_order="left_right"
             )
-        digests = [spec.digest for spec in self.policies.values()]
+        digests = [spec.digest_under(self.scenario.timed) for spec in self.policies.values()]
         facts = (
             f"{ALGORITHM} {digest or self.digest} {run}" for run in product(*axes.values(), digests)
         )

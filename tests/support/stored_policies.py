@@ -1,8 +1,18 @@
 """Users' policies inside the pickled Controllers of tests/fixtures, which name this module."""
 
+import gzip
+import pickle
+from typing import NamedTuple
+
 import numpy as np
 
 import spucb
+
+
+def opened(path):
+    if path.suffix == ".npz":
+        return spucb.Controller.load(path)
+    return pickle.loads(gzip.decompress(path.read_bytes()))
 
 
 class Remembering(spucb.Planner):
@@ -27,3 +37,26 @@ class Coin(spucb.Policy):
     def admit(self, run, k, reward, consumption):
         self.price = run.used / run.budget
         return reward > self.price @ consumption
+
+
+class Tally(NamedTuple):
+    step: float
+    ended: np.ndarray
+
+
+class Counting(spucb.Rule):
+    """Raises its price with each request that has ended."""
+
+    def start(self, run):
+        self.state = Tally(1e-3, np.zeros(1))
+
+    @staticmethod
+    def ended(state, run, stay):
+        state.ended[0] += 1
+        run.price[0] = state.step * state.ended[0]
+
+
+class Derived(spucb.Adaptive):
+    def plan(self, run):
+        self.plans = getattr(self, "plans", 0) + 1
+        return super().plan(run)

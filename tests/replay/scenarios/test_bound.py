@@ -59,23 +59,23 @@ def test_a_long_trace_stops_at_one_per_cent_and_says_so(monkeypatch):
     assert status == 0 and "stopped within 0." in output
 
 
-# The LP, first-come's reward, and the CR of the prototype of adaptive.
+# The LP, first-come's reward, and the least CR that adaptive may have.
 REFERENCES = {
-    "alibaba-per-task": (60_304.30, 55_648.68, 0.953),
+    "alibaba-per-task": (60_304.30, 55_648.68, 0.939),
     "alibaba-per-second": (4_838_596.20, 3_749_085.27, 0.806),
-    "gpu-2023": (61_667.91, 51_119.24, 0.850),
-    "azure-code": (6_768.61, 5_178.66, 0.852),
-    "hotel": (7_653_058.67, 5_904_711.88, 0.889),
-    "U2": (49_599.06, 47_997, 0.976),
-    "I5": (89_923.52, 43_411, 0.742),
+    "gpu-2023": (61_667.91, 51_119.24, 0.845),
+    "azure-code": (6_768.61, 5_178.66, 0.837),
+    "hotel": (7_653_058.67, 5_904_711.88, 0.897),
+    "U2": (49_599.06, 47_997, 0.966),
+    "I5": (89_923.52, 43_411, 0.707),
 }
 
 
 @pytest.mark.parametrize("case", REFERENCES)
 def test_reference_case(case):
-    exact, reward, prototype = REFERENCES[case]
+    exact, reward, least = REFERENCES[case]
     runs = play(shared(f"capacity/{case}.toml"), rho=[1, 0.25, 0.5, 2, 4])
     ours, plain = runs.filter(policy="adaptive"), runs.filter(policy="first-come")
     assert plain["reward"][0] == pytest.approx(reward, rel=1e-3 if case == "azure-code" else 1e-6)
     assert exact <= plain["v_mix"][0] * plain["horizon"][0] <= 1.005 * exact
-    assert ours["cr"][0] >= prototype - 0.01 and (ours["cr"] - plain["cr"]).min() >= -0.01
+    assert ours["cr"][0] >= least and (ours["cr"] - plain["cr"]).min() >= -0.01
