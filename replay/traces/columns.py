@@ -22,6 +22,7 @@ STAYS = (
 )
 ASKS = r"(time ?)?limit(raw)?|estimated?|req(uest(ed)?)?|reqtime|asked"
 _WAITS = r"wait\w*|latency|delay|lead|response"
+_MOMENT = f"{CLOCK}|{ARRIVES}|{STARTS}|{ENDS}"
 _NO_MOMENT = rf"{STAYS}|{_WAITS}|\w*limit\w*|proc\w*|cpu|gpu|total|to|per|ids?|tokens?|count"
 _LABELS = (
     r"(job|task|user|node|[pug]|uu)?ids?|no|nr|number|index|idx|unnamed|hash\w*|key|code|name"
@@ -45,6 +46,10 @@ def words(name: str) -> str:
 
 def says(name: str, pattern: str) -> bool:
     return re.search(rf"\b(?:{pattern})\b", words(name)) is not None
+
+
+def _is_named_a_label(name: str) -> bool:
+    return re.fullmatch(_LABELS, words(name).split(" ")[-1]) is not None
 
 
 def share(truths: np.ndarray, *among: Floats) -> float:
@@ -96,7 +101,7 @@ class Columns:
         }
 
     def is_label(self, name: str) -> bool:
-        if self._schema.kind(name) == "long" or re.fullmatch(_LABELS, words(name).split(" ")[-1]):
+        if self._schema.kind(name) == "long" or _is_named_a_label(name):
             return True
         values = self._known(name)
         counts_rows = len(values) > 5 and (np.diff(values) > 0).all()
@@ -143,12 +148,12 @@ class Columns:
         if distinct < min(2, len(self.values[name])) or says(name, _NO_MOMENT):
             return False
         if self.is_absolute(name):
-            return says(name, f"{CLOCK}|{ARRIVES}|{STARTS}|{ENDS}") or (
+            return says(name, _MOMENT) or (
                 (self.is_in_order(name) and 2 * distinct > len(values) > 5)
-                and not re.fullmatch(_LABELS, words(name).split(" ")[-1])
+                and not _is_named_a_label(name)
             )
         if self.is_in_order(name):
-            return says(name, f"{CLOCK}|{ARRIVES}|{STARTS}|{ENDS}")
+            return says(name, _MOMENT)
         coded = 3 * distinct <= len(values) and values.max() < 100
         named = says(name, f"{ARRIVES}|{STARTS}|{ENDS}") or re.fullmatch(CLOCK, words(name))
         return bool(named) and not coded
