@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/ready
 
-.PHONY: run ui test lint bench bench-policies bench-capacity bench-history
+.PHONY: run ui test test-quick bytecode lint bench bench-policies bench-capacity bench-history
 
 run: $(READY)
 	$(BIN)/spucb run $(ARGS)
@@ -11,8 +11,15 @@ ui: $(READY)
 	$(BIN)/spucb ui $(ARGS)
 
 # Three processes even on two cores, because the tests of Ray and MLflow often wait.
-test: $(READY)
+test: bytecode
 	$(BIN)/pytest -n 3 --dist loadfile $(ARGS)
+
+test-quick: bytecode
+	$(BIN)/pytest -n 2 -m 'not slow and not figures' $(ARGS)
+
+# Or, under PYTHONDONTWRITEBYTECODE, every process that a test starts would compile our source anew.
+bytecode: $(READY)
+	@$(BIN)/python -m compileall -q spucb cluster replay policies
 
 lint: $(READY)
 	$(BIN)/ruff check .

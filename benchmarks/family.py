@@ -13,7 +13,7 @@ from replay.scenarios.windows import Rows
 
 
 @dataclass(frozen=True)
-class Recipe:
+class ExpressionSet:
     configurations: int = 5
     resources: int = 2
     rho: float = 0.7  # the budget is rho times half the mean use
@@ -64,36 +64,36 @@ class Recipe:
 
 
 FAMILY = {
-    "plain": Recipe(),
-    "short": Recipe(horizon=300),
-    "long": Recipe(horizon=50_000),
-    "one configuration": Recipe(configurations=1, resources=3),
-    "K = 20": Recipe(configurations=20),
-    "K = 20, d = 5": Recipe(configurations=20, resources=5),
-    "d = 1": Recipe(resources=1),
-    "d = 5": Recipe(resources=5),
-    "low noise": Recipe(spread=0.02, use_spread=0.02),
-    "heavy noise": Recipe(spread=1.5),
-    "heavy noise, K = 20": Recipe(configurations=20, spread=1.5),
-    "lognormal rewards": Recipe(rewards="lognormal", spread=1.0),
-    "Pareto rewards": Recipe(rewards="pareto"),
-    "rare jackpots": Recipe(rewards="jackpot", configurations=8),
-    "skewed use": Recipe(use_spread=1.2),
-    "all ties": Recipe(rewards="linear"),
-    "very tight": Recipe(rho=0.05),
-    "tight": Recipe(rho=0.2),
-    "slack": Recipe(rho=1.8),
-    "no limit": Recipe(rho=6.0),
-    "complementary": Recipe(complementary=True, configurations=4),
-    "complementary, d = 5": Recipe(complementary=True, configurations=10, resources=5),
-    "drift: rising rewards": Recipe(drift="rising"),
-    "drift: falling rewards": Recipe(drift="falling"),
-    "drift: waves": Recipe(drift="waves"),
-    "drift: bursts": Recipe(drift="bursts"),
-    "drift: heavier requests": Recipe(drift="heavier"),
-    "drift: shrinking requests": Recipe(drift="lighter"),
-    "drift: a high season": Recipe(drift="seasons"),
-    "drift: configurations swap": Recipe(drift="swap"),
+    "plain": ExpressionSet(),
+    "short": ExpressionSet(horizon=300),
+    "long": ExpressionSet(horizon=50_000),
+    "one configuration": ExpressionSet(configurations=1, resources=3),
+    "K = 20": ExpressionSet(configurations=20),
+    "K = 20, d = 5": ExpressionSet(configurations=20, resources=5),
+    "d = 1": ExpressionSet(resources=1),
+    "d = 5": ExpressionSet(resources=5),
+    "low noise": ExpressionSet(spread=0.02, use_spread=0.02),
+    "heavy noise": ExpressionSet(spread=1.5),
+    "heavy noise, K = 20": ExpressionSet(configurations=20, spread=1.5),
+    "lognormal rewards": ExpressionSet(rewards="lognormal", spread=1.0),
+    "Pareto rewards": ExpressionSet(rewards="pareto"),
+    "rare jackpots": ExpressionSet(rewards="jackpot", configurations=8),
+    "skewed use": ExpressionSet(use_spread=1.2),
+    "all ties": ExpressionSet(rewards="linear"),
+    "very tight": ExpressionSet(rho=0.05),
+    "tight": ExpressionSet(rho=0.2),
+    "slack": ExpressionSet(rho=1.8),
+    "no limit": ExpressionSet(rho=6.0),
+    "complementary": ExpressionSet(complementary=True, configurations=4),
+    "complementary, d = 5": ExpressionSet(complementary=True, configurations=10, resources=5),
+    "drift: rising rewards": ExpressionSet(drift="rising"),
+    "drift: falling rewards": ExpressionSet(drift="falling"),
+    "drift: waves": ExpressionSet(drift="waves"),
+    "drift: bursts": ExpressionSet(drift="bursts"),
+    "drift: heavier requests": ExpressionSet(drift="heavier"),
+    "drift: shrinking requests": ExpressionSet(drift="lighter"),
+    "drift: a high season": ExpressionSet(drift="seasons"),
+    "drift: configurations swap": ExpressionSet(drift="swap"),
 }
 
 
@@ -101,7 +101,7 @@ FAMILY = {
 class Drawn(Scenario):
     """Like a trace, it is measured against each run's own arrivals."""
 
-    recipe: Recipe
+    recipe: ExpressionSet
     variant: int
 
     def _draw(self, *seed: int) -> tuple[Floats, Floats]:
@@ -120,7 +120,7 @@ class Drawn(Scenario):
         yield arrivals
 
 
-def scenario(recipe: Recipe, variant: int) -> Drawn:
+def scenario(recipe: ExpressionSet, variant: int) -> Drawn:
     """`variant` picks the configurations' means."""
     _, uses = recipe.draw(np.random.default_rng(variant), np.random.default_rng(0))
     return Drawn(

@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
-from cluster.tasks import Performer, Task
+from cluster.tasks import Task, TaskRunner
 from replay.sweeps.sweep import Sweep, prepare
 
 _STRETCHES = 60  # of each log
@@ -27,12 +27,12 @@ def cases(folder: Path) -> list[Path]:
 
 def _ratios(sweep: Sweep) -> np.ndarray:
     """(settings, policies)"""
-    plan = sweep.plan()
-    performer = Performer(sweep.scenario, sweep.rows, sweep.scenario.chunk_size, decisions=False)
+    run_list = sweep.run_list()
+    runner = TaskRunner(sweep.scenario, sweep.rows, sweep.scenario.chunk_size, decisions=False)
     runs = pl.read_parquet(
-        performer.perform(Task(plan.drop("policy").rows(), sweep.policies)).part.data
+        runner.run_task(Task(run_list.drop("policy").rows(), sweep.policies)).part.data
     )
-    ratios = runs["reward"].list.last() / runs["v_mix"] / plan["horizon"]
+    ratios = runs["reward"].list.last() / runs["v_mix"] / run_list["horizon"]
     return ratios.to_numpy().reshape(-1, len(sweep.policies))
 
 

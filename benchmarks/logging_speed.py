@@ -1,40 +1,15 @@
 """How fast MLflow takes runs: the part `tracking` of `benchmarks.speed`."""
 
-import os
-import subprocess
-import sys
 import tempfile
-import time
-import urllib.request
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import numpy as np
 import psutil
 
-from benchmarks.postgres import Postgres, free_port, programs
 from benchmarks.release import OURS, released
+from benchmarks.servers import MlflowServer, Postgres, programs
 from benchmarks.timing import Line, at_most, command, faster
-from cluster.tracking.uri import QUIET
-
-
-@contextmanager
-def _server(store: str, folder: str) -> Iterator[tuple[str, psutil.Process]]:
-    """`mlflow server` with one worker, as `spucb ui` starts it."""
-    port = free_port()
-    serve = [sys.executable, "-m", "spucb", "ui", f"--tracking-uri={store}", f"--port={port}"]
-    silent = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
-    process = psutil.Popen(serve, cwd=folder, env=os.environ | QUIET, **silent)
-    try:
-        while process.poll() is None:
-            with suppress(OSError), urllib.request.urlopen(f"http://127.0.0.1:{port}/health"):
-                break
-            time.sleep(0.5)
-        yield f"http://127.0.0.1:{port}", process
-    finally:
-        process.terminate()
-        process.wait()
 
 
 def _cpu(*processes: psutil.Process) -> float:
@@ -67,9 +42,9 @@ def tracking(sample: Path) -> Iterator[Line]:
     with (
         Postgres() as database,
         tempfile.TemporaryDirectory() as folder,
-        _server(database.uri, folder) as (url, server),
+        MlflowServer(database.uri, folder) as server,
     ):
-        servers = server, psutil.Process(database.process.pid)
+        url, servers = server.url, (server.process, psutil.Process(database.process.pid))
         _one_more(1, url, OURS)  # its first requests are slow
         (ours, busy), (before, _) = (
             _one_more(100, url, tree, *servers) for tree in (OURS, released())

@@ -12,7 +12,7 @@ from policies.catalogue import POLICIES
 from policies.helpers.arrays import Floats
 from replay.plugins.specs import Spec, parse_spec
 from replay.scenarios.scenario import Scenario, Setting
-from replay.sweeps.cohort import Cohort, Job
+from replay.sweeps.batch import Job, RunBatch
 from replay.sweeps.measuring import measure
 from replay.traces.spool import Spool
 
@@ -28,10 +28,10 @@ def ratios_on(drawn: Scenario, rho: float, labels: Sequence[Spec], seeds: Sequen
     for seed in seeds:
         setting = Setting(seed, rho, horizon)
         known = {setting: measure(drawn, no_rows, setting)}
-        cohort = Cohort(drawn, no_rows, [Job("", spec, setting) for spec in specs], known, horizon)
-        records, failures, *_ = cohort.play()
+        batch = RunBatch(drawn, no_rows, [Job("", spec, setting) for spec in specs], known, horizon)
+        records, failures, *_ = batch.play()
         if failures:
-            raise RuntimeError(failures[0].reason)
+            raise RuntimeError(*failures.values())
         rows.append([each["reward"][-1] / horizon / each["v_mix"] for each in records])
     return np.array(rows)
 

@@ -16,7 +16,7 @@ from pathlib import Path
 
 import polars as pl
 
-COMMIT = "a7c839e"
+COMMIT = "eb42d63"
 OURS = Path(__file__).resolve().parents[1]
 TRACES = {
     "alibaba": "alibaba-2018-batch_task.csv",

@@ -18,9 +18,9 @@ from benchmarks.marginal import PAPERS
 from benchmarks.timing import Line, command, duration
 from cluster.actors import pool
 from cluster.backlog import MOST_RUNS, Backlog
-from cluster.ledger import Ledger
+from cluster.result_writer import ResultWriter
 from cluster.runtime.session import loopback_only, ray_session
-from cluster.tasks import Done, Performer, Task
+from cluster.tasks import Done, Task, TaskRunner
 from replay.results.folder import ResultsFolder
 from replay.results.parts import Part
 from replay.sweeps.sweep import Sweep, prepare
@@ -81,7 +81,7 @@ class StandIns:
     async def progress(self) -> tuple[int, bool]:
         return 0, False
 
-    async def perform(self, task: Task, sent: float) -> Done:
+    async def run_task(self, task: Task, sent: float) -> Done:
         """It counts from when it was `sent`, as real workers do not queue."""
         await asyncio.sleep(sent + self._seconds * len(task.runs) - time.monotonic())
         size = len(self._part) * len(task.runs) // MOST_RUNS
@@ -101,34 +101,36 @@ def _busy_share(sweep: Sweep, part: bytes, seconds_a_run: float) -> float:
         actor = StandIns.remote(part, seconds_a_run)
         ray.get(actor.progress.remote())
 
-        perform = SimpleNamespace(remote=lambda task: actor.perform.remote(task, time.monotonic()))
-        handle = SimpleNamespace(perform=perform, progress=actor.progress)
+        run_task = SimpleNamespace(
+            remote=lambda task: actor.run_task.remote(task, time.monotonic())
+        )
+        handle = SimpleNamespace(run_task=run_task, progress=actor.progress)
 
         class Simulated(pool.Pool):
-            def _tend(self) -> None:
+            def _maintain(self) -> None:
                 """No worker, solver or stream is started, or dies."""
                 self._stream, self._wanted = None, _WORKERS
                 while len(self._workers) < _WORKERS:
                     self._workers.append(pool._Worker(handle, None, 0, "a node"))
 
-        folder, plan = ResultsFolder(out), sweep.plan()
-        folder.begin(sweep, plan)
+        folder, run_list = ResultsFolder(out), sweep.run_list()
+        folder.begin(sweep, run_list)
         started = time.perf_counter()
-        with Ledger(folder, plan, lambda *_: None) as ledger:
-            backlog = Backlog(sweep, plan, ledger.deliver)
-            Simulated(sweep, backlog, 0, None, session, print).work(ledger.tick, lambda _: None)
-        return plan.height * seconds_a_run / _WORKERS / (time.perf_counter() - started)
+        with ResultWriter(folder, run_list, lambda *_: None) as writer:
+            backlog = Backlog(sweep, run_list, writer.deliver)
+            Simulated(sweep, backlog, 0, None, session, print).work(writer.tick, lambda _: None)
+        return run_list.height * seconds_a_run / _WORKERS / (time.perf_counter() - started)
 
 
 def scaling(sample: Path) -> Iterator[Line]:
     yield _bytes_to_a_node()
 
     few = prepare("alibaba", sample, policies=PAPERS, seeds=f"1-{MOST_RUNS}")
-    task = Task(few.plan().drop("policy").rows(), few.policies)
-    performer = Performer(few.scenario, few.rows, few.scenario.chunk_size, decisions=False)
-    performer.perform(task.part(task.runs[:1]))  # loads the compiled code
+    task = Task(few.run_list().drop("policy").rows(), few.policies)
+    runner = TaskRunner(few.scenario, few.rows, few.scenario.chunk_size, decisions=False)
+    runner.run_task(task.part(task.runs[:1]))  # loads the compiled code
     started = time.perf_counter()
-    done = performer.perform(task)
+    done = runner.run_task(task)
     a_run = (time.perf_counter() - started) / MOST_RUNS
     sweep = prepare("alibaba", sample, policies=PAPERS, seeds=f"1-{_RUNS}")
     share = _busy_share(sweep, done.part.data, a_run)

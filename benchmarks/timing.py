@@ -15,7 +15,7 @@ import psutil
 
 from benchmarks.release import OURS
 from replay.scenarios.scenario import Setting
-from replay.sweeps.cohort import Cohort, Job, Solver
+from replay.sweeps.batch import Job, RunBatch, Solver
 from replay.sweeps.measuring import measure
 from replay.sweeps.sweep import Sweep
 
@@ -125,10 +125,10 @@ def one_run(sweep: Sweep, solve: Solver | None = None) -> Callable[[], float]:
     known = {setting: measure(scenario, sweep.rows, setting, policy.clairvoyant)}
 
     def play() -> float:
-        cohort = Cohort(scenario, sweep.rows, [Job("", policy, setting)], known)
-        outcome = cohort.play(solve)
-        for failure in outcome.failures:
-            raise RuntimeError(failure.reason)
-        return outcome.records[0]["reward"][-1]
+        batch = RunBatch(scenario, sweep.rows, [Job("", policy, setting)], known)
+        result = batch.play(solve)
+        if result.failures:
+            raise RuntimeError(*result.failures.values())
+        return result.records[0]["reward"][-1]
 
     return play

@@ -7,21 +7,21 @@ from dataclasses import replace
 
 import polars as pl
 
-from cluster.tasks import Benchmarks, Done, Planned, Task
+from cluster.tasks import Benchmarks, Done, RunRow, Task
 from replay.results.parts import packed
-from replay.sweeps.cohort import Failure
 from replay.sweeps.sweep import Sweep
 
 MOST_RUNS = 256  # in a task: enough to make its own cost small beside theirs
 _MEMORY = 2**27  # bytes of samples and arrivals in a worker
-_SHARING = 4  # long runs may take this many times more, so that so many share trips to the solver
+_SHARING = 4  # up to this many long runs may exceed that, to share trips to the solver
 _DECISION = 160  # bytes, in its table and in its file
 _SECONDS = 3.0  # that a task of users' policies should take; results are saved as tasks end
-# How often a run may be alone on a worker that dies. Ours don't crash, so theirs is bad luck.
+# How often a lone run's worker may die before the run fails. Built-in policies don't crash, so they
+# get more tries.
 _DEATHS = {"user's": 3, "built-in": 8}
 
 
-def _fitting(sweep: Sweep, horizon: int) -> int:
+def _runs_that_fit(sweep: Sweep, horizon: int) -> int:
     """How many runs fit in a worker's memory."""
     scenario, specs = sweep.scenario, sweep.policies.values()
     kept = sum(min(horizon, spec.max_samples) for spec in specs)
@@ -33,7 +33,7 @@ def _fitting(sweep: Sweep, horizon: int) -> int:
 
 
 class Backlog:
-    """A task is made from the plan's rows only when a worker is ready for it."""
+    """A task is made from the run list only when a worker is ready for it."""
 
     def __init__(
         self, sweep: Sweep, todo: pl.DataFrame, deliver: Callable[[Task, Done], None]
@@ -45,10 +45,10 @@ class Backlog:
         self._paced = any(spec.code for spec in sweep.policies.values())
         self._pace = 4 if self._paced else MOST_RUNS
         self._runs_by_horizon = dict(todo["horizon"].value_counts().iter_rows())
-        self._most = {horizon: _fitting(sweep, horizon) for horizon in self._runs_by_horizon}
+        self._most = {horizon: _runs_that_fit(sweep, horizon) for horizon in self._runs_by_horizon}
         self.open = todo.height  # runs that are neither finished nor failed
 
-    def take(self, workers: int) -> Task | None:
+    def next_task(self, workers: int) -> Task | None:
         if self._tasks:
             return self._tasks.popleft()
         if self._todo.is_empty():
@@ -56,7 +56,7 @@ class Backlog:
         horizon = self._todo["horizon"][0]
         size = self._size(horizon, workers)
         coming = self._todo.head(size + len(self._sweep.policies)).rows()
-        runs: list[Planned] = []
+        runs: list[RunRow] = []
         for run in coming:  # a setting's runs stay together
             if run[-1] != horizon or (len(runs) >= size and run[2:] != runs[-1][2:]):
                 break
@@ -88,8 +88,8 @@ class Backlog:
         self._finish(task, result)
 
     def lost(self, task: Task, cause: str) -> None:
-        """Retry a task whose worker died, in smaller parts until a run to blame stands alone."""
-        by_policy: dict[str, list[Planned]] = {}
+        """Retry a task whose worker died, in ever smaller parts, to find the run at fault."""
+        by_policy: dict[str, list[RunRow]] = {}
         for run in task.runs:
             by_policy.setdefault(run[1], []).append(run)
         theirs = not task.only_measure and any(spec.code for spec in task.policies.values())
@@ -103,7 +103,7 @@ class Backlog:
             self._tasks.extend(parts)
             return
         reason = f"Its worker died or failed {deaths} times with this run, last with: {cause}\n"
-        failures = [Failure(run_id, reason) for run_id, *_ in task.runs]
+        failures = {run_id: reason for run_id, *_ in task.runs}
         self._finish(task, Done(packed([]), {}, failures, 0.0))
 
     def _finish(self, task: Task, done: Done) -> None:

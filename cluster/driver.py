@@ -8,29 +8,30 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, replace
 from enum import StrEnum
+from functools import partial
 from pathlib import Path
 
 import polars as pl
 
 from cluster import warm_up
 from cluster.backlog import Backlog
+from cluster.figure_helper import FigureHelper
 from cluster.interrupts import interruptible
-from cluster.ledger import Ledger
-from cluster.local import work_locally
+from cluster.result_writer import ResultWriter
 from cluster.runtime.early_start import EarlyStart
 from cluster.runtime.session import find_cluster, ray_session, usable_cpus
-from cluster.second_drawer import SecondDrawer
 from cluster.sweep_error import SweepError
-from cluster.tracking.follower import Follower, Tracked
+from cluster.tasks import TaskRunner
+from cluster.tracking.process_handle import TrackingProcess, TrackingState
 from cluster.tracking.uri import Destination
 from policies.helpers import code_cache
 from policies.helpers.errors import InputError
 from replay.common.atomic import write_bytes
 from replay.results.caveats import caveats
 from replay.results.folder import ResultsFolder
-from replay.results.reuse import plan_for
+from replay.results.reuse import run_list_for
 from replay.sweeps.sweep import Sweep
-from replay.traces.source import Tell, silent
+from replay.traces.source import Notify, silent
 
 _MOST_WORKERS = 10_000
 # In a larger sweep, figures take too small a share of the time to be worth a process's memory.
@@ -38,7 +39,7 @@ _FEW_RUNS, _FEW_ARRIVALS = 10_000, 10**7
 
 
 @dataclass(frozen=True)
-class Where:
+class RunOptions:
     """Where a sweep runs and logs. None of it changes a result."""
 
     out: str | os.PathLike[str] | None = None
@@ -62,8 +63,8 @@ class Stage(StrEnum):
     LOGGING = "Logging to MLflow"
 
 
-class Watcher:
-    """Is told how a sweep goes. This one says nothing."""
+class SweepListener:
+    """Receives a sweep's progress. This base class ignores it."""
 
     def planned(self, runs: int, reused: int) -> None: ...
 
@@ -87,46 +88,25 @@ class Finished:
     runs: pl.DataFrame
     failed: int
     failures: dict[str, list[str]]  # by reason, the runs that it ended
-    tracked: Tracked | None
+    tracked: TrackingState | None
     caveats: list[str]
 
 
-def _work(sweep: Sweep, where: Where, ledger: Ledger, watcher: Watcher, stack: ExitStack) -> None:
-    """Ray stops when `stack` is closed, which nobody should have to wait for to see the table."""
-    backlog = Backlog(sweep, ledger.todo, ledger.deliver)
-    chunk_size = where.chunk_size or sweep.scenario.chunk_size
-    if where.address is None:
-        policies, timed = sweep.policies.values(), sweep.scenario.timed
-        stack.enter_context(warm_up.beside(policies, timed, for_ray=not where.local))
-    if where.local:
-        watcher.stage(Stage.MEASURING)
-        stack.enter_context(code_cache.telling(watcher.compiling))
-        work_locally(sweep, backlog, chunk_size, ledger.tick)
-        return
-    watcher.stage(Stage.STARTING_RAY)
-    from cluster.actors.pool import Pool  # loads Ray, which --local does without
-
-    workers = min(where.workers, backlog.open) if where.workers else None
-    session = stack.enter_context(ray_session(where.address, workers))
-    stack.enter_context(interruptible())  # again, as Ray takes SIGTERM for itself as it starts
-    watcher.stage(Stage.MEASURING)
-    pool = Pool(sweep, backlog, chunk_size, workers, session, watcher.waiting)
-    pool.work(ledger.tick, watcher.compiling)
-
-
 @contextmanager
-def prepared(where: Where, prepare: Callable[..., Sweep], tell: Tell = silent) -> Iterator[Sweep]:
+def prepared(
+    options: RunOptions, prepare: Callable[..., Sweep], notify: Notify = silent
+) -> Iterator[Sweep]:
     """The sweep from `prepare(tell=...)`. If that takes long, an embedded Ray starts meanwhile."""
-    if where.local or where.address or os.environ.get("RAY_ADDRESS"):
-        yield prepare(tell=tell)
+    if options.local or options.address or os.environ.get("RAY_ADDRESS"):
+        yield prepare(notify=notify)
         return
-    with EarlyStart(where.workers) as ray:
+    with EarlyStart(options.workers) as ray:
 
-        def tell_both(news: str) -> None:
-            tell(news)
+        def notify_both(news: str) -> None:
+            notify(news)
             ray.still_reading()
 
-        sweep = prepare(tell=tell_both)
+        sweep = prepare(notify=notify_both)
         ray.wait()
         yield sweep
 
@@ -137,78 +117,109 @@ def default_folder(sweep: Sweep) -> Path:
     )
 
 
-def run_sweep(sweep: Sweep, where: Where, watcher: Watcher, again: bool = False) -> Finished:
+def run_sweep(
+    sweep: Sweep, options: RunOptions, listener: SweepListener, again: bool = False
+) -> Finished:
     """Play what the folder lacks, or all `again`; write its tables and report, and log them."""
-    if not where.local:
-        where = replace(where, address=find_cluster(where.address))
-    folder = ResultsFolder(where.out or default_folder(sweep))
+    if not options.local:
+        options = replace(options, address=find_cluster(options.address))
+    driver = _Driver(sweep, options, listener)
     try:
-        with folder.locked(), interruptible(), ExitStack() as stack:
-            return _run_locked(sweep, where, watcher, folder, again, stack)
+        with driver.folder.locked(), interruptible(), ExitStack() as stack:
+            return driver.run(again, stack)
     except OSError as error:
         if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EROFS):
             raise
         raise SweepError(
-            f"Can't write: {error.strerror}. The runs that are in {folder.path} are safe. "
+            f"Can't write: {error.strerror}. The runs in {driver.folder.path} are safe. "
             "Make room on the disk, and the same command does the rest."
         ) from None
 
 
-def _missing(plan: pl.DataFrame, folder: ResultsFolder, decisions: bool) -> pl.DataFrame:
-    stored = folder.finished()
-    if decisions:
-        stored = stored.filter(pl.col("run_id").is_in(folder.with_decisions()))
-    return plan.join(stored, on="run_id", how="anti", maintain_order="left")
+class _Driver:
+    """One command, on a folder that it has locked. Its helpers end when `stack` is closed."""
+
+    def __init__(self, sweep: Sweep, options: RunOptions, listener: SweepListener) -> None:
+        self.sweep = sweep
+        self.options = options
+        self.listener = listener
+        self.folder = ResultsFolder(options.out or default_folder(sweep))
+
+    def run(self, again: bool, stack: ExitStack) -> Finished:
+        folder, listener = self.folder, self.listener
+        run_list = run_list_for(self.sweep, folder, again, listener.waiting)
+        folder.begin(self.sweep, run_list, again)
+        missing = run_list if again else self._missing(run_list)
+        todo = missing.unique("run_id", keep="first", maintain_order=True)
+        writer = ResultWriter(folder, todo, listener.progress)
+        listener.planned(todo.height, run_list.height - missing.height)
+        tracking = figures = None
+        if self.options.mlflow:
+            tracking = stack.enter_context(TrackingProcess(folder.path, self.options.mlflow))
+        if _needs_a_figure_helper(run_list):
+            figures = stack.enter_context(FigureHelper(folder.path))
+        with ExitStack() as workers:  # Ray stops with this, after the table is shown
+            try:
+                with writer:
+                    if todo.height:
+                        self._play(writer, workers)
+            except BaseException:
+                with suppress(OSError):
+                    folder.publish()
+                if tracking:
+                    tracking.abandon()
+                raise
+            listener.stage(Stage.REPORTING)
+            runs = folder.publish()
+            if writer.failures:
+                text = "\n".join("\n".join([*n, reason]) for reason, n in writer.failures.items())
+                write_bytes(folder.path / "failures.txt", text.encode(errors="replace"))
+            if figures:
+                figures.start()
+            notes = caveats(folder.manifest(), runs)
+            listener.played(runs, notes)
+        if runs.height:
+            from replay.report.page import write_report  # Matplotlib is slow to load
+
+            write_report(folder, figures.share if figures else None)
+        listener.stage(Stage.LOGGING)
+        tracked = tracking.finish(runs.height) if tracking else None
+        failed = max(run_list.height - runs.height, sum(map(len, writer.failures.values())))
+        return Finished(folder.path, runs, failed, writer.failures, tracked, notes)
+
+    def _missing(self, run_list: pl.DataFrame) -> pl.DataFrame:
+        stored = self.folder.finished()
+        if self.sweep.decisions:
+            stored = stored.filter(pl.col("run_id").is_in(self.folder.with_decisions()))
+        return run_list.join(stored, on="run_id", how="anti", maintain_order="left")
+
+    def _play(self, writer: ResultWriter, stack: ExitStack) -> None:
+        sweep, options, listener = self.sweep, self.options, self.listener
+        backlog = Backlog(sweep, writer.todo, writer.deliver)
+        chunk_size = options.chunk_size or sweep.scenario.chunk_size
+        if options.address is None:
+            policies, timed = sweep.policies.values(), sweep.scenario.timed
+            stack.enter_context(warm_up.in_background(policies, timed, for_ray=not options.local))
+        if options.local:
+            listener.stage(Stage.MEASURING)
+            stack.enter_context(code_cache.on_compiling(listener.compiling))
+            runner = TaskRunner(sweep.scenario, sweep.rows, chunk_size, sweep.decisions)
+            tick = partial(writer.tick, runner.arrivals_played)
+            while task := backlog.next_task(workers=1):
+                backlog.done(task, runner.run_task(task, tick=tick), workers=1)
+            return
+        listener.stage(Stage.STARTING_RAY)
+        from cluster.actors.pool import Pool  # loads Ray, which --local does without
+
+        workers = min(options.workers, backlog.open) if options.workers else None
+        session = stack.enter_context(ray_session(options.address, workers))
+        stack.enter_context(interruptible())  # again, as Ray takes SIGTERM for itself as it starts
+        listener.stage(Stage.MEASURING)
+        pool = Pool(sweep, backlog, chunk_size, workers, session, listener.waiting)
+        pool.work(writer.tick, listener.compiling)
 
 
-def _needs_a_drawer(plan: pl.DataFrame) -> bool:
-    """Not where Matplotlib is loaded: that time is spent, and the caller may have styled it."""
-    small = plan.height <= _FEW_RUNS and plan["horizon"].sum() <= _FEW_ARRIVALS
+def _needs_a_figure_helper(run_list: pl.DataFrame) -> bool:
+    """Not if Matplotlib is loaded already: a helper would save no time, and miss a user's style."""
+    small = run_list.height <= _FEW_RUNS and run_list["horizon"].sum() <= _FEW_ARRIVALS
     return small and usable_cpus() > 1 and "matplotlib" not in sys.modules
-
-
-def _run_locked(
-    sweep: Sweep,
-    where: Where,
-    watcher: Watcher,
-    folder: ResultsFolder,
-    again: bool,
-    stack: ExitStack,
-) -> Finished:
-    plan = plan_for(sweep, folder, again, watcher.waiting)
-    folder.begin(sweep, plan, again)
-    missing = plan if again else _missing(plan, folder, sweep.decisions)
-    todo = missing.unique("run_id", keep="first", maintain_order=True)
-    ledger = Ledger(folder, todo, watcher.progress)
-    watcher.planned(todo.height, plan.height - missing.height)
-    follower = stack.enter_context(Follower(folder.path, where.mlflow)) if where.mlflow else None
-    drawer = stack.enter_context(SecondDrawer(folder.path)) if _needs_a_drawer(plan) else None
-    with ExitStack() as workers:
-        try:
-            with ledger:
-                if todo.height:
-                    _work(sweep, where, ledger, watcher, workers)
-        except BaseException:
-            with suppress(OSError):
-                folder.publish()
-            if follower:
-                follower.abandon()
-            raise
-        watcher.stage(Stage.REPORTING)
-        runs = folder.publish()
-        if ledger.failures:
-            entries = ("\n".join([*names, reason]) for reason, names in ledger.failures.items())
-            write_bytes(folder.path / "failures.txt", "\n".join(entries).encode(errors="replace"))
-        if drawer:
-            drawer.start()
-        notes = caveats(folder.manifest(), runs)
-        watcher.played(runs, notes)
-
-    if runs.height:
-        from replay.report.page import write_report  # Matplotlib is slow to load
-
-        write_report(folder, drawer.share if drawer else None)
-    watcher.stage(Stage.LOGGING)
-    tracked = follower.finish(runs.height) if follower else None
-    failed = max(plan.height - runs.height, sum(map(len, ledger.failures.values())))
-    return Finished(folder.path, runs, failed, ledger.failures, tracked, notes)

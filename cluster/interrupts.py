@@ -5,7 +5,7 @@ import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 
-from replay.sweeps.cohort import raise_if_interrupted
+from replay.sweeps.batch import raise_if_interrupted
 
 
 @contextmanager

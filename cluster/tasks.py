@@ -10,11 +10,11 @@ from replay.results import parts
 from replay.scenarios.optima import Optima
 from replay.scenarios.scenario import Scenario, Setting
 from replay.scenarios.windows import Rows
-from replay.sweeps.cohort import Cohort, Failure, Job, Solver
+from replay.sweeps.batch import Job, RunBatch, Solver
 from replay.sweeps.measuring import measure_all
 
-# A row of the plan: run id, label, seed, rho and horizon. Plain tuples are quick to pickle.
-Planned = tuple[str, str, int, float, int]
+# A row of the run list: run id, label, seed, rho and horizon. Plain tuples are quick to pickle.
+RunRow = tuple[str, str, int, float, int]
 Benchmarks = dict[Setting, Optima]
 
 
@@ -22,10 +22,10 @@ Benchmarks = dict[Setting, Optima]
 class Task:
     """Runs of one horizon. Whoever plays them first measures the `benchmarks` that aren't given."""
 
-    runs: list[Planned]
+    runs: list[RunRow]
     policies: dict[str, PolicySpec]  # by label
     benchmarks: Benchmarks | None = None
-    only_measure: bool = False  # as the runs are then to be shared out
+    only_measure: bool = False  # if the runs are to be split among workers afterwards
     deaths: int = 0
 
     @property
@@ -38,7 +38,7 @@ class Task:
             for run_id, label, seed, rho, horizon in self.runs
         ]
 
-    def part(self, runs: list[Planned]) -> "Task":
+    def part(self, runs: list[RunRow]) -> "Task":
         policies = {label: self.policies[label] for _, label, *_ in runs}
         if self.benchmarks is None:
             return Task(runs, policies)
@@ -51,30 +51,30 @@ class Task:
 
 
 class Done(NamedTuple):
-    """What the driver has only to write down."""
+    """A task's results, ready to be written."""
 
     part: parts.Part
     decisions: dict[str, bytes]
-    failures: list[Failure]
+    failures: dict[str, str]
     seconds: float
 
 
 @dataclass
-class Performer:
+class TaskRunner:
     """Holds nothing between tasks, so a task can be given to any, any number of times."""
 
     scenario: Scenario
     rows: Rows
     chunk_size: int
     decisions: bool
-    _cohort: Cohort | None = field(default=None, init=False)
+    _batch: RunBatch | None = field(default=None, init=False)
 
     def arrivals_played(self) -> int:
         """By the runs under way. Safe to call from another thread."""
-        cohort = self._cohort
-        return cohort.arrivals_played() if cohort else 0
+        batch = self._batch
+        return batch.arrivals_played() if batch else 0
 
-    def perform(
+    def run_task(
         self, task: Task, solver: Solver | None = None, tick: Callable[[], None] = lambda: None
     ) -> Done | Benchmarks:
         jobs, known = task.jobs(), task.benchmarks
@@ -84,11 +84,11 @@ class Performer:
             known = measure_all(self.scenario, self.rows, settings, schedule)
         if task.only_measure:
             return known
-        self._cohort = Cohort(
+        self._batch = RunBatch(
             self.scenario, self.rows, jobs, known, self.chunk_size, self.decisions
         )
         try:
-            records, failures, decisions, seconds = self._cohort.play(solver, tick)
+            records, failures, decisions, seconds = self._batch.play(solver, tick)
         finally:
-            self._cohort = None
+            self._batch = None
         return Done(parts.packed(records), decisions, failures, seconds)

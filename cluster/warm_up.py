@@ -70,7 +70,7 @@ def _solver(for_ray: bool) -> None:
 def compile_all() -> Path:
     if (root := code_cache.cache_root()) is None:
         raise InputError("No folder can keep compiled code. Set NUMBA_CACHE_DIR to a writable one.")
-    with _helpers([["capacity", *POLICIES]] if _is_cold(timed=True) else []):
+    with _helpers([["capacity", *POLICIES]] if _is_uncompiled(timed=True) else []):
         _solver(for_ray=True)
         for timed in (False, True):
             _benchmarks(timed)
@@ -79,20 +79,19 @@ def compile_all() -> Path:
             for name, policy in POLICIES.items():
                 if not policy.clairvoyant:
                     Controller(name, 1, **limits)
-        compiling.for_python_policies()
     return root
 
 
-def _is_cold(timed: bool) -> bool:
+def _is_uncompiled(timed: bool) -> bool:
     return not code_cache.is_cached(loop_for(Rule, timed).play)
 
 
 @contextmanager
-def beside(policies: Iterable[PolicySpec], timed: bool, for_ray: bool) -> Iterator[None]:
+def in_background(policies: Iterable[PolicySpec], timed: bool, for_ray: bool) -> Iterator[None]:
     """On a first run, compile the solver and the engine side by side, and while Ray starts."""
     jobs = []
-    if code_cache.cache_root() and _is_cold(timed):
-        names = dict.fromkeys(name for spec in policies for name in _built_ins_behind(spec.cls))
+    if code_cache.cache_root() and _is_uncompiled(timed):
+        names = dict.fromkeys(name for spec in policies for name in _built_in_bases(spec.cls))
         jobs.append(["capacity" if timed else "budget", "random", *names])
         if for_ray and not code_cache.is_cached(solve_into):
             jobs.append(["solver"])
@@ -100,13 +99,13 @@ def beside(policies: Iterable[PolicySpec], timed: bool, for_ray: bool) -> Iterat
         yield
 
 
-def _built_ins_behind(policy: type[BasePolicy]) -> list[str]:
+def _built_in_bases(policy: type[BasePolicy]) -> list[str]:
     return [name for name, built_in in POLICIES.items() if issubclass(policy, built_in)]
 
 
 @contextmanager
 def _helpers(jobs: list[list[str]]) -> Iterator[None]:
-    """Nobody waits for them but by a function's lock, so one that fails loses only time."""
+    """Start processes that compile. If one fails, we compile the rest ourselves."""
     environment = {"NUMBA_CACHE_DIR": str(code_cache.cache_root())}
     with ExitStack() as stack:
         for arguments in jobs:

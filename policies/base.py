@@ -2,16 +2,19 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Generator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from policies.helpers.arrays import Floats, Integers
+from policies.accounts import Accounts
+from policies.helpers.arrays import Floats, Integers, read_only
 from policies.saddle.problem import Saddle, SaddleProblem
 from policies.samples import Samples
+
+T = TypeVar("T")
 
 
 class Until(NamedTuple):
@@ -53,37 +56,67 @@ class History(NamedTuple):
     consumptions: Floats  # (N, K, d); like samples, times the estimate for what is given back
 
 
+class _Account(Generic[T]):
+    """The field of the run's `Accounts` with the same name, read-only."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self.name = name
+
+    def __get__(self, run: "RunView", owner: type) -> T:
+        value: Any = getattr(run._accounts, self.name)
+        value = vars(run)[self.name] = read_only(value) if hasattr(value, "shape") else value
+        return value
+
+
+class _Total(_Account[T]):
+    """The current value of the number in `Accounts.totals` with the same name."""
+
+    def __get__(self, run: "RunView", owner: type) -> T:
+        return run._totals[self.name].item()
+
+
 @dataclass(eq=False)
 class RunView:
-    """All that a policy knows of its run. The arrays are read-only and always current.
+    """All that a policy knows of its run. It is read-only and always current.
 
-    A resource that is given back is budgeted in resource-time: its `budget` is what the horizon
-    would offer at the rate of arrivals so far, and samples hold consumption times the estimate.
+    `Accounts` explains the attributes that are read from it.
     """
 
+    _accounts: Accounts = field(repr=False)
     seed: int
-    horizon: int
     names: tuple[str, ...]  # of the configurations; live, their numbers
-    budget: Floats  # (d,) for the whole run
     bounds: Bounds
     samples: Samples  # every request seen, or a uniform reservoir past `max_samples`
-    counts: Integers  # (K,) how often each configuration was chosen
-    pending: Integers  # (K,) requests that a live Controller has opened and not yet decided
-    used: Floats  # (d,)
-    capacity: Floats  # (d,) infinite for a resource under a budget
-    in_use: Floats  # (d,) 0 for a resource under a budget
     mixture: Floats  # (K,) of the latest plan
     price: Floats  # (d,) of the latest plan
-    timed: bool  # whether any resource is given back
-    outlook: int  # the horizon; with no budget to last, a guess that doubles as the run goes on
     optimum: Saddle | None = None  # the true solution, shown to clairvoyant policies alone
-    schedule: NDArray[np.int16] | None = None  # the same under capacity: see `Oracle`
-    period: int = 0  # how many periods are over
-    solves: int = 0
-    time: float = 0.0  # of the request at hand
-    estimate: float = 0.0  # of its duration, during `Policy.admit`
+    schedule: NDArray[np.int16] | None = None  # the true solution under capacity: see `Oracle`
     history: History | None = None
     seasons: int | None = None  # how many stretches the history has, if each is like the run
+    solves: int = 0
+    estimate: float = 0.0  # of the current request's duration, during `Policy.admit`
+
+    period, horizon, outlook, time = _Total[int](), _Total[int](), _Total[int](), _Total[float]()
+    held, timed, endless = _Account[NDArray[np.bool_]](), _Account[bool](), _Account[bool]()
+    counts, pending = _Account[Integers](), _Account[Integers]()
+    budget, used = _Account[Floats](), _Account[Floats]()
+    capacity, in_use = _Account[Floats](), _Account[Floats]()
+
+    def __post_init__(self) -> None:
+        # An array's only item is read twice as fast as a record's field.
+        self._totals = {name: self._accounts.totals[name] for name in _TOTALS}
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy or a pickle holds the values, so that it names none of the engine's classes."""
+        own = {name: v for name, v in vars(self).items() if name not in ("_accounts", "_totals")}
+        return own | {name: getattr(self, name) for name in _ACCOUNTS}
+
+    def attach(self, fresh: "RunView") -> None:
+        """For the engine: make an unpickled view follow the same run as `fresh`."""
+        for name in _ACCOUNTS:
+            vars(self).pop(name, None)
+        vars(self.samples).update(vars(fresh.samples))
+        vars(self).update(vars(fresh), samples=self.samples)
 
     @property
     def configurations(self) -> int:
@@ -100,12 +133,16 @@ class RunView:
         if not self.timed:
             return left
         to_come = self.budget * (1 - self.period / self.horizon)
-        return np.where(np.isfinite(self.capacity), to_come, left)
+        return np.where(self.held, to_come, left)
 
     @cached_property
     def random(self) -> np.random.Generator:
         """A generator of this run's own, so that a policy that draws from it is reproducible."""
         return np.random.default_rng(self.seed)
+
+
+_ACCOUNTS = [name for name, each in vars(RunView).items() if isinstance(each, _Account)]
+_TOTALS = [name for name, each in vars(RunView).items() if isinstance(each, _Total)]
 
 
 class BasePolicy:
@@ -119,21 +156,22 @@ class BasePolicy:
 
 
 class Moment(NamedTuple):
-    """What a compiled `Rule` knows of its run, with the meanings of `RunView`."""
+    """The run as a compiled `Rule` sees it: made for each call, from the `Accounts`."""
 
     period: int
     horizon: int
     outlook: int
     time: float
-    planned: int  # the configuration drawn from the mixture, which is even unless a plan sets it
+    planned: int  # the configuration drawn from the mixture, which is uniform unless a plan sets it
     budget: Floats
     used: Floats
     capacity: Floats
     in_use: Floats
     counts: Integers
     pending: Integers
-    price: Floats  # the rule's to set: it is logged, and makes the next request's `cost`
+    price: Floats  # the rule may set it: it is logged, and gives the next request's `cost`
     tag: Integers  # (1,) what `admit` puts here comes back with the request's `Stay`
+    held: NDArray[np.bool_]
 
 
 class Request(NamedTuple):
@@ -149,7 +187,7 @@ class Request(NamedTuple):
 
 
 class Stay(NamedTuple):
-    """A request that was admitted, and has ended."""
+    """A request that was admitted under capacity. Its `duration` is NaN until it has ended."""
 
     configuration: int
     reward: float
@@ -164,7 +202,7 @@ class Rule(BasePolicy):
 
     Numba compiles the four static methods into the engine's loop. They share `state`, which `start`
     sets: a NamedTuple of numbers that stay as they are and arrays that they change in place.
-    The methods here are those by which the engine follows a plan.
+    The default methods follow the plan in force.
     """
 
     max_samples = 0
@@ -182,7 +220,7 @@ class Rule(BasePolicy):
 
     @staticmethod
     def learn(state: Any, run: Moment, request: Request, wanted: bool) -> None:
-        """Called after each period but the last, when the accounts have the request."""
+        """Called after each period but the last, once the request is booked in the accounts."""
 
     @staticmethod
     def ended(state: Any, run: Moment, stay: Stay) -> None:

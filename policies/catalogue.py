@@ -33,21 +33,21 @@ VERSIONS: dict[str, int] = dict.fromkeys(POLICIES, 1) | {
     "one-hot": 2,
     "oracle": 2,
 }
-# Likewise for users' planners: raise it when the same problem may get another of its solutions.
+# For users' planners. Raise it when the solver may return another of a problem's solutions.
 SOLVER_VERSION = 2
-# And under capacity, for all but those that look at no price or budget.
+# For runs under capacity, except those of the policies that look at no price or budget.
 CAPACITY_VERSION = 2
-_BLIND = FirstCome, Random, Oracle
+_IGNORE_PRICES = FirstCome, Random, Oracle
 
 
 def versions_behind(policy: type, timed: bool = False) -> dict[str, int]:
-    """Those of the built-in policies that `policy` is or derives from.
+    """The versions of the built-in policies that `policy` is, or derives from.
 
     A first version is left out, so that ids are those from before policies had versions.
     """
     versions = {name: VERSIONS[name] for name, cls in POLICIES.items() if issubclass(policy, cls)}
     if issubclass(policy, Planner) and policy not in POLICIES.values():
         versions["solver"] = SOLVER_VERSION
-    if timed and policy not in _BLIND:
+    if timed and policy not in _IGNORE_PRICES:
         versions["capacity"] = CAPACITY_VERSION
     return {name: version for name, version in versions.items() if version > 1}

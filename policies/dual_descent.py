@@ -19,8 +19,8 @@ _UNSEEN = 1e308  # a score above any other
 class Sums(NamedTuple):
     step: float
     alpha: float
-    all_rewards: Floats  # the running sum of their sizes, over all requests
-    all_uses: Floats  # and those of each resource
+    all_rewards: Floats  # the running sum of absolute rewards, over all requests
+    all_uses: Floats  # the running sums of each resource's use
     wanted_rewards: Floats  # (K,) over the requests that beat the price
     wanted_uses: Floats  # (K, d)
 
@@ -91,7 +91,7 @@ class DualDescent(Rule):
 
 @inlined
 def _shrink(state: Sums, run: Moment, stride: float) -> None:
-    """Take back what an early request did before it could be seen to be extreme."""
+    """Undo the effect of an early request, once later ones show that it was extreme."""
     most = state.all_rewards[0, TOTAL]
     for k in range(len(run.counts)):
         state.wanted_rewards[k] = min(max(state.wanted_rewards[k], -most), most)

@@ -8,17 +8,16 @@ import numpy as np
 from policies.base import Moment, Request, Rule, RunView
 from policies.helpers import means
 from policies.helpers.arrays import Floats
-from policies.helpers.choosing import configuration_index
 from policies.helpers.means import TOTAL
-from policies.helpers.parameters import NotNegative, parameters
+from policies.helpers.parameters import NotNegative, configuration_index, parameters
 
 
 class Seen(NamedTuple):
     configuration: int
     scale: float
     gamma: float
-    rewards: Floats  # running sums over all requests: of gains, and of losses
-    priced: Floats  # and of each resource
+    rewards: Floats  # two running sums over all requests: gains, and losses
+    priced: Floats  # a running sum for each resource
 
 
 @parameters
@@ -55,7 +54,7 @@ class Exponential(Rule):
         for j in range(len(run.price)):
             means.add(state.priced[j], request.priced[j], np.inf)
             squares += (state.priced[j, TOTAL] / run.budget[j]) ** 2
-            if run.capacity[j] < np.inf:
+            if run.held[j]:
                 highest = max(highest, (run.in_use[j] + request.consumption[j]) / run.capacity[j])
             else:
                 highest = max(highest, (run.used[j] + request.consumption[j]) / run.budget[j])

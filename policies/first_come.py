@@ -3,8 +3,7 @@
 import numpy as np
 
 from policies.base import Plan, Planner, RunView
-from policies.helpers.choosing import configuration_index
-from policies.helpers.parameters import parameters
+from policies.helpers.parameters import configuration_index, parameters
 
 
 @parameters

@@ -7,12 +7,12 @@ from policies.helpers.parameters import parameters
 
 REJECTED = -1  # in a schedule, which otherwise has each request's configuration
 # The optimal price ties with a few of the run's own requests, and its last bits differ between
-# CPUs. This is far above those bits, and far below the jitter that parts other ties.
+# CPUs. The margin is far larger than those bits, and far smaller than the tie-breaking jitter.
 _MARGIN = 1e-10
 
 
 class Scheduled(Rule):
-    """Its state is the schedule."""
+    """Follows the offline schedule, which is its state."""
 
     def start(self, run: RunView) -> None:
         self.state = run.schedule

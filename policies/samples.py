@@ -10,7 +10,7 @@ from policies.helpers.compiled import compiled
 
 
 class Replacements(NamedTuple):
-    """The latest samples that a full reservoir overwrote. Number n is in entry n % entries."""
+    """The latest samples that a full reservoir overwrote. The nth is in entry n % entries."""
 
     total: Integers  # (1,) how many there have been
     samples: Integers  # (entries, 2) the configuration and the column
@@ -79,7 +79,7 @@ class Samples:
         return None if k < 0 else k
 
     def grow(self, capacity: int) -> None:
-        """Of a run's own samples."""
+        """Make room for more. Only a run's own samples grow."""
         values = np.empty((*self.values.shape[:3], capacity))
         periods = np.empty((len(values), capacity), np.int64)
         for k, size in enumerate(self.sizes):

@@ -1,38 +1,32 @@
 """A policy in a live system: the engine of a replay, fed one request at a time."""
 
 import copy
-import json
 import math
 import threading
-import zipfile
 from os import PathLike
-from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from policies.base import Planner
-from policies.catalogue import POLICIES
-from policies.helpers.arrays import Floats, read_only
+from policies.base import Stay
+from policies.helpers.arrays import Floats
 from policies.helpers.errors import InputError
 from replay.common import checks, limits
-from replay.common.atomic import replacing
-from replay.engine import compiling, format_1, format_2, snapshots
-from replay.engine.holdings import Holder
-from replay.engine.run import Run, Terms, drive
-from replay.engine.tickets import Held, OrderError, Ticket, TicketBook
+from replay.engine import compiling
+from replay.engine.run import Run, RunSetup
+from replay.engine.solving import solve_inline
+from replay.engine.tickets import OrderError, Ticket, TicketBook
 from replay.plugins.specs import Spec, parse_spec
-from replay.scenarios.arrivals import Arrivals
+from replay.saving import files, snapshots
 
-_FORMAT = 3
 _ENDLESS = 2**40  # the horizon of a Controller that needs none
 
 
 class Controller:
     """Decides requests as a replay of the same arrivals and seed does.
 
-    `capacity` is given back, and `budget` has to last for `horizon` requests; beside each other,
+    `capacity` is given back, and `budget` has to last for `horizon` requests; if both are given,
     the budget's resources come last. Threads may share it. A call that is refused changes nothing.
     `history` is earlier requests' rewards (N, K) and consumptions (N, K, d), and `seasons` says
     that it is so many stretches in a row, each like the horizon.
@@ -73,35 +67,32 @@ class Controller:
             if past is None:
                 raise InputError("seasons says how the history divides. Give history= too.")
             seasons = checks.whole("seasons", seasons, 1, len(past.rewards))
-        terms = Terms(
+        setup = RunSetup(
             configurations=configurations,
             history=past,
             seasons=seasons,
             limits=np.concatenate([held, spent]),
             held=np.arange(len(held) + len(spent)) < len(held),
             horizon=horizon,
-            edition=spec.digest,
+            code_digest=spec.digest,
             seed=checks.whole("seed", seed, 0, limits.SEED),
+            points=0,
         )
-        # Of the user's own class, not of a copy, so that pickle can name it.
+        # `spec` holds a copy of a user's class, which pickle couldn't name. So use the original.
         if isinstance(policy, str):
             built = spec.build()
         else:
             built = policy() if isinstance(policy, type) else copy.deepcopy(policy)
         if built.clairvoyant:
             raise InputError(f"{spec.name} needs to know the future. Live, use adaptive.")
-        self._begin(Run(built, terms).start(), None if spec.code else spec.label, TicketBook())
+        self._begin(Run(built, setup).start(), None if spec.code else spec.label, TicketBook())
 
     def _begin(self, run: Run, label: str | None, book: TicketBook) -> None:
         self._run = run
         self._label = label
         self._book = book
         self._lock = threading.RLock()
-        self._capacities = int(np.isfinite(run.view.capacity).sum())
-        # A request is a table of one row: its consumption, then its time, duration and estimate.
-        count, resources = run.view.configurations, run.view.resources
-        self._columns = np.tile(np.arange(resources), (count, 1))
-        self._timing = np.tile(resources + np.arange(3), (count, 1))
+        self._capacities = int(run.view.held.sum())
         compiling.for_live_use(run)
 
     def _copy(self, array: Floats) -> Floats:
@@ -142,26 +133,12 @@ class Controller:
     def open(self, time: float | None = None) -> Ticket:
         """A ticket for a request that has arrived. Under capacity, `time` says when."""
         with self._lock:
-            run, book = self._run, self._book
-            now = self._checked_time(time)
-            if self.period + len(book.tickets) - len(book.held) == run.view.horizon:
+            view, now = self._run.view, self._checked_time(time)
+            if view.period + sum(view.pending.tolist()) == view.horizon:
                 raise OrderError(
-                    f"All {run.view.horizon:,} periods are over or open. Start a new Controller."
+                    f"All {view.horizon:,} periods are over or open. Start a new Controller."
                 )
-            self._pass_time(now)
-            if isinstance(run.policy, Planner) and self._needs_a_plan():
-                drive(run.plan_again())
-                book.planned_at = book.opened
-            k = run.choose(book.opened)
-            run.accounts.pending[k] += 1
-            return book.issue(k, now)
-
-    def _needs_a_plan(self) -> bool:
-        """A plan for one period, as in a warm-up, serves one ticket however many are open."""
-        plan, book = self._run.plan, self._book
-        for_one = plan["until"] <= self.period + 1
-        handed_out = book.opened > book.planned_at and len(book.tickets) > len(book.held)
-        return bool(plan["over"] or (for_one and handed_out))
+            return self._book.issue(*solve_inline(self._run.open(now)), now)
 
     def decide(
         self, ticket: Ticket, reward: float, consumption: ArrayLike, duration: float | None = None
@@ -170,22 +147,17 @@ class Controller:
         with self._lock:
             run, book = self._run, self._book
             book.check(ticket)
-            if ticket.number in book.held:
+            if ticket.number in book.stays:
                 raise OrderError(f"Ticket {ticket.number} is admitted already. Release it next.")
-            earned = checks.number("reward", reward)
+            k, reward = ticket.configuration, checks.number("reward", reward)
             use = checks.consumption(consumption, run.view.resources)
             estimate = self._checked_duration(duration)
-            table = np.concatenate([use, [run.view.time, math.inf, estimate]])[None]
-            rewards = np.full((1, run.view.configurations), earned)
-            arrivals = Arrivals(self.period, rewards, read_only(table), self._columns, self._timing)
-
-            before = int(run.totals["accepted"])
-            run.plan["chosen"] = ticket.configuration
-            drive(run.advance(arrivals))
-            run.accounts.pending[ticket.configuration] -= 1
-            admitted = int(run.totals["accepted"]) > before
+            if run.must_plan:
+                solve_inline(run.plan_again())
+            admitted = run.decide(k, reward, use, estimate, duration=math.inf)
+            run.close(k)
             if admitted and self._capacities:
-                book.held[ticket.number] = Held(earned, estimate, use.tolist(), int(run.tag[0]))
+                book.stays[ticket.number] = Stay(k, reward, use, estimate, math.nan, run.tag)
             else:
                 book.close(ticket)
             return admitted
@@ -195,21 +167,14 @@ class Controller:
         with self._lock:
             run, book = self._run, self._book
             book.check(ticket)
-            if held := book.held.get(ticket.number):
+            if stay := book.stays.get(ticket.number):
                 now = self._checked_time(time)
                 assert now is not None and ticket.time is not None
-                holder = Holder(
-                    ticket.configuration, held.reward, held.estimate, ticket.time, held.tag
-                )
-                run.make_room_for_holders()
-                run.loop.release(
-                    run.handle, run.rule.state, holder, np.array(held.consumption), now
-                )
-                run.show_the_time()
+                run.release(stay, ticket.time, now)
             else:
                 if time is not None:
-                    self._pass_time(self._checked_time(time))
-                run.accounts.pending[ticket.configuration] -= 1
+                    run.pass_time(self._checked_time(time))
+                run.close(ticket.configuration)
             book.close(ticket)
 
     def select(self) -> int:
@@ -237,7 +202,7 @@ class Controller:
             raise InputError("Under capacity, give the time, in the units of your durations.")
         now = checks.number("time", time)
         latest = self._run.view.time
-        if self._book.opened and now < latest:
+        if self._run.totals["opened"] and now < latest:
             raise OrderError(
                 f"time = {now!r} runs backward from {latest!r}. Give times in order, by one clock."
             )
@@ -254,70 +219,24 @@ class Controller:
             raise InputError(f"duration must be >= 0; got {estimate:g}.")
         return estimate
 
-    def _pass_time(self, now: float | None) -> None:
-        if self._capacities and now is not None:
-            self._run.loop.pass_time(self._run.handle, self._run.rule.state, now)
-            self._run.show_the_time()
-
-    def _facts(self) -> dict[str, Any]:
-        return {"format": _FORMAT, "policy": self._label, "tickets": self._book.as_facts()}
-
     def save(self, path: str | PathLike[str]) -> None:
         """Write the whole state, at any moment, to a file that holds numbers and no code."""
         if self._label is None:
             raise InputError("save() is for built-in policies. Pass yours as a class, and pickle.")
-        with self._lock, replacing(Path(path)) as file:
-            arrays = snapshots.take(self._run) | snapshots.of_rule(self._run.rule)
-            np.savez(file, facts=json.dumps(self._facts()), **arrays)
+        with self._lock:
+            files.write(path, self.__getstate__())
 
     @classmethod
     def load(cls, path: str | PathLike[str]) -> Self:
         """A controller that goes on exactly where the saved one stood, open tickets and all."""
-        try:
-            with np.load(path) as saved:
-                return cls._restored(json.loads(str(saved["facts"])), dict(saved))
-        except (OSError, EOFError, ValueError, KeyError, TypeError, zipfile.BadZipFile) as error:
-            raise InputError(
-                f"{path} is not a whole file from Controller.save(): {error}"
-            ) from None
-
-    @classmethod
-    def _restored(cls, facts: dict[str, Any], saved: dict[str, Any]) -> Self:
-        _check_format(facts)
-        if facts["policy"].partition(":")[0].strip().lower() not in POLICIES:
-            raise ValueError("it names no built-in policy.")
-        policy = parse_spec(facts["policy"]).build()
-        if facts["format"] == 1:
-            saved = format_1.snapshot(saved, facts["seed"], facts["solves"], facts["due"])
-            run = snapshots.restore(saved, policy)
-            book = format_1.tickets(run, facts["selected"])
-        else:
-            saved = format_2.upgraded(saved) if facts["format"] == 2 else saved
-            run = snapshots.restore(saved, policy)
-            book = TicketBook.of_facts(facts["tickets"])
         gate = cls.__new__(cls)
-        gate._begin(run, facts["policy"], book)
+        with files.reading(path) as snapshot:
+            gate.__setstate__(snapshot)
         return gate
 
     def __getstate__(self) -> dict[str, Any]:
         with self._lock:
-            run = self._run
-            state = {"policy": run.policy, "view": run.view, "rule": run.rule}
-            # Pickle reads it after the lock is gone, so it gets a copy.
-            return copy.deepcopy(state | {"facts": self._facts(), "arrays": snapshots.take(run)})
+            return snapshots.take(self._run, self._label, self._book)
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        if "facts" not in state:
-            run = format_1.unpickled(state["_run"])
-            self._begin(run, state["_label"], format_1.tickets(run, state["_selected"]))
-            return
-        _check_format(facts := state["facts"])
-        saved, rule = state["arrays"], state["rule"]
-        saved = format_2.unpickled(saved, rule) if facts["format"] == 2 else saved
-        run = snapshots.restore_pickled(saved, state["policy"], state["view"], rule)
-        self._begin(run, facts["policy"], TicketBook.of_facts(facts["tickets"]))
-
-
-def _check_format(facts: dict[str, Any]) -> None:
-    if facts["format"] > _FORMAT:
-        raise InputError("a later release wrote it. Upgrade spucb-replay.")
+    def __setstate__(self, snapshot: dict[str, Any]) -> None:
+        self._begin(*snapshots.restore(snapshot))

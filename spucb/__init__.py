@@ -3,10 +3,12 @@
 Each name is imported when it is first used, so `import spucb` loads no Ray, MLflow or Numba.
 """
 
+import ast
 from importlib import import_module
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from spucb.namesakes import make_way
+from spucb.name_clashes import resolve_name_clashes
 
 if TYPE_CHECKING:
     from cluster.sweep_error import SweepError as SweepError
@@ -40,39 +42,15 @@ if TYPE_CHECKING:
     from spucb.api import compile as compile
     from spucb.api import run as run
 
-_HOMES = {
-    "Adaptive": "policies.adaptive",
-    "Controller": "replay.controller",
-    "DualDescent": "policies.dual_descent",
-    "Exponential": "policies.exponential",
-    "FirstCome": "policies.first_come",
-    "Greedy": "policies.greedy",
-    "History": "policies.base",
-    "InputError": "policies.helpers.errors",
-    "OneHot": "policies.one_hot",
-    "Oracle": "policies.oracle",
-    "Plan": "policies.base",
-    "Planner": "policies.base",
-    "Policy": "policies.base",
-    "Random": "policies.random",
-    "Rule": "policies.base",
-    "RunView": "policies.base",
-    "Saddle": "policies.saddle.problem",
-    "SaddleProblem": "policies.saddle.problem",
-    "SpUcbOlp": "policies.sp_ucb_olp",
-    "SweepError": "cluster.sweep_error",
-    "Ticket": "replay.engine.tickets",
-    "UcbBwk": "policies.ucb_bwk",
-    "Until": "policies.base",
-    "compile": "spucb.api",
-    "load_results": "replay.results.folder",
-    "report": "replay.report.page",
-    "run": "spucb.api",
-    "solve_saddle": "policies.saddle.solve",
-    "summarise": "replay.results.statistics",
-    "write_synthetic_trace": "replay.traces.generate",
+# The imports above are the one list of the public names. This reads each one's module from them.
+_MODULES = {
+    alias.asname: node.module or ""
+    for node in ast.walk(ast.parse(Path(__file__).read_bytes()))
+    if isinstance(node, ast.ImportFrom)
+    for alias in node.names
+    if alias.asname
 }
-__all__ = [name for name in _HOMES if name != "compile"]  # `import *` must not hide the built-in
+__all__ = [name for name in _MODULES if name != "compile"]  # `import *` must not hide the built-in
 
 
 def _version() -> str:
@@ -85,12 +63,12 @@ def _version() -> str:
 def __getattr__(name: str) -> Any:
     if name == "__version__":
         return _version()
-    if name not in _HOMES:
+    if name not in _MODULES:
         raise AttributeError(f"module 'spucb' has no attribute '{name}'")
-    make_way()
-    value = globals()[name] = getattr(import_module(_HOMES[name]), name)
+    resolve_name_clashes()
+    value = globals()[name] = getattr(import_module(_MODULES[name]), name)
     return value
 
 
 def __dir__() -> list[str]:
-    return list(_HOMES)
+    return list(_MODULES)

@@ -1,8 +1,8 @@
-from spucb.namesakes import make_way
+from spucb.name_clashes import resolve_name_clashes
 
 
 def main() -> None:
-    make_way()  # with `python -m`, the working folder leads the path
+    resolve_name_clashes()  # with `python -m`, the working folder leads the path
     from replay.common.garbage import collect_less_often
 
     collect_less_often()

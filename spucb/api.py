@@ -10,7 +10,7 @@ from typing import Any
 import polars as pl
 
 from cluster import warm_up
-from cluster.driver import Watcher, Where, prepared, run_sweep
+from cluster.driver import RunOptions, SweepListener, prepared, run_sweep
 from cluster.sweep_error import SweepError
 from cluster.tracking import uri
 from policies.helpers.errors import InputError
@@ -20,7 +20,7 @@ from replay.sweeps.sweep import prepare
 from spucb import messages
 
 
-class _Warner(Watcher):
+class _WarningListener(SweepListener):
     def waiting(self, reason: str) -> None:
         warnings.warn(reason, stacklevel=1)
 
@@ -66,7 +66,7 @@ def run(
     refuse_windows()
     if policy is not None and policies is not None:
         raise InputError("policy and policies are two names for one thing. Give one.")
-    where = Where(
+    options = RunOptions(
         out, local, address, workers, where_to_log(tracking_uri, mlflow_experiment, no_mlflow)
     )
     chosen = policies if policy is None else policy
@@ -78,10 +78,10 @@ def run(
         "window": window,
     }
     reading = partial(prepare, experiment, trace, add_policy, decisions, **flags)
-    with prepared(where, reading) as sweep:
+    with prepared(options, reading) as sweep:
         for note in [*sweep.notes, *(sweep.trace.notes if sweep.trace else [])]:
             warnings.warn(note, stacklevel=2)
-        finished = run_sweep(sweep, where, _Warner(), again)
+        finished = run_sweep(sweep, options, _WarningListener(), again)
     for note in finished.caveats:
         warnings.warn(note, stacklevel=2)
     if problem := messages.about_mlflow(finished.tracked, finished.runs.height, finished.folder):

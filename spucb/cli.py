@@ -97,13 +97,13 @@ def run(
     no_mlflow: Annotated[bool, typer.Option("--no-mlflow", help="Write only the folder.")] = False,
 ) -> None:
     """Run a sweep, or what its folder lacks of it. Flags replace the experiment's values."""
-    from cluster.driver import Where, prepared, run_sweep
+    from cluster.driver import RunOptions, prepared, run_sweep
     from cluster.sweep_error import SweepError
     from replay.sweeps.sweep import prepare
     from spucb import display, messages
     from spucb.api import where_to_log
 
-    where = Where(
+    options = RunOptions(
         out, local, address, workers, where_to_log(tracking_uri, mlflow_experiment, no_mlflow)
     )
     flags: dict[str, Any] = {
@@ -116,11 +116,11 @@ def run(
     reading = partial(prepare, experiment, trace, add_policy, decisions, **flags)
     try:
         with ExitStack() as stack:
-            with meanwhile() as tell:
-                sweep = stack.enter_context(prepared(where, reading, tell))
+            with meanwhile() as notify:
+                sweep = stack.enter_context(prepared(options, reading, notify))
             display.show_sweep(sweep)
             with display.ProgressBar() as bar:
-                finished = run_sweep(sweep, where, bar, again)
+                finished = run_sweep(sweep, options, bar, again)
             display.show_places(finished)
         if finished.failed:
             raise SweepError(messages.failures(finished))
@@ -166,15 +166,15 @@ def sync(
 ) -> None:
     """Log to MLflow whatever it lacks of a results folder."""
     from cluster.tracking import uri
-    from cluster.tracking.follower import Follower
+    from cluster.tracking.process_handle import TrackingProcess
     from replay.results.folder import ResultsFolder
     from spucb import messages
 
     results = ResultsFolder(folder)
     store = uri.destination(tracking_uri, mlflow_experiment)
     runs = results.runs().height
-    with results.locked(), Follower(results.path, store) as follower:
-        tracked = follower.finish(runs, patient=True)
+    with results.locked(), TrackingProcess(results.path, store) as tracking:
+        tracked = tracking.finish(runs, wait_if_slow=True)
     if problem := messages.about_mlflow(tracked, runs, folder):
         warn(problem)
     if not tracked.complete:
@@ -197,8 +197,8 @@ def oracle(
     from spucb.optimum import show_oracle
 
     flags: dict[str, Any] = {"seeds": seeds, "rho": rho, "horizon": horizon, "window": window}
-    with meanwhile() as tell:
-        sweep = prepare(experiment, trace, tell=tell, policies="oracle", **flags)
+    with meanwhile() as notify:
+        sweep = prepare(experiment, trace, notify=notify, policies="oracle", **flags)
     show_sweep(sweep)
     show_oracle(sweep)
 
@@ -215,11 +215,11 @@ def inspect(
     from spucb.display import show_trace
 
     summary: TraceSummary | None
-    with meanwhile() as tell:
+    with meanwhile() as notify:
         if not trace.lower().endswith(".toml"):
-            summary = survey(trace, tell=tell)[1]
+            summary = survey(trace, notify=notify)[1]
         elif isinstance(load_experiment(find_experiment(trace), {}, []), TraceExperiment):
-            summary = prepare(trace, tell=tell, policies="oracle", horizon="all").trace
+            summary = prepare(trace, notify=notify, policies="oracle", horizon="all").trace
         else:
             raise InputError(f"{trace} is synthetic, and has no trace. Try `spucb oracle`.")
     assert summary is not None
@@ -241,8 +241,8 @@ def init(
     if trace is None:
         text = BUILT_IN["example-1"].read_text()
     else:
-        with meanwhile() as tell:
-            text, settings, summary = draft(trace, out.parent, tell)
+        with meanwhile() as notify:
+            text, settings, summary = draft(trace, out.parent, notify)
         show_trace(summary)
         if settings.duration:
             say(

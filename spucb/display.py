@@ -8,7 +8,7 @@ import polars as pl
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 
-from cluster.driver import Finished, Stage, Watcher
+from cluster.driver import Finished, Stage, SweepListener
 from cluster.tracking import charts
 from replay.common.redact import redact
 from replay.results import presentation, statistics
@@ -66,7 +66,7 @@ def show_sweep(sweep: Sweep) -> None:
         show_rows(sweep.trace)
 
 
-class ProgressBar(Watcher):
+class ProgressBar(SweepListener):
     """A bar on a terminal, and a line now and then in a log."""
 
     def __init__(self) -> None:
@@ -163,7 +163,7 @@ def _show_summary(runs: pl.DataFrame) -> None:
     short = dict(zip(labels, labels, strict=True))
     if max(map(len, labels)) > _LABEL:
         short = presentation.short_labels(labels)
-    held = [name for name in summary.columns if name.startswith("utilisation/")]
+    held = [f"utilisation/{name}" for name in statistics.capacities(runs)]
     for (rho, horizon), part in summary.group_by(statistics.SETTING, maintain_order=True):
         seeds = part["seeds"].unique().sort().to_list()
         count = " to ".join(map(str, dict.fromkeys([seeds[0], seeds[-1]])))

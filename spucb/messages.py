@@ -6,7 +6,7 @@ from pathlib import Path
 
 from cluster.driver import Finished
 from cluster.tracking import uri
-from cluster.tracking.follower import Tracked
+from cluster.tracking.process_handle import TrackingState
 from replay.common.redact import redact
 
 _SHOWN = 3  # distinct failures
@@ -19,7 +19,7 @@ def store_flag(store: str) -> str:
     return f" --tracking-uri {shlex.quote(store) if redact(store, store) == store else 'URI'}"
 
 
-def about_mlflow(tracked: Tracked | None, runs: int, folder: Path) -> str | None:
+def about_mlflow(tracked: TrackingState | None, runs: int, folder: Path) -> str | None:
     """What the store lacks, if anything."""
     if tracked is None or (tracked.complete and not tracked.unattached):
         return None

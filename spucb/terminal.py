@@ -43,7 +43,7 @@ def meanwhile() -> Iterator[Callable[[str], None]]:
     status = console.status("")
     due = time.monotonic() + _QUIET
 
-    def tell(news: str) -> None:
+    def notify(news: str) -> None:
         nonlocal due
         if console.is_terminal:
             status.update(_plain(news))
@@ -53,7 +53,7 @@ def meanwhile() -> Iterator[Callable[[str], None]]:
             say(news, stderr=True)
 
     try:
-        yield tell
+        yield notify
     finally:
         status.stop()
 

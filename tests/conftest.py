@@ -1,4 +1,5 @@
 import os
+import shutil
 import sys
 from pathlib import Path
 
@@ -36,3 +37,24 @@ def private_environment(tmp_path_factory):
 @pytest.fixture(autouse=True)
 def in_own_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture(autouse=True)
+def figures_only_if_marked(request, monkeypatch):
+    """Drawing takes most of a small sweep's time."""
+    if not request.node.get_closest_marker("figures"):
+        monkeypatch.setattr("replay.report.page.FIGURES", {})
+
+
+@pytest.fixture(scope="session")
+def empty_database(tmp_path_factory):
+    from cluster.tracking.store import open_store  # loads MLflow
+
+    open_store(f"sqlite:///{(path := tmp_path_factory.mktemp('store') / 'empty.db')}")
+    return path
+
+
+@pytest.fixture
+def store(empty_database, tmp_path):
+    """The default MLflow store, ready made, as creating one takes seconds."""
+    return f"sqlite:///{shutil.copy(empty_database, tmp_path / 'mlflow.db')}"

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 from policies.catalogue import VERSIONS
-from tests.support.mlflow_server import logged
+from tests.support.mlflow_store import logged
 from tests.support.shared import ROOT
 from tests.support.stored_policies import opened
 from tests.support.sweeps import cli, play, write
@@ -63,7 +63,6 @@ def test_runs_keep_their_ids_and_rewards(experiment):
 
 
 def test_a_folder_and_its_mlflow_store_take_more_runs(monkeypatch):
-    monkeypatch.setattr("replay.report.page.FIGURES", {})
     shutil.copytree(FIXTURES / "results-1", "o")
     write("mlflow.db", gzip.decompress((FIXTURES / "mlflow-1.db.gz").read_bytes()))
     with closing(sqlite3.connect("mlflow.db")) as store, store:

@@ -36,10 +36,10 @@ def _send_at_once(connection: Connection) -> None:
     """A long message goes out in two writes, and the second would wait 40 ms for an ACK."""
     with socket.socket(fileno=os.dup(connection.fileno())) as twin:
         twin.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, True)
-        twin.setblocking(True)  # a default timeout has just made it, and the connection, not block
+        twin.setblocking(True)  # a default timeout would leave the shared socket non-blocking
 
 
-def _converse(connection: Connection, key: bytes, reply: Reply) -> None:
+def _serve_connection(connection: Connection, key: bytes, reply: Reply) -> None:
     with connection, suppress(OSError, EOFError, AuthenticationError):
         _send_at_once(connection)
         # Here rather than in accept(), where a silent client would hold up all the others.
@@ -63,7 +63,7 @@ def serve(reply: Reply) -> Address:
     def listen() -> None:
         while True:
             arguments = listener.accept(), key, reply
-            threading.Thread(target=_converse, args=arguments, daemon=True).start()
+            threading.Thread(target=_serve_connection, args=arguments, daemon=True).start()
 
     threading.Thread(target=listen, daemon=True).start()
     return Address(int(listener.address[1]), key)

@@ -1,4 +1,4 @@
-"""The actor that measures benchmarks and plays cohorts of runs."""
+"""The actor that measures benchmarks and plays batches of runs."""
 
 import copy
 import os
@@ -9,7 +9,7 @@ import ray
 from cluster.actors.saddle_solver import SolverClient
 from cluster.actors.service import Service
 from cluster.actors.trace_stream import Blocks, StreamClient
-from cluster.tasks import Benchmarks, Done, Performer, Task
+from cluster.tasks import Benchmarks, Done, Task, TaskRunner
 from policies.helpers.code_cache import is_compiling
 from replay.scenarios.scenario import Scenario
 
@@ -33,12 +33,12 @@ class PolicyWorker:
         decisions: bool,
         home: str | None,
     ) -> None:
-        if home:  # an embedded Ray has a private one, which users' policies shouldn't meet
+        if home:  # an embedded Ray has a private HOME, which users' policies shouldn't see
             os.environ["HOME"] = home
         # Ray hands over read-only arrays, for which Numba would compile the loops again.
         scenario = copy.deepcopy(scenario)
         rows = StreamClient(stream_name(sweep), blocks)
-        self._performer = Performer(scenario, rows, chunk_size, decisions)
+        self._runner = TaskRunner(scenario, rows, chunk_size, decisions)
         self._solver = Service(solver_name(sweep, self.node()))
 
     def node(self) -> str:
@@ -46,8 +46,8 @@ class PolicyWorker:
 
     def progress(self) -> tuple[int, bool]:
         """The arrivals played by the runs under way, and whether they wait for the compiler."""
-        return self._performer.arrivals_played(), is_compiling()
+        return self._runner.arrivals_played(), is_compiling()
 
-    def perform(self, task: Task) -> Done | Benchmarks:
+    def run_task(self, task: Task) -> Done | Benchmarks:
         with closing(SolverClient(self._solver)) as solver:
-            return self._performer.perform(task, solver.solve)
+            return self._runner.run_task(task, solver.solve)

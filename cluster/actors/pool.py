@@ -15,18 +15,18 @@ from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 from cluster.actors.policy_worker import PolicyWorker, solver_name, stream_name
 from cluster.actors.saddle_solver import SaddleSolver
 from cluster.actors.trace_stream import BLOCK_BYTES, Blocks, TraceStream
-from cluster.actors.vigil import Vigil
+from cluster.actors.watchdog import StartupWatchdog
 from cluster.backlog import Backlog
-from cluster.local import Tick
 from cluster.runtime.session import Session
 from cluster.sweep_error import SweepError
 from cluster.tasks import Task
 from replay.sweeps.sweep import Sweep
 
-_BEAT = 1.0  # seconds between looks at the cluster and the services
+_POLL_EVERY = 1.0  # seconds between checks of the cluster and the services
 _AHEAD = 64  # workers asked for beyond twice the cluster's CPUs, so that it grows in steps
-_QUESTIONS = 16  # about progress in a beat, to the workers that were asked longest ago
-_SHARED = 0.8  # of an object store, past which Ray spills
+_PROGRESS_POLLS = 16  # workers that are asked for their progress in each check, in turn
+_SHARED = 0.8  # the share of an object store past which Ray spills to disk
+# Seconds; well within the minutes after which an upload expires.
 _UPLOAD_EVERY = 60.0  # seconds
 _FAILED_STARTS = 5  # in a row; workers that were asked for together count once
 
@@ -43,17 +43,17 @@ def _is_done(reference: Any) -> bool:
 class _Worker:
     actor: Any
     call: Any  # what it is doing, if anything
-    failed_before: int  # starts in a row, when it was asked for
+    failed_before: int  # how many starts in a row had failed when it was asked for
     node: str | None = None  # until it has started
     task: Task | None = None
-    asked: Any = None  # a question about its progress
-    heard: float = 0.0  # when it was last asked, or given its task
+    asked: Any = None  # a pending call for its progress
+    last_polled: float = 0.0  # when it was last asked, or given its task
     played: int = 0
     compiling: bool = False
 
 
 def _blocks(sweep: Sweep) -> Blocks:
-    """No longer than a window, lest a short one bring a node much more than itself."""
+    """A block is no longer than a window, so that a short run fetches few needless rows."""
     rows, width, scenario = sweep.rows.rows, max(1, sweep.rows.width), sweep.scenario
     size = min(BLOCK_BYTES // (8 * width), max(2**12, max(scenario.limits) + scenario.history_size))
     here = ray.get_runtime_context().get_node_id()
@@ -64,7 +64,7 @@ def _blocks(sweep: Sweep) -> Blocks:
 
 
 class _Service:
-    """A named actor that always has a call pending or just answered, by which its death shows."""
+    """A named actor that is replaced if it dies. A pending call shows its death."""
 
     def __init__(self, start: Callable[[], Any], probe: Callable[[Any], Any]) -> None:
         self._start = start
@@ -73,7 +73,7 @@ class _Service:
         self.call: Any = None
         self.answer: Any = None
 
-    def tend(self) -> None:
+    def maintain(self) -> None:
         if self.actor is not None:
             if not _is_done(self.call):
                 return
@@ -105,7 +105,7 @@ class Pool:
         self._chunk_size = chunk_size
         self._most = most
         self._session = session
-        self._vigil = Vigil(say, session.embedded)
+        self._watchdog = StartupWatchdog(say, session.embedded)
         self._id = uuid.uuid4().hex[:12]
         self._blocks = _blocks(sweep)
         self._workers: list[_Worker] = []
@@ -122,16 +122,18 @@ class Pool:
             self._environment_until = time.monotonic() + _UPLOAD_EVERY
         return actor.options(runtime_env=self._environment or None, **options)
 
-    def work(self, tick: Tick, compiling: Callable[[bool], None]) -> None:
+    def work(
+        self, tick: Callable[[Callable[[], int]], None], compiling: Callable[[bool], None]
+    ) -> None:
         try:
-            beat = 0.0
+            next_poll = 0.0
             while self._backlog.open:
-                if time.monotonic() > beat:
-                    self._tend()
+                if time.monotonic() > next_poll:
+                    self._maintain()
                     self._ask_for_progress()
                     solvers = (solver.answer for solver in self._solvers.values())
                     compiling(any(solvers) or any(each.compiling for each in self._workers))
-                    beat = time.monotonic() + _BEAT
+                    next_poll = time.monotonic() + _POLL_EVERY
                 for worker in self._workers:
                     if worker.call is None:
                         self._assign(worker)
@@ -146,7 +148,7 @@ class Pool:
         callers = {worker.call: worker for worker in self._workers if worker.call}
         calls, stream = list(callers), self._stream
         if stream and stream.call and (stream.answer or 0) < self._sweep.rows.rows:
-            stream.tend()
+            stream.maintain()
             calls += [stream.call] if stream.call else []
         if not calls:
             time.sleep(0.1)
@@ -194,13 +196,13 @@ class Pool:
         )
         return _Service(placed.remote, lambda actor: actor.is_compiling.remote())
 
-    def _tend(self) -> None:
+    def _maintain(self) -> None:
         """Follow the cluster's size, and replace dead services."""
         cpus = {n["NodeID"]: n["Resources"].get("CPU", 0) for n in ray.nodes() if n["Alive"]}
         capacity = sum(map(int, cpus.values()))
         self._wanted = max(1, min(capacity, self._most or capacity))
-        self._vigil.look(capacity, any(worker.node for worker in self._workers))
-        # Those that the cluster has no CPU for are the demand that an autoscaler answers.
+        self._watchdog.check(capacity, any(worker.node for worker in self._workers))
+        # Workers that the cluster has no CPU for are the demand to which an autoscaler responds.
         asked = self._wanted if self._session.embedded else 2 * capacity + _AHEAD
         asked = min(asked, self._most or asked, self._backlog.open)
         while len(self._workers) < asked:
@@ -220,7 +222,7 @@ class Pool:
             if count >= 1 and (node in hosts or node in self._solvers)
         }
         for service in filter(None, [self._stream, *self._solvers.values()]):
-            service.tend()
+            service.maintain()
 
     def _ask_for_progress(self) -> None:
         for worker in self._workers:
@@ -229,15 +231,15 @@ class Pool:
                     worker.played, worker.compiling = ray.get(worker.asked)
                 worker.asked = None
         busy = [worker for worker in self._workers if worker.task and not worker.asked]
-        for worker in sorted(busy, key=lambda worker: worker.heard)[:_QUESTIONS]:
+        for worker in sorted(busy, key=lambda worker: worker.last_polled)[:_PROGRESS_POLLS]:
             worker.asked = worker.actor.progress.remote()
-            worker.heard = time.monotonic()
+            worker.last_polled = time.monotonic()
 
     def _assign(self, worker: _Worker) -> None:
-        if task := self._backlog.take(self._wanted):
+        if task := self._backlog.next_task(self._wanted):
             worker.task = task
-            worker.call = worker.actor.perform.remote(task)
-            worker.heard = time.monotonic()
+            worker.call = worker.actor.run_task.remote(task)
+            worker.last_polled = time.monotonic()
 
     def _collect(self, worker: _Worker) -> None:
         call, task = worker.call, worker.task
@@ -249,7 +251,7 @@ class Pool:
         try:
             result = ray.get(call)
         except RayError as error:
-            self._bury(worker, task, error)
+            self._remove_dead(worker, task, error)
             return
         if task is None:
             worker.node = result
@@ -258,7 +260,7 @@ class Pool:
             self._backlog.done(task, result, self._wanted)
         self._assign(worker)  # at once, as hundreds more may be waiting to be collected
 
-    def _bury(self, worker: _Worker, task: Task | None, error: RayError) -> None:
+    def _remove_dead(self, worker: _Worker, task: Task | None, error: RayError) -> None:
         ray.kill(worker.actor)
         self._workers.remove(worker)
         if task:

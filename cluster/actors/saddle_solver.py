@@ -4,14 +4,14 @@ import ray
 
 from cluster.actors import wire
 from cluster.actors.link import Address, Link, serve
-from cluster.actors.service import Patience, Service
+from cluster.actors.service import Deadline, Service
 from policies.helpers.code_cache import is_compiling
 from policies.saddle.problem import Answers, Problems
 
 
 @ray.remote(num_cpus=0)
 class SaddleSolver:
-    """It keeps nothing. Each cohort has a link, and a thread that solves without the GIL."""
+    """It is stateless. Each batch of runs has a link, and a thread that solves without the GIL."""
 
     def __init__(self) -> None:
         self._address = serve(wire.answer)
@@ -24,21 +24,21 @@ class SaddleSolver:
 
 
 class SolverClient:
-    """Solves one cohort's problems on this node's solver, through its deaths."""
+    """Solves one batch's problems on this node's solver, and retries if that dies."""
 
     def __init__(self, solver: Service) -> None:
         self._solver = solver
         self._link: Link | None = None
 
     def solve(self, problems: Problems) -> Answers:
-        patience = Patience("SaddleSolver")
+        deadline = Deadline("SaddleSolver")
         while True:
             try:
                 self._link = self._link or self._connect()
                 return wire.solve_by(self._link.ask, problems)
             except ConnectionError:
                 self.close()
-                patience.wait()
+                deadline.wait()
 
     def _connect(self) -> Link:
         if address := self._solver.receive(self._solver.send("address")):

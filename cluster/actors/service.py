@@ -1,4 +1,4 @@
-"""Calling an actor by name, through its deaths: the driver starts another under the same name."""
+"""Calling an actor by name. If it dies, the driver starts another under the same name."""
 
 import time
 from contextlib import suppress
@@ -7,7 +7,7 @@ from typing import Any
 import ray
 from ray.exceptions import RayError, RayTaskError
 
-from cluster.actors.vigil import LONGEST
+from cluster.actors.watchdog import LONGEST
 
 
 class Service:
@@ -37,8 +37,8 @@ class Service:
             return None
 
 
-class Patience:
-    """Counts the time since a service first failed to answer."""
+class Deadline:
+    """Limits how long a caller waits for a service to come back."""
 
     def __init__(self, what: str) -> None:
         self._what = what

@@ -12,12 +12,12 @@ import numpy as np
 import ray
 from ray.exceptions import RayError
 
-from cluster.actors.service import Patience, Service
+from cluster.actors.service import Deadline, Service
 from policies.helpers.arrays import Floats, Integers
 from replay.traces.spool import Spool
 
 BLOCK_BYTES = 2**23  # at most: a call costs as much as a few megabytes do
-_LATEST = 4  # blocks that are kept of a table that isn't shared whole
+_LATEST = 4  # blocks that stay in the store, if the table is too large to stay there whole
 
 
 class Blocks(NamedTuple):
@@ -53,7 +53,7 @@ class TraceStream:
         return ray.put(self._spool.read(index * self._blocks.size, self._end(index)))
 
     def block(self, index: int) -> list[Any] | None:
-        """Its reference, in a list lest Ray resolve it; or None until its rows have been sent."""
+        """The block's reference, or None until it has come. The list stops Ray resolving it."""
         return [self._stored(index)] if self._end(index) <= self._spool.rows else None
 
     def take(self, places: Integers) -> Floats | None:
@@ -79,9 +79,9 @@ class StreamClient:
 
     def take(self, places: Integers) -> Floats:
         if not self._blocks.shared:  # every chunk would need every block
-            patience = Patience("TraceStream")
+            deadline = Deadline("TraceStream")
             while (taken := self._stream.receive(self._stream.send("take", places))) is None:
-                patience.wait()
+                deadline.wait()
             return np.array(taken)
         table = np.empty((len(places), self._blocks.width))
         indices, within = np.divmod(places, self._blocks.size)
@@ -90,17 +90,17 @@ class StreamClient:
         return table
 
     def _fetch(self, index: int) -> Floats:
-        patience = Patience("TraceStream")
+        deadline = Deadline("TraceStream")
         while True:
             self._ask_for(index)
             if references := self._stream.receive(self._calls[index]):
                 with suppress(RayError):  # it went with the stream that owned it
                     return ray.get(references[0])
             del self._calls[index]
-            patience.wait()
+            deadline.wait()
 
     def _ask_for(self, index: int) -> None:
-        """And for the next block, before it is needed."""
+        """Ask for this block, and prefetch the next."""
         wanted = [
             each for each in (index, index + 1) if each * self._blocks.size < self._blocks.rows
         ]

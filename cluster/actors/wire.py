@@ -42,7 +42,7 @@ def solve_by(ask: Callable[[bytes], bytes], problems: Problems) -> Answers:
 
 def answer(request: bytes) -> bytes:
     message = np.frombuffer(request)
-    reply = np.empty(len(message))  # which is more than enough
+    reply = np.empty(len(message))  # a reply is always shorter than its request
     at, filled = 1, 0
     while True:
         at, filled = _solve_from(message, at, reply, filled)
@@ -84,14 +84,10 @@ def _pack(
         return end
     message[at] = configurations
     at += 1
-    for k in range(configurations):
-        message[at + k] = sizes[k]
-        message[at + configurations + k] = bonus[k]
-    at += 2 * configurations
-    for j in range(resources):
-        message[at + j] = budget[j]
-        message[at + resources + j] = near[j]
-    at += 2 * resources
+    for part in (sizes.astype(np.float64), bonus, budget, near):
+        for value in part:
+            message[at] = value
+            at += 1
     for k in range(configurations):
         for row in range(resources + 1):
             for i in range(sizes[k]):
@@ -104,20 +100,11 @@ def _pack(
 def _unpack(message: Floats, at: int) -> tuple[Floats, Integers, Floats, Floats, Floats, int]:
     """The arguments of `_pack` for the problem at `at`, and where it ends."""
     configurations, resources = int(message[at]), int(message[0])
-    sizes, bonus = np.empty(configurations, np.int64), np.empty(configurations)
-    budget, near = np.empty(resources), np.empty(resources)
-    longest = 1
-    at += 1
-    for k in range(configurations):
-        sizes[k] = int(message[at + k])
-        bonus[k] = message[at + configurations + k]
-        longest = max(longest, sizes[k])
-    at += 2 * configurations
-    for j in range(resources):
-        budget[j] = message[at + j]
-        near[j] = message[at + resources + j]
-    at += 2 * resources
-    values = np.empty((configurations, 1, resources + 1, longest))
+    header = message[at + 1 : at + 1 + 2 * configurations + 2 * resources].copy()
+    sizes, bonus = header[:configurations].astype(np.int64), header[configurations : -2 * resources]
+    budget, near = header[-2 * resources : -resources], header[-resources:]
+    at += 1 + len(header)
+    values = np.empty((configurations, 1, resources + 1, max(1, sizes.max())))
     for k in range(configurations):
         for row in range(resources + 1):
             for i in range(sizes[k]):

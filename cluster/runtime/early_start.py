@@ -11,7 +11,7 @@ _LONG = 1.0  # seconds of reading. Before that, bad input shouldn't have to wait
 
 
 class EarlyStart:
-    """Keeps Ray's session on a thread, for `ray_session` to find. Ray dies with that thread."""
+    """Holds a session open for `ray_session` to find, on a thread that Ray depends on."""
 
     def __init__(self, workers: int | None) -> None:
         self._thread = threading.Thread(target=self._keep, args=[workers], daemon=True)

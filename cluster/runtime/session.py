@@ -19,7 +19,7 @@ from cluster.runtime import internals
 from policies.helpers.code_cache import cache_root
 from policies.helpers.errors import InputError
 from replay.common.redact import redact
-from replay.plugins.homes import OUR_PACKAGES, namesakes
+from replay.plugins.origins import OUR_PACKAGES, name_clashes
 
 # Without these and a private home, Ray listens on the LAN and probes cloud metadata addresses.
 _LOOPBACK_ONLY = {
@@ -29,7 +29,7 @@ _LOOPBACK_ONLY = {
     "RAY_ENABLE_UV_RUN_RUNTIME_ENV": "0",
 }
 _EMBEDDED = {
-    "free_objects_batch_size": 1,  # at once, or chunks fill the store
+    "free_objects_batch_size": 1,  # free them at once, or chunks fill the store
     # With one node and no dashboard, nobody reads these reports, and they cost the runs CPU time.
     "enable_metrics_collection": False,
     "event_stats": False,
@@ -37,7 +37,7 @@ _EMBEDDED = {
     "raylet_report_resources_period_milliseconds": 1000,
 }
 _JOB = "RAY_JOB_CONFIG_JSON_ENV_VAR"
-# Or glibc gives each chunk's arrays back to the system, and has them cleared again for the next.
+# Without these, glibc returns each chunk's memory to the system, and has it zeroed again.
 _REUSE_MEMORY = {"MALLOC_MMAP_THRESHOLD_": str(2**24), "MALLOC_TRIM_THRESHOLD_": str(2**26)}
 
 
@@ -69,7 +69,7 @@ def loopback_only() -> Iterator[str]:
         token.parent.mkdir(mode=0o700)
         token.touch(mode=0o600)
         token.write_text(secrets.token_hex(32))
-        import_module("ray")  # before the environment changes, which it would take for good
+        import_module("ray")  # first, since Ray keeps the settings that it finds at import
         stack.enter_context(_environment(_LOOPBACK_ONLY))
         stack.enter_context(internals.settings_read_afresh())
         yield private
@@ -82,7 +82,7 @@ def _init(address: str, **options: Any) -> None:
         warnings.simplefilter("ignore")
         # Ray would put the script's folder on the workers' path, ahead of our packages.
         theirs = list(sys.path)
-        sys.path[:] = [each for each in theirs if not namesakes(Path(each))]
+        sys.path[:] = [each for each in theirs if not name_clashes(Path(each))]
         try:
             ray.init(address, logging_level=logging.CRITICAL, log_to_driver=False, **options)
         finally:
@@ -139,7 +139,7 @@ def _check_reachable(address: str) -> None:
 
 
 def _submitted_job() -> tuple[dict[str, str], list[str]]:
-    """The settings that `ray job submit` left for us, less its py_modules, and then those.
+    """The settings that `ray job submit` left for us, without its py_modules; and those modules.
 
     Ray refuses py_modules from both it and us. Its working folder goes too, unless packages are
     installed from it: workers need none of it, and a node on the driver's machine would unpack it
@@ -176,16 +176,16 @@ def _our_folders() -> list[str]:
 
 
 def _shipping() -> dict[str, Any]:
-    """Our code, beside the job's own modules, which an actor's would otherwise replace."""
+    """An actor's runtime environment: our code, and the job's modules, which it would replace."""
     import ray
 
     theirs = ray.get_runtime_context().runtime_env.get("py_modules", [])
     return {"py_modules": [*internals.uploaded(_our_folders()), *theirs]}
 
 
-def _refuse_namesakes() -> None:
+def _refuse_name_clashes() -> None:
     for folder in (Path(), Path(sys.argv[0]).parent):
-        for path in namesakes(folder).values():
+        for path in name_clashes(folder).values():
             raise InputError(
                 f"{path} would hide a package of spucb-replay from the workers of your own "
                 "ray.init(). Rename it, or call ray.shutdown() and give address= instead."
@@ -206,7 +206,7 @@ def _join(address: str) -> None:
             # Ray puts the working folder on the workers' path, ahead of what we ship.
             if not internals.ships_the_working_folder():
                 stack.enter_context(chdir(stack.enter_context(tempfile.TemporaryDirectory())))
-            elif clashing := namesakes(Path()):
+            elif clashing := name_clashes(Path()):
                 settings["excludes"] = [f"/{path.name}" for path in clashing.values()]
             _init(address, runtime_env=settings)
     except (ConnectionError, RuntimeError, ValueError) as error:
@@ -216,7 +216,7 @@ def _join(address: str) -> None:
         ) from None
 
 
-_ours: list[Session] = []  # the one that we started, while it lasts
+_own_session: list[Session] = []  # the one that we started, while it lasts
 
 
 @contextmanager
@@ -225,10 +225,10 @@ def ray_session(address: str | None, workers: int | None) -> Iterator[Session]:
     import ray
 
     if ray.is_initialized():
-        if _ours:
-            yield _ours[0]
+        if _own_session:
+            yield _own_session[0]
         else:
-            _refuse_namesakes()
+            _refuse_name_clashes()
             yield Session(embedded=False, runtime_env=_shipping)
         return
     with ExitStack() as stack:
@@ -238,10 +238,10 @@ def ray_session(address: str | None, workers: int | None) -> Iterator[Session]:
         else:
             private = stack.enter_context(loopback_only())
             stack.enter_context(
-                start_helper("cluster.runtime.janitor", [str(os.getpid()), private], {})
+                start_helper("cluster.runtime.reaper", [str(os.getpid()), private], {})
             )
             stack.callback(ray.shutdown)
             _start_embedded(private, workers)
-        _ours.append(Session(embedded=address is None))
-        stack.callback(_ours.clear)
-        yield _ours[0]
+        _own_session.append(Session(embedded=address is None))
+        stack.callback(_own_session.clear)
+        yield _own_session[0]

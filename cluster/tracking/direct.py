@@ -26,7 +26,7 @@ _COLUMNS = {
     "inputs": "input_uuid source_type source_id destination_type destination_id step",
     "input_tags": "input_uuid name value",
 }
-# A run is like its sweep's in everything that isn't its own.
+# A new run copies its sweep's row, except for the fields that are its own.
 _LIKE_PARENT = (
     "INSERT INTO runs SELECT :id, :name, source_type, source_name, entry_point_name, user_id, "
     "'FINISHED', :now, :now, source_version, lifecycle_stage, "

@@ -60,19 +60,19 @@ def _keys(kind: str, keys: Mapping[str, str]) -> dict[str, str]:
     return {f"{kind}/{name}": f"{kind}/{key}" for name, key in keys.items()}
 
 
-def run_key(row: Mapping[str, Any], take: int) -> str:
+def run_key(row: Mapping[str, Any], attempt: int) -> str:
     facts = row["run_id"], row["label"]
-    return _digest(*facts, take) if take else _digest(*facts)
+    return _digest(*facts, attempt) if attempt else _digest(*facts)
 
 
 class Entries:
-    def __init__(self, manifest: dict[str, Any], plan: pl.DataFrame) -> None:
+    def __init__(self, manifest: dict[str, Any], run_list: pl.DataFrame) -> None:
         self._manifest = manifest
         self.sweep_key = _digest(manifest["digest"])
-        self.takes: dict[str, int] = {}  # by run id, of runs that were played again
+        self.attempts: dict[str, int] = {}  # by run id, of runs that were played again
         self.prefix = ""  # of every name
         self._distinctions = presentation.distinctions(list(manifest["parameters"]))
-        self._varied = [name for name in statistics.SETTING if plan[name].n_unique() > 1]
+        self._varied = [name for name in statistics.SETTING if run_list[name].n_unique() > 1]
         resources = safe_keys(manifest["resources"])
         held = {name: resources[name] for name in tables.capacities(manifest)}
         # The key of each column: of the series, and of the runs.
@@ -88,7 +88,7 @@ class Entries:
             self._finals |= _keys("capacity", held) | _keys("peak", held)
 
     def key(self, row: Mapping[str, Any]) -> str:
-        return run_key(row, self.takes.get(row["run_id"], 0))
+        return run_key(row, self.attempts.get(row["run_id"], 0))
 
     def headline(self) -> list[str]:
         """The keys of the charts to open on."""
@@ -171,8 +171,8 @@ class Entries:
         ):
             row = curves.row(0, named=True)
             run_ids = sorted(members[group]["run_id"])
-            takes = [self.takes[each] for each in run_ids if each in self.takes]
-            key = _digest(row["label"], "mean", *run_ids, *takes)
+            attempts = [self.attempts[each] for each in run_ids if each in self.attempts]
+            key = _digest(row["label"], "mean", *run_ids, *attempts)
             place = list(self._manifest["parameters"]).index(row["label"])
             tags = {"mlflow.runColor": presentation.colour(place)}  # the UI's own often clash
             points = self._points(curves, _BANDS) + self._last_points(means[group][0])

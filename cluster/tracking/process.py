@@ -12,17 +12,17 @@ import threading
 import time
 from typing import Any
 
-from cluster.tracking.logbook import Logbook
 from cluster.tracking.retries import one_line
+from cluster.tracking.tracker import Tracker
 from cluster.tracking.uri import Destination
 from policies.helpers.errors import InputError
 from replay.results.folder import ResultsFolder
 
-_LAST_TRIES = 3  # in a row that log nothing, once the sweep is over
+_LAST_TRIES = 3  # after the sweep, give up once this many tries in a row log nothing
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.5, 8.0  # seconds
 
 
-class _Orders(threading.Thread):
+class _Commands(threading.Thread):
     def __init__(self) -> None:
         super().__init__(daemon=True)
         self.word = ""
@@ -35,38 +35,38 @@ class _Orders(threading.Thread):
         os._exit(1)
 
 
-def _say(**news: Any) -> None:
-    os.write(sys.stdout.fileno(), f"{json.dumps(news)}\n".encode())  # whole, whatever the thread
+def _say(**update: Any) -> None:
+    os.write(sys.stdout.fileno(), f"{json.dumps(update)}\n".encode())  # whole, whatever the thread
 
 
 def _say_error(error: Exception) -> None:
     _say(error=one_line(error, os.environ["MLFLOW_TRACKING_URI"]))
 
 
-def _follow(book: Logbook, orders: _Orders) -> None:
+def _follow(tracker: Tracker, commands: _Commands) -> None:
     def tick() -> None:
-        _say(logged=book.logged, error=None)
+        _say(logged=tracker.logged, error=None)
 
-    def until_an_order() -> bool:
+    def until_a_command() -> bool:
         tick()
-        return not orders.given.is_set()
+        return not commands.given.is_set()
 
     def to_the_end() -> bool:
         tick()
         return True
 
-    _say(logged=book.logged, experiment=book.experiment)
-    while not orders.given.is_set():
-        book.catch_up(until_an_order)
-        orders.given.wait(0.1)
-    if orders.word == "abandon":
-        book.close("KILLED")
+    _say(logged=tracker.logged, experiment=tracker.experiment)
+    while not commands.given.is_set():
+        tracker.catch_up(until_a_command)
+        commands.given.wait(0.1)
+    if commands.word == "abandon":
+        tracker.close("KILLED")
         return
     # First what makes the UI useful, as the single runs may take long.
-    unattached = book.summarise(tick)
-    _say(summarised=True, unattached=unattached, view=book.view)
-    book.catch_up(to_the_end)
-    book.conclude()
+    unattached = tracker.summarise(tick)
+    _say(summarised=True, unattached=unattached, view=tracker.view)
+    tracker.catch_up(to_the_end)
+    tracker.conclude()
     _say(complete=True, error=None)
 
 
@@ -75,27 +75,27 @@ def main() -> None:
     to = Destination(
         os.environ["MLFLOW_TRACKING_URI"], os.environ.pop("MLFLOW_EXPERIMENT_NAME") or None
     )
-    orders = _Orders()
-    orders.start()
+    commands = _Commands()
+    commands.start()
     _say(started=True)
     tries, logged, pause = 0, 0, _FIRST_PAUSE
     while tries < _LAST_TRIES:
-        book, last = None, orders.given.is_set()
+        tracker, last = None, commands.given.is_set()
         try:
-            book = Logbook(folder, to, _say, _say_error)
-            return _follow(book, orders)
+            tracker = Tracker(folder, to, _say, _say_error)
+            return _follow(tracker, commands)
         except InputError as error:  # trying again won't help
             return _say_error(error)
         except Exception as error:
             _say_error(error)
-        if book and book.logged > logged:
-            tries, logged, pause = 0, book.logged, _FIRST_PAUSE
+        if tracker and tracker.logged > logged:
+            tries, logged, pause = 0, tracker.logged, _FIRST_PAUSE
         else:
             tries += last
         if last:
             time.sleep(_FIRST_PAUSE)
         else:
-            orders.given.wait(pause)
+            commands.given.wait(pause)
             pause = min(2 * pause, _LONGEST_PAUSE)
 
 

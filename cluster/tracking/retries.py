@@ -1,4 +1,4 @@
-"""Asking a busy MLflow server again, and knowing when that is of no use."""
+"""Solving a busy MLflow server again, and knowing when that is of no use."""
 
 import re
 import time
@@ -30,7 +30,7 @@ def _status(error: Exception) -> int:
     return error.get_http_status_code() if isinstance(error, RestException) else 0
 
 
-class Patient:
+class RetryingClient:
     """An MlflowClient that backs off on 429 and 5xx. A refusal is an InputError."""
 
     def __init__(self, client: Any, on_pause: Callable[[Exception], object]) -> None:

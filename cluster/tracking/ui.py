@@ -75,16 +75,8 @@ def serve(uri: str, port: int) -> None:
     }
     environment = {**os.environ, **QUIET, **settings}
     environment.pop("MLFLOW_TRACKING_URI", None)
-    options = [
-        "--host",
-        HOST,
-        "--port",
-        str(port),
-        "--workers",
-        "1",
-        "--uvicorn-opts",
-        "--log-level warning",
-    ]
+    options = [f"--host={HOST}", f"--port={port}", "--workers=1"]
+    options += ["--uvicorn-opts", "--log-level warning"]
     os.execve(
         sys.executable, [sys.executable, "-P", "-m", "mlflow", "server", *options], environment
     )

@@ -17,17 +17,8 @@ QUIET = {
     "MLFLOW_ENABLE_ARTIFACTS_PROGRESS_BAR": "false",
     "MLFLOW_ENABLE_ASYNC_LOGGING": "false",
 }
-_SCHEMES = (
-    "sqlite",
-    "http",
-    "https",
-    "postgresql",
-    "mysql",
-    "mssql",
-    "databricks",
-    "arn",
-    "azureml",
-)
+_DATABASES = "sqlite", "postgresql", "mysql", "mssql"
+_SERVERS = "http", "https", "databricks", "arn", "azureml"
 
 
 class Destination(NamedTuple):
@@ -47,13 +38,13 @@ def destination(uri: str | None, experiment: str | None) -> Destination:
 
 
 def is_database(uri: str) -> bool:
-    return uri.startswith(("sqlite", "postgresql", "mysql", "mssql"))
+    return uri.startswith(_DATABASES)
 
 
 def tracking_uri(given: str | None) -> str:
     uri = given or os.environ.get("MLFLOW_TRACKING_URI") or DEFAULT
     scheme = uri.partition(":")[0].partition("+")[0]
-    if scheme not in _SCHEMES or (scheme == "sqlite" and not sqlite_file(uri)):
+    if scheme not in _DATABASES + _SERVERS or (scheme == "sqlite" and not sqlite_file(uri)):
         raise InputError(
             f"The tracking URI '{redact(uri, uri)}' is not one that MLflow can log to. "
             "Give a database, such as sqlite:///mlflow.db, or a server, such as http://host:5000."

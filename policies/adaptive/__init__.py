@@ -42,33 +42,33 @@ class Adaptive(Planner):
     _forecast = None  # type: Forecast | None
 
     def admission_rule(self, run: RunView) -> Rule:
-        if run.history is not None:
-            self._forecast = Forecast(run, run.history, self.max_samples)
         if not run.timed:
             return Rule()
         self._voting = Voting()
         return self._voting
 
     def plan(self, run: RunView) -> Planning:
+        if run.history is not None and self._forecast is None:
+            self._forecast = Forecast(run, run.history, self.max_samples)
         if self._voting:
             return (yield from self._plan_under_capacity(run, self._voting))
         if not (self._forecast or tried_all(run, 2)):
             return round_robin(run, observe_only=run.horizon > 4 * run.configurations)
         budget = run.remaining / (run.horizon - run.period)
-        return (yield from self._solve(run, budget, _next_look(run)))
+        return (yield from self._solve(run, budget, _next_plan_period(run)))
 
     def _plan_under_capacity(self, run: RunView, voting: Voting) -> Planning:
-        held, until = np.isfinite(run.capacity), run.period + voting.make_room(run)
-        if run.configurations == 1 and held.all():
+        held, until = run.held, run.period + voting.make_room(run)
+        if run.configurations == 1 and run.endless:
             return Plan([1.0], run.price, Until(until))
-        # Before the first arrival, nothing says how much capacity there is for each.
+        # Before the first arrival, the capacity for each request is unknown.
         if not (run.period if self._forecast else tried_all(run, 2)):
             return round_robin(run, observe_only=False)._replace(price=run.price)
-        # Samples are priced on estimates, so capacity is stretched as far as those are too long.
+        # Samples are priced on estimates. If those are too long, capacity is scaled up to match.
         offered = run.budget / run.horizon * voting.overestimate()
         budget = np.where(held, offered, run.remaining / (run.horizon - run.period))
-        if not held.all():
-            until = min(until, _next_look(run))
+        if not run.endless:
+            until = min(until, _next_plan_period(run))
         plan = yield from self._solve(run, budget, until)
         return plan._replace(price=np.where(held, run.price, np.asarray(plan.price)))
 
@@ -95,6 +95,6 @@ class Adaptive(Planner):
         return Plan(mixture, price, Until(until, grown_by_a_tenth(run, counts)), evenly=True)
 
 
-def _next_look(run: RunView) -> int:
-    """After a twentieth of the periods left, or a hundredth of them all."""
+def _next_plan_period(run: RunView) -> int:
+    """After 5% of the periods left, or 1% of all, whichever is sooner. Fewer plans cost CR."""
     return run.period + max(1, min((run.horizon - run.period) // 20, run.horizon // 100))

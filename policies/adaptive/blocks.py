@@ -5,10 +5,10 @@ import numpy as np
 from policies.helpers.arrays import Floats, Integers
 from policies.helpers.compiled import compiled
 
-BLOCKS = 64
-GROUPS = 8  # of blocks, whose scatter shows what is noise, bursts and all
+BLOCKS = 64  # enough to halve the run three times and still fill every group
+GROUPS = 8  # of blocks. Their scatter measures the noise, bursts included.
 COUNT, SURPLUS, USE = range(3)
-_TIE = 1e-9  # the price lies on some samples, and rounding must not say on which side they are
+_TIE = 1e-9  # some samples lie exactly at the price, and rounding must not pick their side
 
 
 @compiled
@@ -32,7 +32,7 @@ def block_sums(
                 uses[i] += share * values[k, 0, j + 1, i]
         block = 0
         count = surplus = use = 0.0
-        for i in range(size + 1):  # neighbours share a block, and are added up before it is touched
+        for i in range(size + 1):  # consecutive samples of a block are summed in registers
             following = int(periods[k, i] * per_period) if i < size else -1
             if following != block:
                 sums[COUNT, k, block] += count

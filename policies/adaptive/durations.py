@@ -3,7 +3,7 @@
 First, log(duration / estimate) is regressed on log(reward / (size * estimate)), since a reward that
 is paid by the hour gives the duration away. Then that is corrected by the mean ratio of durations
 to it: over all requests, over those with the same estimate, and over those with the same size too.
-Users ask for the same few limits again and again, so such a class is mostly one user's like jobs.
+Users ask for the same few limits again and again, so such a bucket is mostly one user's like jobs.
 While every estimate has been right, the prediction is the estimate.
 """
 
@@ -19,31 +19,32 @@ from policies.helpers.means import MOST
 
 Regression = Retired
 
-# Each mean starts from the one before it, which counts as so many requests. Those of an estimate
-# fade, as it is shared by users who come and go. All of these matter little within a factor of 3.
+# Each mean is shrunk toward the coarser one, which counts as this many requests. The mean of an
+# estimate fades, since it is shared by users who come and go. All of these matter little within a
+# factor of 3.
 _PRIOR_OF_ALL, _PRIOR_OF_AN_ESTIMATE, _PRIOR_OF_A_SIZE = 1.0, 1.0, 3.0
 _MEMORY_OF_AN_ESTIMATE = 10.0
-_ROOM = 4096  # for classes. All are forgotten when half of it is taken.
+_ROOM = 4096  # buckets. When half are taken, all are forgotten.
 _ANY_SIZE = -1
 
 _FIT = np.dtype(
     [
         *((name, np.float64) for name in ("count", "x", "y", "xx", "xy", "yy", "ratios")),
-        ("classes", np.int64),
+        ("buckets", np.int64),
     ]
 )
-_CLASS = np.dtype(
+_BUCKET = np.dtype(
     [("estimate", np.int64), ("size", np.int64), ("count", np.float64), ("ratios", np.float64)]
 )
 
 
 class Predictor(NamedTuple):
     fit: NDArray[Any]  # one record: the means of x and y, and the sums of their centred products
-    classes: NDArray[Any]  # a hash table, in which a free entry has a count of 0
+    buckets: NDArray[Any]  # a hash table, in which a free entry has a count of 0
 
 
 def new_predictor() -> Predictor:
-    return Predictor(np.zeros(1, _FIT), np.zeros(_ROOM, _CLASS))
+    return Predictor(np.zeros(1, _FIT), np.zeros(_ROOM, _BUCKET))
 
 
 @inlined
@@ -54,10 +55,10 @@ def _key(amount: float) -> Any:
 
 @inlined
 def _entry(predictor: Predictor, estimate: Any, size: Any) -> Any:
-    """The entry of a class, or the free one that it would take."""
+    """The entry of a bucket, or the free one that it would take."""
     at = ((estimate * 0x2545F4914F6CDD1D + size) * 0x2545F4914F6CDD1D >> 40) % _ROOM
     while True:
-        entry = predictor.classes[at]
+        entry = predictor.buckets[at]
         if entry["count"] == 0.0 or (entry["estimate"] == estimate and entry["size"] == size):
             return entry
         at = (at + 1) % _ROOM
@@ -70,7 +71,7 @@ def _log_rate(estimate: float, reward: float, size: float) -> float:
 
 @inlined
 def _regressed(fit: Any, estimate: float, x: float) -> float:
-    """A weak fit is left out, as the classes then do better by themselves."""
+    """The estimate, corrected by the regression. A weak fit is ignored: buckets do better."""
     slope = fit["xy"] / (fit["xx"] + 1.0)
     explained = slope * fit["xy"] / (fit["yy"] + 1.0)
     correction = explained**2 * (fit["y"] + slope * (x - fit["x"]))
@@ -114,13 +115,13 @@ def observe(
     ratio = min(duration / _regressed(fit, estimate, x), most)
     fit["ratios"] += ratio
 
-    if 2 * fit["classes"] >= _ROOM:
-        fit["classes"] = 0
-        for entry in predictor.classes:
+    if 2 * fit["buckets"] >= _ROOM:
+        fit["buckets"] = 0
+        for entry in predictor.buckets:
             entry["count"] = entry["ratios"] = 0.0
     for key, kept in ((np.int64(_ANY_SIZE), 1.0 - 1.0 / _MEMORY_OF_AN_ESTIMATE), (_key(size), 1.0)):
         entry = _entry(predictor, _key(estimate), key)
-        fit["classes"] += entry["count"] == 0.0
+        fit["buckets"] += entry["count"] == 0.0
         entry["estimate"] = _key(estimate)
         entry["size"] = key
         entry["count"] = kept * entry["count"] + 1.0

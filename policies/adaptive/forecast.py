@@ -16,12 +16,13 @@ from policies.helpers import keyed
 from policies.helpers.arrays import Floats, read_only
 from policies.samples import Samples
 
-_OFF = 2.5  # standard errors
-_HALF_TRUSTED = 0.3  # the miss, as a share of the level, at which it has half its weight
+_OFF = 2.5  # standard errors, past which the history's level is taken to be wrong
+_HALF_TRUSTED = 0.3  # the relative error at which the history gets half its weight
+# Rows of the history that always count as still to come.
 _LEAST_AHEAD = 16  # rows
-_MOST_FUTURES = 16
-_WARM = 0.25  # of the horizon: the most samples that a history without seasons counts as
-_TRIED = 0.1  # of a configuration's even share of the horizon: the most tries that any counts as
+_MOST_FUTURES = 16  # each costs a solve at every plan
+_WARM = 0.25  # a history without seasons counts as at most this share of the horizon
+_TRIED = 0.1  # and as at most this share of the tries that each configuration would get evenly
 
 
 class _Fit(NamedTuple):
@@ -30,7 +31,7 @@ class _Fit(NamedTuple):
 
 
 def _factor(seen: Floats, expected: Floats) -> float:
-    """Their ratio over the blocks, drawn toward 1, which it is unless it is clearly off."""
+    """The ratio of seen to expected, shrunk toward 1. It is 1 unless they clearly differ."""
     seen, expected = (each.reshape(GROUPS, -1).sum(axis=1) for each in (seen, expected))
     groups = np.count_nonzero(expected)
     if groups < GROUPS // 2 or not seen.sum() > 0:
@@ -60,7 +61,7 @@ class Forecast:
         """Keeps at most `most` rows, evenly through the season."""
         rewards, uses = history
         # Capacity can't be saved up for a better season.
-        self._seasonal = run.seasons is not None and not np.isfinite(run.capacity).all()
+        self._seasonal = run.seasons is not None and not run.endless
         seasons = run.seasons if run.seasons and self._seasonal else 1
         self._futures = seasons if len(rewards) <= most else 1
         share_of_season = np.arange(len(rewards)) * seasons % len(rewards)
@@ -75,7 +76,7 @@ class Forecast:
         self._sums = np.pad(earning.cumsum(axis=2), [(0, 0), (0, 0), (1, 0)])
 
     def _means(self, run: RunView) -> Floats:
-        """(K, 1 + d, BLOCKS) what the history expected of each block of the run so far."""
+        """(K, 1 + d, BLOCKS) the history's means for each block of the run so far."""
         if not self._seasonal:
             return self._sums[:, :, -1:] / self._size
         edges = np.linspace(0, self._size * run.period / run.horizon, BLOCKS + 1)
@@ -84,7 +85,7 @@ class Forecast:
         return np.diff(low + (edges - below) * (high - low), axis=2) / edges[1]
 
     def _fits(self, run: RunView) -> tuple[_Fit, _Fit]:
-        """Of the rewards, and of the use."""
+        """How well the history fits the rewards so far, and how well the use."""
         if run.period < GROUPS:
             return (_Fit(np.ones(run.configurations), 0.0),) * 2
         own, free = run.samples, read_only(np.zeros(run.resources))
@@ -119,14 +120,17 @@ class Forecast:
                 weight = (1 - shares[k]) * size / own.sizes[k]
                 values[k, 0, :, ahead:size] = own.values[k, 0, :, : own.sizes[k]] * weight
 
-        # A history that is off where it was tried may be so for what it advises against.
+        # If the history is wrong about what was tried, it may be wrong about the rest: explore
+        # anew.
         sound = (rewards.factors == 1).all() and (uses.factors == 1).all()
         tries = min(self._size, _TRIED * run.outlook / run.configurations) * trust * sound
         counts = memory.counts + max(1, int(tries))
         return Memory(Samples(values, sizes), counts, memory.since)
 
     def in_season(self, run: RunView, blend: Samples, price: Floats) -> Floats:
-        """(K,) how much better than later each configuration does now, if they clearly part."""
+        """(K,) each configuration's surplus now, less its mean over the rest of the season. All are
+        0 unless the configurations clearly differ in that.
+        """
         ahead, near = self._size - self._first_ahead(run), self._size // GROUPS
         if not (self._seasonal and run.configurations > 1 and _LEAST_AHEAD <= near < ahead):
             return np.zeros(run.configurations)
@@ -137,7 +141,9 @@ class Forecast:
         return leads * ahead / blend.sizes * apart
 
     def futures(self, blend: Samples) -> list[Samples]:
-        """The blend dealt out into its seasons, each as long as the periods left; none of one."""
+        """Split the blended samples into one possible future for each season of the history. With a
+        single season, there are none.
+        """
         step = self._futures
         return [
             Samples(blend.values[..., first::step].copy(), (blend.sizes - first + step - 1) // step)

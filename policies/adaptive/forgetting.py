@@ -16,13 +16,15 @@ from policies.helpers.arrays import Floats, Integers, read_only
 from policies.helpers.compiled import compiled
 from policies.samples import Samples
 
-# In standard errors. A wave that has come round once stays below both.
+# Thresholds, in standard errors. One full period of a wave stays below both.
 _TREND, _STEP = 4.5, 7.0
+# As a share of the level; smaller changes are ignored, however certain.
 _LEAST_CHANGE = 1e-3  # of the level
-_LEAST_IN_A_GROUP = 5  # samples, for a test
-# The latest samples of each configuration are kept however old: more where they can be scaled.
+_LEAST_IN_A_GROUP = 5  # with fewer samples in some group, no test is made
+# Each configuration keeps at least this many of its latest samples. Under a trend it keeps more,
+# since they can be scaled along it.
 _KEPT_AFTER_A_STEP, _KEPT_IN_A_TREND = 20, 100
-_AHEAD = 0.25  # a trend is followed for this share of its own length, or of the periods left
+_AHEAD = 0.25  # a trend is extrapolated by this share of its length, or of the periods left
 _NONE = -1
 
 
@@ -54,20 +56,20 @@ def remembered(run: RunView) -> Memory:
     return Memory(Samples(rows, kept), run.counts * kept // np.maximum(sizes, 1), since)
 
 
-class _Course(NamedTuple):
-    """Of the GROUPS means of one measure, each sample taken against its configuration's mean."""
+class _Trend(NamedTuple):
+    """How a line and a step fit the GROUPS means of one measure, less each configuration's mean."""
 
     level: float
-    scatter: float  # the sum of their squares,
-    by_trend: float  # what a line explains of that,
-    by_step: float  # and what the best step does
+    scatter: float  # the means' sum of squares
+    by_trend: float  # the part of it that a line explains
+    by_step: float  # the part that the best step explains
     slope: float  # over all the groups
     step_at: int
-    fewest: float  # samples in a group
+    fewest: float  # the number of samples in the smallest group
 
 
 @compiled
-def _course(sums: Floats, first: int, what: int) -> _Course:
+def _trend(sums: Floats, first: int, what: int) -> _Trend:
     """From block `first` on."""
     means, counts = np.zeros(GROUPS), np.zeros(GROUPS)
     total = 0.0
@@ -98,7 +100,7 @@ def _course(sums: Floats, first: int, what: int) -> _Course:
                 by_step, step_at = explained, group
         before += mean
     level, slope = total / max(counts.sum(), 1.0), GROUPS * tilt / spread
-    return _Course(level, scatter, tilt**2 / spread, by_step, slope, step_at, counts.min())
+    return _Trend(level, scatter, tilt**2 / spread, by_step, slope, step_at, counts.min())
 
 
 @compiled
@@ -107,25 +109,25 @@ def _edge(first: int, group: int) -> int:
 
 
 @compiled
-def _stands_out(course: _Course, explained: float, errors: float) -> bool:
-    noticeable = course.scatter > GROUPS * (_LEAST_CHANGE * course.level) ** 2
-    return noticeable and explained * (GROUPS - 2) > errors**2 * (course.scatter - explained)
+def _is_significant(trend: _Trend, explained: float, errors: float) -> bool:
+    noticeable = trend.scatter > GROUPS * (_LEAST_CHANGE * trend.level) ** 2
+    return noticeable and explained * (GROUPS - 2) > errors**2 * (trend.scatter - explained)
 
 
 @compiled
 def _changes(sums: Floats) -> tuple[int, int]:
     """The first block to keep, and the one from which a trend was last seen to run, or _NONE."""
-    first: Any = np.int64(0)  # not a literal, for which Numba would compile `_course` again
+    first: Any = np.int64(0)  # not a literal, for which Numba would compile `_trend` again
     trending = _NONE
     while BLOCKS - first >= GROUPS:
         dropped, stepped = 0, False
         for what in (SURPLUS, USE):
-            course = _course(sums, first, what)
-            if course.fewest < _LEAST_IN_A_GROUP:
+            trend = _trend(sums, first, what)
+            if trend.fewest < _LEAST_IN_A_GROUP:
                 return first, trending
-            if course.by_step > course.by_trend and _stands_out(course, course.by_step, _STEP):
-                dropped, stepped = max(dropped, course.step_at), True
-            elif _stands_out(course, course.by_trend, _TREND):
+            if trend.by_step > trend.by_trend and _is_significant(trend, trend.by_step, _STEP):
+                dropped, stepped = max(dropped, trend.step_at), True
+            elif _is_significant(trend, trend.by_trend, _TREND):
                 dropped = max(dropped, GROUPS // 2)
         if not dropped:
             break
@@ -140,11 +142,11 @@ def _changes(sums: Floats) -> tuple[int, int]:
 @compiled
 def _growth(sums: Floats, first: int, what: int) -> float:
     """The logarithm of a measure's growth from block `first` on; 0 within two standard errors."""
-    course = _course(sums, first, what)
-    if not (course.level > 0.0 and _stands_out(course, course.by_trend, 2.0)):
+    trend = _trend(sums, first, what)
+    if not (trend.level > 0.0 and _is_significant(trend, trend.by_trend, 2.0)):
         return 0.0
-    noise = (course.scatter - course.by_trend) / (GROUPS - 2)
-    return course.slope / course.level * (1.0 - 4.0 * noise / course.by_trend)
+    noise = (trend.scatter - trend.by_trend) / (GROUPS - 2)
+    return trend.slope / trend.level * (1.0 - 4.0 * noise / trend.by_trend)
 
 
 def _oldest(periods: Integers, since: int, least: int) -> int:

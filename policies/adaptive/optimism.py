@@ -8,7 +8,7 @@ from policies.helpers.arrays import Floats, Integers
 from policies.helpers.compiled import compiled, compiled_sum
 from policies.helpers.keyed import JITTER
 
-_PRIOR = 2.0  # pseudo-samples at the pooled variance
+_PRIOR = 2.0  # pseudo-samples at the pooled variance; it matters only for the first few
 
 
 @compiled_sum

@@ -1,4 +1,4 @@
-"""Names by which Controllers of format 2 pickled `adaptive`'s rule. It starts afresh on loading."""
+"""Classes that format 2 pickles name, for `adaptive`'s former rule. They only have to load."""
 
 
 class Retired:

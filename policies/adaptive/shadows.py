@@ -1,7 +1,7 @@
 """Simulated clusters that all meet the real requests, each under a price rule of its own.
 
-A set of them is the bits of one integer. Their copies of a request that is really admitted end
-when it does. Only the others are kept here, until their predicted ends.
+A set of shadows is stored as the bits of one integer. A shadow's copy of a request that is really
+admitted ends when the real one does. The other copies are kept here, until their predicted ends.
 """
 
 from typing import NamedTuple
@@ -57,7 +57,7 @@ def free_by(clusters: Clusters, time: float) -> None:
 
 @inlined
 def end_at(clusters: Clusters, holders: int, shares: Floats, end: float) -> None:
-    """Without room, as just after an older Controller was loaded, the request ends at once."""
+    """If the heap is full, as after loading an older Controller, the request ends at once."""
     if clusters.departures.size[0] == len(clusters.holders):
         change_in_use(clusters, holders, shares, -1.0)
         return

@@ -27,13 +27,13 @@ from policies.helpers.departures import TOLERANCE, over_by
 
 # These were chosen together on the logs and workloads of `make bench-capacity`. Halving or doubling
 # one moves the logs' mean CR by about 0.003, but single cases by much more.
-_POWERS = (1.0, 0.8)  # of the duration, to which a charge grows
+_POWERS = (1.0, 0.8)  # a rule's charge grows with the duration to one of these powers
 _LEVELS, _STEEPNESSES = (-0.5, 0.25, 1.0, 2.0), (0.5, 2.0, 8.0)
-_USUAL = 250.0  # the latest requests, about, that say what is usual
+_USUAL = 250.0  # the running means remember about this many requests
 _FADING = math.exp(-1 / 10_000)  # of earnings, for each request
 _MAJORITY = 0.55
-# The logarithms of the weights without evidence: for each unit of a rule's level; for first-come;
-# and more for that, until its shadow has had no room for a share of the rewards.
+# Log prior weights: for each unit of a rule's level; for first-come; and extra for first-come,
+# which fades as the share of rewards that its shadow had no room for approaches _SCARCE.
 _PRIOR_OF_A_LEVEL, _PRIOR_OF_FIRST_COME, _PRIOR_OF_PLENTY, _SCARCE = -2.0, 1.0, 2.0, 0.05
 _WEIGH_EVERY, _WEIGH_ALWAYS_UNTIL = 16, 200  # requests
 
@@ -41,8 +41,9 @@ _WEIGH_EVERY, _WEIGH_ALWAYS_UNTIL = 16, 200  # requests
 _RULES = [(0, -np.inf, 0.0), *product(range(len(_POWERS)), _LEVELS, _STEEPNESSES)]
 _POWER, _LEVEL, _STEEPNESS = (np.array(each) for each in zip(*_RULES, strict=True))
 _SHADOWS = len(_RULES)
-_MOST_AHEAD = 8192  # requests that there is room for between two plans
-_NEGLIGIBLE = 1e-200  # a share of a capacity times a duration, by which nothing may be divided
+_MOST_AHEAD = 8192  # the most requests between two plans, for which the shadows' heap needs room
+# A share of a capacity times a duration; anything smaller is unsafe to divide by.
+_NEGLIGIBLE = 1e-200
 
 # The rows of `Votes.usual`. A bulk is a size times a power of the duration, one for each of those.
 _REWARD, _ESTIMATE, _DURATION, _BULKS = range(4)
@@ -50,10 +51,10 @@ _TOTALS = np.dtype(
     [
         ("seen", np.int64),  # requests that were voted on
         ("first_time", np.float64),
-        # These fade.
-        ("offered", np.float64),  # rewards,
-        ("blocked", np.float64),  # those for which first-come's shadow had no room,
-        ("variance", np.float64),  # and that of the shadows' earnings, were their choices random
+        # These three are discounted by _FADING.
+        ("offered", np.float64),  # the sum of rewards
+        ("blocked", np.float64),  # the part for which first-come's shadow had no room
+        ("variance", np.float64),  # of a shadow's earnings, if its choices were random
     ]
 )
 
@@ -66,9 +67,9 @@ class Votes(NamedTuple):
     loads: Floats  # (d,) running means of share times duration
     earned: Floats  # (shadows,)
     weights: Floats  # (shadows,) which sum to 1
-    # Of the request at hand.
+    # Scratch space for the current request.
     shares: Floats  # (d,) of each capacity
-    fair: Floats  # (powers,) the logarithm of the usual reward for its like
+    fair: Floats  # (powers,) the log of the usual reward for its size and duration
     fullness: Floats  # (shadows,) the highest share in use, were it admitted
     charges: Floats  # (shadows,) their logarithms
     support: Floats  # (shadows,) the weight of the rules that charge no more
@@ -106,11 +107,11 @@ class Voting(Rule):
 
     @staticmethod
     def admit(state: Votes, run: Moment, request: Request) -> bool:
-        largest = _take_shares(state, run, request.consumption)
+        largest = _fill_shares(state, run, request.consumption)
         reward, fullness = request.reward, 0.0
         for j in range(len(run.price)):
             fullness = max(fullness, run.in_use[j] / run.capacity[j] + state.shares[j])
-            if run.capacity[j] < np.inf:
+            if run.held[j]:
                 run.price[j] = 0.0
             reward -= run.price[j] * request.priced[j]  # what is left is for capacity to price
         if reward <= 0.0 or largest > 1.0 + TOLERANCE or largest * request.estimate < _NEGLIGIBLE:
@@ -124,7 +125,7 @@ class Voting(Rule):
         size, counted = _compare_with_the_usual(state, reward, request.estimate, duration)
         shadows.free_by(state.clusters, over_by(run.time, totals.first_time))
         takers = _offer(state, math.log(reward), fullness)
-        cost = _lowest_that_carries(state)
+        cost = _lowest_majority_charge(state)
         _set_price(state, run, cost / (size * request.estimate))
 
         shadows.change_in_use(state.clusters, takers, state.shares, 1.0)
@@ -137,14 +138,14 @@ class Voting(Rule):
 
     @staticmethod
     def ended(state: Votes, run: Moment, stay: Stay) -> None:
-        largest = _take_shares(state, run, stay.consumption)
+        largest = _fill_shares(state, run, stay.consumption)
         shadows.change_in_use(state.clusters, stay.tag, state.shares, -1.0)
         if stay.reward > 0.0 and stay.duration > 0.0 and largest * stay.estimate >= _NEGLIGIBLE:
             durations.observe(state.predictor, stay.estimate, stay.reward, largest, stay.duration)
 
 
 @inlined
-def _take_shares(state: Votes, run: Moment, consumption: Floats) -> float:
+def _fill_shares(state: Votes, run: Moment, consumption: Floats) -> float:
     """Fill `shares`, and return the largest."""
     largest = 0.0
     for j in range(len(consumption)):
@@ -157,10 +158,12 @@ def _take_shares(state: Votes, run: Moment, consumption: Floats) -> float:
 def _compare_with_the_usual(
     state: Votes, reward: float, estimate: float, duration: float
 ) -> tuple[float, float]:
-    """Fill `fair`. Returns the request's shares weighed by load, and what its reward counts as.
+    """Fill `fair`. Returns the request's size, which weighs its shares by load, and its capped
+    reward.
 
-    An extreme request is bounded in the means that later ones meet, but not in those that it meets
-    itself. So it is never taken for more than the requests seen so far can show.
+    An extreme request is capped in the running means that later requests are compared with, but not
+    in those that it is compared with itself. So it is never valued above what the requests so far
+    support.
     """
     size = load = 0.0
     for j in range(len(state.shares)):
@@ -197,7 +200,7 @@ def _offer(state: Votes, log_reward: float, real_fullness: float) -> int:
 
 
 @inlined
-def _lowest_that_carries(state: Votes) -> float:
+def _lowest_majority_charge(state: Votes) -> float:
     """The lowest charge for which the rules that ask no more are a majority."""
     if state.weights[0] > _MAJORITY:
         return 0.0
@@ -220,9 +223,9 @@ def _set_price(state: Votes, run: Moment, rate: float) -> None:
     for j in range(len(state.loads)):
         load += state.loads[j, means.TOTAL]
     for j in range(len(state.loads)):
-        if run.capacity[j] < np.inf:
+        if run.held[j]:
             price = rate * (state.loads[j, means.TOTAL] / load) / run.capacity[j]
-            run.price[j] = price if price < np.inf else 0.0  # it is only shown
+            run.price[j] = price if price < np.inf else 0.0  # only for the logs; the vote decides
 
 
 @inlined

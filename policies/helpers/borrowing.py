@@ -1,4 +1,4 @@
-"""Arrays that compiled code uses without counting references to them.
+"""Views of arrays for compiled code: without reference counting, or read-only.
 
 Numba counts a reference to every array of a tuple each time that the tuple is passed on, even to a
 function that is @inlined. In a loop over named state, that costs twenty times the work itself.
@@ -31,5 +31,16 @@ def _borrowed(typing: Any, kind: Any) -> Any:
     return kind(kind), generate
 
 
-# borrowed(value) is `value`, an array or nested tuples of them, for use while a caller holds it.
+@intrinsic
+def _frozen(typing: Any, kind: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        context.nrt.incref(builder, kind, arguments[0])
+        return arguments[0]
+
+    return kind.copy(readonly=True)(kind), generate
+
+
+# borrowed(value) is `value`, an array or nested tuples of them. It is valid while a caller owns it.
 borrowed: Any = _borrowed
+# frozen(array) is `array` with a read-only type, so that code which writes to it doesn't compile.
+frozen: Any = _frozen

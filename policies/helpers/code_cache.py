@@ -30,16 +30,16 @@ _IMPORT = re.compile(
 )
 
 _listeners: list[Callable[[bool], None]] = []
-_depth = 0  # of the functions that are being compiled, each for its caller
+_depth = 0  # how many compilations are nested: a caller's includes its callees'
 
 
 def is_compiling() -> bool:
-    """Or waiting for another process that is."""
+    """Whether this process is compiling, or waiting for another that is."""
     return _depth > 0
 
 
 @contextmanager
-def telling(listener: Callable[[bool], None]) -> Iterator[None]:
+def on_compiling(listener: Callable[[bool], None]) -> Iterator[None]:
     """Call `listener` with each change of `is_compiling`."""
     _listeners.append(listener)
     try:
@@ -66,7 +66,7 @@ def cache_root() -> Path | None:
 
 @cache
 def _source(module: str) -> str:
-    """Empty for a name that is no module, and for a bare package, whose name a user's may have."""
+    """Empty for a name that is no module, and for a top package, whose name a user's may share."""
     file = getattr(sys.modules.get(module), "__file__", None) if "." in module else None
     return Path(file).read_text(encoding="utf-8") if file else ""
 
@@ -79,8 +79,8 @@ def _imported_by(module: str) -> set[str]:
     return set(filter(_source, names))
 
 
-def modules_behind(function: Callable[..., Any]) -> set[str]:
-    """Those whose code it may read. The engine's loop holds a rule's methods in its closure."""
+def modules_read_by(function: Callable[..., Any]) -> set[str]:
+    """The modules whose code it may use. The engine's loop has a rule's methods in its closure."""
     held = filter(inspect.isfunction, (cell.cell_contents for cell in function.__closure__ or ()))
     found = set[str]()
     reached = {each.__module__ for each in (function, *held)}
@@ -91,7 +91,7 @@ def modules_behind(function: Callable[..., Any]) -> set[str]:
 
 
 def folder_of(function: Callable[..., Any]) -> Path:
-    sources = "".join(map(_source, sorted(modules_behind(function))))
+    sources = "".join(map(_source, sorted(modules_read_by(function))))
     return Path(f"{cache_root()}/numba-{hashlib.sha256(sources.encode()).hexdigest()[:16]}")
 
 
@@ -112,21 +112,21 @@ def _digest(text: object) -> str:
 
 @cache
 def _platform() -> str:
-    """What Numba keeps separate code for."""
+    """The Python, Numba and CPU, for each of which Numba keeps separate code."""
     config: Any = numba.config
     cpu = config.CPU_NAME or binding.get_host_cpu_name() + binding.get_host_cpu_features().flatten()
     return _digest([sys.implementation.cache_tag, numba.__version__, cpu])
 
 
 def is_cached(compiled: Callable[..., Any]) -> bool:
-    """For any types of arguments."""
+    """Whether it has been compiled for at least one signature."""
     function = inspect.unwrap(compiled)
     return any(folder_of(function).glob(f"{function.__qualname__}-{_platform()}-*.done"))
 
 
 @contextmanager
-def alone_if_new(function: Callable[..., Any], signature: object) -> Iterator[None]:
-    """Keep the node's other processes waiting while this one compiles, so that they only load.
+def compile_lock(function: Callable[..., Any], signature: object) -> Iterator[None]:
+    """Make the node's other processes wait while this one compiles, so that they need only load.
 
     Locks are taken from caller to callee, so they can't deadlock. Loading needs none.
     """

@@ -13,7 +13,7 @@ from policies.helpers import code_cache
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
-# Taken before any file's lock and before Numba's own, which two threads could take in either order.
+# Always taken first. Otherwise two threads could take a file's lock and Numba's in opposite orders.
 _COMPILER = threading.RLock()
 
 
@@ -32,7 +32,7 @@ def compiled(function: Function, cached: bool = True, **options: Any) -> Functio
     compile_or_load = dispatcher.compile
 
     def compile_once(signature: Any) -> Any:
-        with _COMPILER, code_cache.alone_if_new(function, signature) if cached else nullcontext():
+        with _COMPILER, code_cache.compile_lock(function, signature) if cached else nullcontext():
             return compile_or_load(signature)
 
     dispatcher.compile = compile_once

@@ -17,7 +17,7 @@ _ROUNDING = 2 * np.finfo(np.float64).eps
 class Departures(NamedTuple):
     size: Integers  # (1,) how many are held
     ends: Floats  # (room,) the heap
-    slots: Integers  # (room,) of each entry of the heap, and past its size, those that are free
+    slots: Integers  # (room,) the slot of each heap entry, and after those the free slots
 
 
 def new_departures(room: int) -> Departures:

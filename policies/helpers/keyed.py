@@ -8,13 +8,13 @@ import numpy as np
 from policies.helpers.arrays import Floats, Integers
 from policies.helpers.compiled import compiled
 
-JITTER = 1e-6
-_TURNS = 8  # of the Feistel network
+JITTER = 1e-6  # far above rounding error, and too small to change a ranking that matters
+_TURNS = 8  # rounds of the Feistel network: twice the usual least
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 
 # Peter Acklam's rational approximation of the normal quantile: relative error 1.15e-9.
 _TAIL_MASS = 0.02425
-_MARK = 1024.0
+_MARK = 1024.0  # scales the draws in the tails past any normal value, so that they can be found
 _CENTRE_TOP = (
     -39.69683028665376, 220.9460984245205, -275.9285104469687,
     138.3577518672690, -30.66479806614716, 2.506628277459239,
@@ -51,7 +51,7 @@ def uniform(stream: int, position: int) -> float:
 
 @compiled
 def even(stream: int, position: int) -> float:
-    """A draw that is uniform too, but whose neighbours avoid it: steps of the golden ratio."""
+    """A low-discrepancy draw in (0, 1): consecutive positions differ by the golden ratio."""
     bits = np.uint64(stream) + np.uint64(position) * _GOLDEN
     return float(np.int64(bits >> np.uint64(12)) + 0.5) * 2.0**-52
 

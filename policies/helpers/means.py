@@ -10,7 +10,7 @@ from policies.helpers.compiled import inlined
 
 # Heavy tails in real logs reach about this far, and results change little from 50 to 300.
 MOST = 200.0
-_YOUNG = 16  # amounts, until which the first may turn out to have been the extreme one
+_YOUNG = 16  # until there are this many amounts, the largest is capped by the mean of the others
 
 TOTAL, _COUNT, _POSITIVE, _LIMIT, _LARGEST, _OTHERS = range(6)
 
@@ -22,7 +22,7 @@ def new_sums(count: int, bounded: bool = True) -> Floats:
 
 
 def sums_so_far(totals: Floats, amounts: int, bounded: bool) -> Floats:
-    """Rows that go on from plain sums of so many amounts."""
+    """Running sums that start from `totals`, each a plain sum of `amounts` numbers."""
     sums = new_sums(len(totals), bounded)
     sums[:, TOTAL] = sums[:, _OTHERS] = totals
     sums[:, _COUNT] = amounts
@@ -32,7 +32,7 @@ def sums_so_far(totals: Floats, amounts: int, bounded: bool) -> Floats:
 
 @inlined
 def add(row: Floats, amount: float, memory: float) -> float:
-    """Add an amount >= 0, and return what it counted as. Those before the last `memory` fade."""
+    """Add an amount >= 0 and return it, capped. Amounts older than `memory` fade out."""
     is_young = row[_COUNT] < _YOUNG
     if not is_young and row[TOTAL] > 0.0:
         amount = min(amount, row[_LIMIT] * row[TOTAL] / row[_POSITIVE])
@@ -52,11 +52,11 @@ def add(row: Floats, amount: float, memory: float) -> float:
 
 @inlined
 def may_shrink(row: Floats) -> bool:
-    """Whether the last `add` may have lowered what an earlier amount counts as."""
+    """Whether the last `add` may have capped an earlier amount."""
     return row[_COUNT] <= _YOUNG and row[_LIMIT] < np.inf
 
 
 @inlined
 def mean(row: Floats, extra: float = 0.0) -> float:
-    """With `extra` added to the total."""
+    """The mean, after `extra` is added to the total."""
     return (row[TOTAL] + extra) / row[_COUNT]

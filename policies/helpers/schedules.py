@@ -19,7 +19,7 @@ def next_solve(run: RunView, resolve: Resolve) -> Until:
 
 
 def grown_by_a_tenth(run: RunView, known: Integers | None = None) -> list[int]:
-    """The counts at which a configuration has a tenth more samples than are `known` of it now."""
+    """The counts after 10% more samples. `known` says how many there are, if not all count."""
     counts = run.counts.tolist()
     pairs = zip(counts, counts if known is None else known.tolist(), strict=True)
     return [count + max(1, size // 10) for count, size in pairs]

@@ -13,10 +13,11 @@ from policies.saddle.master import Master, add_columns, earned, new_master, opti
 from policies.saddle.passes import admitted, objective, screen, workspace
 
 MAX_RESOURCES = 8  # with more, cutting planes converge too slowly
+# Screening pays from this many samples in the largest configuration.
 _SCREEN_FROM = 256  # samples in the largest configuration
-_REACH = 3.0  # around a warm start, keep this many times sqrt(d N) samples
+_REACH = 3.0  # screening keeps this many times sqrt(d N) samples; it affects only the speed
 _ROUGH = 2e-3  # the gap at which a subsample's price is good enough to screen around
-_EXACT = 1e-13
+_EXACT = 1e-13  # the relative gap that is left to rounding
 
 
 @compiled
@@ -91,7 +92,7 @@ def solve_into(
         warm &= 0.0 <= near[j] < np.inf
     for k in range(configurations):
         top = max(top, bonus[k])
-    lead = np.empty(configurations)  # only differences matter, and a large bonus costs digits
+    lead = np.empty(configurations)  # only differences matter, and a large bonus would cost digits
     for k in range(configurations):
         lead[k] = bonus[k] - top
 

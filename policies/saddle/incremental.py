@@ -27,12 +27,11 @@ from policies.saddle.shells import (
 )
 from policies.samples import Replacements
 
-# A small first try is quick, and a large one seldom misses. The best is about as large as what
-# misses have lately cost. These numbers change the speed, little within a factor of two, and no
-# solution's value.
+# A small first try is quick, and a large one seldom misses. The best size is about what misses have
+# lately cost. These constants affect only the speed, and little within a factor of two.
 _FEWEST = 48  # samples for each resource, below which no shell is cut
-_A_TRY = 2000.0  # what asking the solver costs, in samples
-_A_CHANGE = 4.0  # and what taking one new sample into the shells does
+_COST_OF_A_SOLVE = 2000.0  # in samples
+_COST_OF_AN_INSERT = 4.0  # likewise
 _REMEMBERED = 32.0  # solves
 
 
@@ -70,12 +69,12 @@ def _catch_up(screen: Screen) -> None:
             insert(shells, k, sample, values, k, sample)
         changes += sizes[k] - known[k]
         known[k] = sizes[k]
-    status.work = max(status.work, _A_CHANGE * changes)
+    status.work = max(status.work, _COST_OF_AN_INSERT * changes)
 
 
 @inlined
 def _gather(shells: Shells, values: Floats, sizes: Integers) -> tuple[Floats, Integers]:
-    """The sums as one sample and then the listed ones, scaled so that means are the whole's."""
+    """The settled sums as one sample, then the listed samples, scaled to keep the whole's means."""
     innermost = shells.status[0].innermost
     kept = np.empty(len(sizes), np.int64)
     longest = 1
@@ -126,7 +125,7 @@ def accept(handle: Handle[Screen], price: Floats, budget: Floats, certified: boo
         if not (certified and contains(shells, shell, price)):
             status.innermost = shell - 1
             status.missed = True
-            status.work += (_A_TRY + size_of(shells, shell - 1)) / _REMEMBERED
+            status.work += (_COST_OF_A_SOLVE + size_of(shells, shell - 1)) / _REMEMBERED
             return False
     status.work *= 1.0 - 1.0 / _REMEMBERED
     status.missed = False

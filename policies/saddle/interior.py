@@ -15,7 +15,7 @@ from policies.helpers.compiled import compiled
 from policies.saddle.linear import factor, substitute
 from policies.saddle.program import Program
 
-_STEPS = 200
+_STEPS = 200  # a safeguard: the gap ends the method
 _GAP = 1e-12
 
 

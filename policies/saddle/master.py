@@ -15,8 +15,8 @@ from policies.helpers.compiled import inlined
 from policies.saddle.linear import factor, substitute, substitute_transposed
 
 _IMPROVES = 2e-14  # a reduced cost counts from this share of the terms that make it
-_PIVOT = 1e-10
-_TIED = 1e-12  # steps this close are chosen by position, not by rounding
+_PIVOT = 1e-10  # the smallest pivot, as a share of the largest
+_TIED = 1e-12  # ratios this close count as tied, so that rounding doesn't pick the pivot
 
 
 class Master(NamedTuple):

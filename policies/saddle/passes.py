@@ -28,8 +28,8 @@ def workspace(values: Floats, sizes: Integers) -> Floats:
 
 
 @inlined
-def _weigh(values: Floats, k: int, size: int, price: Floats, work: Floats) -> None:
-    """Fill `work` with margins r - p.a, leaving at most one option of a sample positive."""
+def _fill_margins(values: Floats, k: int, size: int, price: Floats, work: Floats) -> None:
+    """Fill `work` with the margins r - p.a. At most one option of a sample stays positive."""
     options = values.shape[1]
     for o in range(options):
         first = price[0]
@@ -60,8 +60,8 @@ def _weigh(values: Floats, k: int, size: int, price: Floats, work: Floats) -> No
 
 @inlined
 def _closeness(values: Floats, k: int, size: int, price: Floats, work: Floats) -> None:
-    """`_weigh`, and in the last row how far each sample is from another decision, unit-free."""
-    _weigh(values, k, size, price, work)
+    """Fill the margins, and the last row with the relative distances to another decision."""
+    _fill_margins(values, k, size, price, work)
     if values.shape[1] == 1:
         for i in range(size):
             reward = values[k, 0, 0, i]
@@ -86,7 +86,7 @@ def admitted(values: Floats, sizes: Integers, price: Floats, work: Floats, means
     for k in range(len(sizes)):
         for row in range(means.shape[1]):
             means[k, row] = 0.0
-        _weigh(values, k, sizes[k], price, work)
+        _fill_margins(values, k, sizes[k], price, work)
         _add_admitted(values, k, sizes[k], work, means)
         share = 1.0 / max(sizes[k], 1)
         for row in range(means.shape[1]):

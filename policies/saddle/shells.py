@@ -21,7 +21,7 @@ from policies.helpers.keyed import JITTER
 from policies.saddle.passes import about_nth_smallest
 
 MOST_SHELLS = 40  # a box and a slab for each factor of 4 in 2^40 samples
-_SHRINK = 4
+_SHRINK = 4  # each shell lists this many times fewer samples; it affects only the speed
 _CANCELLED = 8.0  # a sum has lost a digit once this many times its value was taken out of it
 _ROUNDING = 1e-14
 
@@ -121,7 +121,7 @@ def _slack(region: Floats, values: Floats, k: int, i: Any) -> float:
 
 @inlined
 def _move(shells: Shells, k: int, sample: int, to: int) -> None:
-    """Swap it with the sample that is at place `to`."""
+    """Swap `sample` with the one at place `to`."""
     at, other = shells.place[k, sample], shells.order[k, to]
     shells.order[k, at] = other
     shells.place[k, other] = at
@@ -161,8 +161,8 @@ def withdraw(shells: Shells, k: int, sample: int, values: Floats, row: Any, i: i
 
 
 @inlined
-def _aim_at_a_tie(shells: Shells, shell: int, values: Floats) -> float:
-    """Make it a slab if one class of samples ties. Returns the share that it can then settle."""
+def _orient_along_a_tie(shells: Shells, shell: int, values: Floats) -> float:
+    """Make the shell a slab if many like samples tie. Returns the share that it can then settle."""
     region, size = shells.regions[shell], size_of(shells, shell - 1)
     stride = 1 + size // 64
     probed = tied = alike = 0
@@ -187,7 +187,7 @@ def _aim_at_a_tie(shells: Shells, shell: int, values: Floats) -> float:
 
 @inlined
 def cut(shells: Shells, values: Floats, budget: Floats) -> None:
-    """Add a shell around the centre of shell 0."""
+    """Add an inner shell, around the latest solution's price."""
     status, order, place, listed, sums, regions = shells
     outer = status[0].innermost
     shell = status[0].innermost = outer + 1
@@ -198,7 +198,7 @@ def cut(shells: Shells, values: Floats, budget: Floats) -> None:
     for k in range(0 if outer else len(order)):
         for i in range(listed[0, k]):
             order[k, i] = i
-    share = _aim_at_a_tie(shells, shell, values)
+    share = _orient_along_a_tie(shells, shell, values)
 
     slacks = np.empty(size_of(shells, outer))
     at = 0

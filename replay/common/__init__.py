@@ -1,1 +1,1 @@
-"""What several rooms need: limits, safe writing, and keeping secrets out of messages."""
+"""What several subpackages need: limits, checks, safe writing, and hiding secrets."""

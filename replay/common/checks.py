@@ -26,6 +26,8 @@ def numbers(name: str, values: Any) -> Floats:
 
 
 def number(name: str, value: Any) -> float:
+    if type(value) is float and abs(value) <= limits.MAGNITUDE:  # the usual case, without NumPy
+        return value
     given = numbers(name, value)
     if given.shape != (1,) or not math.isfinite(given[0]):
         raise InputError(f"{name} must be one finite number; got {value!r:.80}.")
@@ -57,10 +59,10 @@ def amounts(name: str, values: Any) -> Floats:
 
 def consumption(values: Any, resources: int) -> Floats:
     use = numbers("consumption", values)
-    if use.shape != (resources,) or not (np.isfinite(use).all() and use.min() >= 0):
+    if use.shape != (resources,) or not all(0 <= each < math.inf for each in use.tolist()):
         wanted = f"{resources} finite numbers >= 0"
         raise InputError(f"consumption must be {wanted}; got {values!r:.80}.")
-    _check_magnitude("consumption", use.max())
+    _check_magnitude("consumption", max(use.tolist()))
     return use
 
 

@@ -5,8 +5,8 @@ import gc
 
 
 def collect_less_often() -> None:
-    """Imports and figures make many objects that stay. By default, looking through them again and
-    again takes a fifth of a small sweep, and a second more when the process ends.
+    """Imports and figures make many long-lived objects. With the default threshold, scanning them
+    takes a fifth of a small sweep, and a second more at exit.
     """
     gc.set_threshold(50_000)
     atexit.register(gc.freeze)

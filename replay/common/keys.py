@@ -5,6 +5,6 @@ from typing import Any
 from pydantic import Field
 
 
-def later_key(default: Any = None) -> Any:
-    """Left out of a dump while it has its default, so that older experiments keep their run ids."""
+def omit_if_default(default: Any = None) -> Any:
+    """A field that is left out of dumps while it has its default, so that older run ids hold."""
     return Field(default, exclude_if=lambda value: value == default)

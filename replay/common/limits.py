@@ -15,4 +15,4 @@ LINE_BYTES = 2**20
 COLUMNS = 10_000
 UNPACKED_BYTES = 64 * 2**30
 UNPACKED_RATIO = 500  # times the archive's size, for what unpacks to more than 256 MiB
-MAGNITUDE = 1e100  # of a request's numbers, so that a float holds the product of any three
+MAGNITUDE = 1e100  # of any number in a request, so that the product of three fits in a float

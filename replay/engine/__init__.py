@@ -2,7 +2,7 @@
 
 
 class Run:
-    """Controllers that the first release pickled name this class; `format_1` reads what it held.
+    """Controllers that the first release pickled name this class; `upgrades` reads what it held.
 
     Today's run is `replay.engine.run.Run`.
     """

@@ -1,7 +1,5 @@
 """Compiling ahead of need, by running the code on made-up requests. No user's code is run."""
 
-from collections.abc import Callable
-from contextlib import suppress
 from functools import cache
 from importlib import import_module
 from typing import Any
@@ -9,20 +7,19 @@ from typing import Any
 import numba
 import numpy as np
 
-from policies.base import Planner, Policy
+from policies.base import Planner, Stay
 from policies.catalogue import POLICIES
 from policies.first_come import FirstCome
 from policies.helpers.arrays import read_only
-from policies.helpers.handles import handle_of
 from policies.random import Random
 from policies.saddle.interior import interior
 from policies.saddle.problem import Saddle, SaddleProblem
 from policies.saddle.program import solve_with
 from policies.saddle.solve import solve
 from policies.samples import Samples
-from replay.engine import orders
-from replay.engine.holdings import Holder
-from replay.engine.run import Run, Terms
+from replay.engine.loop import schedule_release
+from replay.engine.run import Run, RunSetup
+from replay.engine.solving import solve_inline
 from replay.scenarios.arrivals import Arrivals
 
 _REQUESTS = 400
@@ -43,8 +40,8 @@ def _any_solution(problem: SaddleProblem) -> Saddle:
 
 @cache
 def for_a_policy(name: str, timed: bool) -> None:
-    """All that its replay needs but the solver, which another process may be compiling."""
-    terms = Terms(
+    """All that the policy's replay needs, except the solver: another process may be on that."""
+    setup = RunSetup(
         configurations=1,
         limits=np.array([_REQUESTS / 2]),
         held=np.array([timed]),
@@ -53,11 +50,7 @@ def for_a_policy(name: str, timed: bool) -> None:
         optimum=Saddle(np.ones(1), np.zeros(1), 0.0, 0.0),
         schedule=np.zeros(_REQUESTS, np.int16),
     )
-    asking = Run(POLICIES[name](), terms).start().advance(_requests())
-    with suppress(StopIteration):
-        problem = next(asking)
-        while True:
-            problem = asking.send(_any_solution(problem))
+    solve_inline(Run(POLICIES[name](), setup).start().advance(_requests()), _any_solution)
 
 
 def a_problem() -> SaddleProblem:
@@ -73,29 +66,21 @@ def for_any_problem() -> None:
     import_module("policies.saddle.highs")
 
 
-def _for_arguments(function: Callable[..., Any], *arguments: object) -> None:
-    if compile_for := getattr(function, "compile", None):  # but for NUMBA_DISABLE_JIT
-        compile_for(tuple(map(numba.typeof, arguments)))
-
-
-def for_python_policies() -> None:
-    orders.settle(orders.new_orders(1, 1, 0, 0).terms, 0, True)
+def _for_arguments(function: Any, *arguments: object) -> None:
+    function.compile(tuple(map(numba.typeof, arguments)))
 
 
 def for_live_use(run: Run) -> None:
     """All that a Controller of this run may call, so that no request waits for the compiler."""
-    loop, own = run.loop, (run.handle, run.rule.state)
-    _for_arguments(loop.play, *own, handle_of(_requests()))
-    if isinstance(run.policy, Policy):
-        for_python_policies()
-    else:
-        _for_arguments(loop.choose, *own, 0)
+    loop, own, use = run.loop, (run.handle, run.rule.state), np.zeros(1)
+    _for_arguments(loop.choose, *own, 0)
+    _for_arguments(loop.decide, *own, 0, 0.0, use, 0.0, 0.0, 0)
     if run.view.timed:
         _for_arguments(loop.pass_time, *own, 0.0)
-        _for_arguments(loop.release, *own, Holder(0, 0.0, 0.0, 0.0, 0), np.zeros(1), 0.0)
+        _for_arguments(schedule_release, run.handle, Stay(0, 0.0, use, 0.0, 0.0, 0), 0.0, 0.0)
     if type(run.policy) in (FirstCome, Random):  # which solve nothing
         for_a_policy("random", run.view.timed)
     elif isinstance(run.policy, Planner):
-        # It uses every step that any planner does, and a user's may build on it.
+        # `adaptive` calls all that any planner does, and a user's planner may derive from it.
         for_a_policy("adaptive", timed=False)
         for_any_problem()

@@ -1,22 +1,20 @@
-"""A run's course, recorded at even periods."""
+"""A run's reward, use, prices and mixture, recorded at evenly spaced periods."""
 
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
+from policies.accounts import Accounts
 from policies.helpers.arrays import Floats, Integers
 from policies.helpers.compiled import inlined
-from replay.engine.accounts import Accounts
-from replay.engine.orders import Orders
+from replay.engine.active_plan import ActivePlan
 
-POINTS = 50
+POINTS = 50  # enough for a smooth line, and few enough for MLflow to log quickly
 
 
 class Curves(NamedTuple):
-    """Each has a row for each point."""
-
+    # These have a row for each point.
     step: Integers  # the period after which the point is recorded; the last is the horizon
     reward: Floats
     time: Floats
@@ -26,17 +24,21 @@ class Curves(NamedTuple):
     mixture: Floats
     counts: Floats
 
+    recorded: Integers  # (1,) how many points
+    # The price of a capacity moves with every request, so a point has its mean since the last.
+    demand: Floats  # (d,) the priced use of the requests since then
+    charged: Floats  # (d,) what that use would have cost them
+
 
 @lru_cache(maxsize=16)
-def _steps(horizon: int) -> Integers:
-    points = min(POINTS, horizon)
-    return (np.arange(1, points + 1) * horizon + points - 1) // points
+def _steps(points: int, horizon: int) -> Integers:
+    return (np.arange(1, points + 1) * horizon + points - 1) // max(points, 1)
 
 
-def new_curves(configurations: int, resources: int, horizon: int) -> Curves:
-    points = min(POINTS, horizon)
+def new_curves(configurations: int, resources: int, horizon: int, points: int) -> Curves:
+    points = min(points, horizon)
     return Curves(
-        step=_steps(horizon).copy(),
+        step=_steps(points, horizon).copy(),
         reward=np.zeros(points),
         time=np.zeros(points),
         used=np.zeros((points, resources)),
@@ -44,32 +46,37 @@ def new_curves(configurations: int, resources: int, horizon: int) -> Curves:
         price=np.zeros((points, resources)),
         mixture=np.zeros((points, configurations)),
         counts=np.zeros((points, configurations)),
+        recorded=np.zeros(1, np.int64),
+        demand=np.zeros(resources),
+        charged=np.zeros(resources),
     )
 
 
 @inlined
-def next_point(curves: Curves, period: int) -> int:
-    """The first point that lies after `period`."""
-    return period * len(curves.step) // curves.step[-1]
-
-
-@inlined
-def record(curves: Curves, point: int, accounts: Accounts, orders: Orders) -> None:
-    curves.reward[point] = accounts.totals[0].reward
-    curves.time[point] = accounts.totals[0].time
-    for j in range(len(orders.price)):
+def record(curves: Curves, accounts: Accounts, plan: ActivePlan, priced: Floats) -> None:
+    """Call after each period, with its request's priced use."""
+    totals, point = accounts.totals[0], curves.recorded[0]
+    for j in range(len(priced) if accounts.timed else 0):
+        curves.demand[j] += priced[j]
+        curves.charged[j] += priced[j] * plan.price[j]
+    if point == len(curves.step) or totals.period != curves.step[np.uint64(point)]:
+        return
+    curves.recorded[0] += 1
+    curves.reward[point] = totals.reward
+    curves.time[point] = totals.time
+    for j in range(len(plan.price)):
         curves.used[point, j] = accounts.used[j]
         curves.in_use[point, j] = accounts.in_use[j]
-        curves.price[point, j] = orders.price[j]
-        if accounts.asked[j] > 0.0:  # a price that follows the load: its mean since the last point
-            curves.price[point, j] = accounts.quoted[j] / accounts.asked[j]
-            accounts.asked[j] = accounts.quoted[j] = 0.0
-    for k in range(len(orders.mixture)):
-        curves.mixture[point, k] = orders.mixture[k]
+        curves.price[point, j] = plan.price[j]
+        if curves.demand[j] > 0.0:
+            curves.price[point, j] = curves.charged[j] / curves.demand[j]
+            curves.demand[j] = curves.charged[j] = 0.0
+    for k in range(len(plan.mixture)):
+        curves.mixture[point, k] = plan.mixture[k]
         curves.counts[point, k] = accounts.counts[k]
 
 
-def choices_between_points(curves: Curves) -> NDArray[Any]:
-    """What stands for the mixture of a policy that makes no plans."""
+def choices_between_points(curves: Curves) -> Floats:
+    """The share of each configuration. It replaces the mixture of a policy that makes no plans."""
     chosen = np.diff(curves.counts, axis=0, prepend=0.0)
     return chosen / chosen.sum(axis=1, keepdims=True)

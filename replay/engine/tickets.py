@@ -4,6 +4,9 @@ import secrets
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+import numpy as np
+
+from policies.base import Stay
 from policies.helpers.errors import InputError
 
 
@@ -20,28 +23,15 @@ class Ticket(NamedTuple):
     issuer: str  # tells one Controller's tickets from another's
 
 
-class Held(NamedTuple):
-    """What `release` needs to know of an admitted request."""
-
-    reward: float
-    estimate: float
-    consumption: list[float]
-    tag: int = 0  # the rule's
-
-
 @dataclass
 class TicketBook:
     issuer: str = field(default_factory=lambda: secrets.token_hex(8))
-    opened: int = 0
-    planned_at: int = 0  # how many had been opened when the last plan was made for one
     selected: int | None = None  # the ticket of `Controller.select`
     tickets: dict[int, Ticket] = field(default_factory=dict)
-    held: dict[int, Held] = field(default_factory=dict)
+    stays: dict[int, Stay] = field(default_factory=dict)  # of the tickets that hold capacity
 
-    def issue(self, configuration: int, time: float | None) -> Ticket:
-        ticket = Ticket(self.opened, configuration, time, self.issuer)
-        self.tickets[ticket.number] = ticket
-        self.opened += 1
+    def issue(self, number: int, configuration: int, time: float | None) -> Ticket:
+        ticket = self.tickets[number] = Ticket(number, configuration, time, self.issuer)
         return ticket
 
     def check(self, ticket: Any) -> None:
@@ -55,20 +45,22 @@ class TicketBook:
 
     def close(self, ticket: Ticket) -> None:
         del self.tickets[ticket.number]
-        self.held.pop(ticket.number, None)
+        self.stays.pop(ticket.number, None)
         if ticket.number == self.selected:
             self.selected = None
 
-    def as_facts(self) -> dict[str, Any]:
-        """As JSON can hold it."""
-        return vars(self) | {
-            "tickets": [list(ticket) for ticket in self.tickets.values()],
-            "held": [[number, list(held)] for number, held in self.held.items()],
-        }
+    def as_json(self) -> dict[str, Any]:
+        stays = [
+            [number, stay._asdict() | {"consumption": stay.consumption.tolist()}]
+            for number, stay in self.stays.items()
+        ]
+        return vars(self) | {"tickets": [*map(list, self.tickets.values())], "stays": stays}
 
     @classmethod
-    def of_facts(cls, facts: dict[str, Any]) -> "TicketBook":
-        tickets = {ticket.number: ticket for ticket in map(Ticket._make, facts["tickets"])}
-        held = {number: Held(*fields) for number, fields in facts["held"]}
-        counters = {name: facts[name] for name in ("issuer", "opened", "planned_at", "selected")}
-        return cls(**counters, tickets=tickets, held=held)
+    def from_json(cls, saved: dict[str, Any]) -> "TicketBook":
+        tickets = {fields[0]: Ticket(*fields) for fields in saved["tickets"]}
+        stays = {
+            number: Stay(**fields | {"consumption": np.array(fields["consumption"])})
+            for number, fields in saved["stays"]
+        }
+        return cls(saved["issuer"], saved["selected"], tickets, stays)

@@ -1,4 +1,4 @@
-"""Pickling a user's class or instance by value, so that loading it makes a copy of its own."""
+"""Pickling a user's class or instance by value, so that loading it makes an independent copy."""
 
 import io
 import re
@@ -11,18 +11,19 @@ from typing import Any
 
 import cloudpickle
 
-from replay.plugins.homes import is_ours
+from replay.plugins.origins import is_ours
 
 _TRACKING_ID = re.compile(r"[0-9a-f]{32}")
 
 
 class _Copier(cloudpickle.Pickler):
     def reducer_override(self, thing: Any) -> Any:
-        if name := _our_name(thing):  # though a user's module may be named like its package
+        if name := _our_name(thing):  # by name, even if a user's module shares its package's name
             return resolve_name, (name,)
         reduced = super().reducer_override(thing)
         if isinstance(thing, type) and isinstance(reduced, tuple):
-            # By this id, loading would find the user's own class, and overwrite its methods.
+            # With its tracking id, loading would find the user's own class and overwrite its
+            # methods.
             make, arguments, *rest = reduced
             arguments = [None if _is_tracking_id(each) else each for each in arguments]
             return make, tuple(arguments), *rest
@@ -45,7 +46,7 @@ def _our_name(thing: Any) -> str | None:
 
 
 def pickled(thing: Any, modules: Iterable[str]) -> bytes:
-    """What `thing` uses of `modules` goes along, as it is in memory now."""
+    """Whatever `thing` uses of `modules` is pickled too, as it is in memory now."""
     with ExitStack() as stack:
         for name in set(modules) & set(sys.modules) - cloudpickle.list_registry_pickle_by_value():
             cloudpickle.register_pickle_by_value(sys.modules[name])

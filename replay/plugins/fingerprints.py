@@ -11,10 +11,10 @@ from typing import Any
 
 import cloudpickle
 
-from replay.plugins.homes import is_users
+from replay.plugins.origins import is_users
 
 _PLAIN = (type(None), type(...), bool, int, float, complex, str, bytes)
-_INERT = frozenset(
+_IGNORED = frozenset(
     {"__doc__", "__module__", "__dict__", "__weakref__", "__slotnames__", "__annotations__"}
     | {"__firstlineno__", "__static_attributes__", "_abc_impl", "__dataclass_fields__"}
 )
@@ -25,9 +25,7 @@ class Fingerprint:
 
     def __init__(self, thing: Any) -> None:
         self.modules: set[str] = set()
-        self._known: dict[
-            int, tuple[Any, bytes]
-        ] = {}  # with the object, so that its id stays its own
+        self._known: dict[int, tuple[Any, bytes]] = {}  # keeps each object, so no id is reused
         self.digest = self._of(thing).hex()
 
     def _of(self, thing: Any) -> bytes:
@@ -58,7 +56,7 @@ class Fingerprint:
             self.modules.add(thing.__module__)
             yield thing.__bases__
             for name, member in sorted(vars(thing).items()):
-                if name not in _INERT and not name.startswith("__pydantic"):
+                if name not in _IGNORED and not name.startswith("__pydantic"):
                     yield name, member
         elif isinstance(thing, types.FunctionType):
             self.modules.add(thing.__module__)
@@ -109,7 +107,7 @@ def _cells(function: types.FunctionType) -> Iterator[Any]:
 
 
 def _instructions(code: types.CodeType) -> Iterator[Any]:
-    """By what they mean, so that a docstring or a line's number makes no difference."""
+    """The bytecode with its arguments resolved, so that docstrings and line numbers don't count."""
     arguments = code.co_argcount + code.co_kwonlyargcount
     yield code.co_varnames[:arguments], code.co_argcount, code.co_exceptiontable
     for step in dis.get_instructions(code):

@@ -41,7 +41,7 @@ class PolicySpec:
         return self.digest_under(timed=False)
 
     def digest_under(self, timed: bool) -> str:
-        """Of all about the policy that decides a result."""
+        """A digest of everything about the policy that affects a result."""
         facts: list[Any] = [self.name, self.parameters, self.code.digest if self.code else None]
         if versions := versions_behind(self.cls, timed):
             facts.append(versions)
@@ -87,7 +87,7 @@ def _from_python(policy: type | BasePolicy) -> PolicySpec:
 def parse_specs(
     specs: Iterable[Spec], folder: Path, earlier: dict[str, PolicySpec] | None = None
 ) -> dict[str, PolicySpec]:
-    """By label. Lists of values make a policy each, and namesakes that differ are numbered."""
+    """By label. A list of values makes a policy of each. Clashing labels are numbered."""
     found = dict(earlier or {})
     for given in specs:
         for each in _expanded(given) if isinstance(given, str) else [given]:

@@ -12,7 +12,7 @@ from importlib.util import spec_from_loader
 from pathlib import Path
 from types import ModuleType
 
-from replay.plugins.homes import ROOT, is_installed, is_ours, namesakes
+from replay.plugins.origins import ROOT, is_installed, is_ours, name_clashes
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,27 +42,29 @@ class Sources(MetaPathFinder, SourceLoader):  # type: ignore[misc]
     def load(self, name: str) -> ModuleType:
         sys.meta_path.insert(0, self)
         try:
-            with _apart(lambda other, _: self.find_spec(other) is not None):
+            with _isolated_imports(lambda other, _: self.find_spec(other) is not None):
                 return importlib.import_module(name)
         finally:
             sys.meta_path.remove(self)
 
 
 @contextmanager
-def _apart(is_theirs: Callable[[str, ModuleType], bool]) -> Iterator[dict[str, ModuleType]]:
+def _isolated_imports(
+    is_selected: Callable[[str, ModuleType], bool],
+) -> Iterator[dict[str, ModuleType]]:
     """Import such modules afresh, leaving `sys.modules` as it was. Collects those imported."""
 
-    def take() -> dict[str, ModuleType]:
+    def remove_loaded() -> dict[str, ModuleType]:
         return {
-            n: sys.modules.pop(n) for n, each in list(sys.modules.items()) if is_theirs(n, each)
+            n: sys.modules.pop(n) for n, each in list(sys.modules.items()) if is_selected(n, each)
         }
 
-    hidden = take()
+    hidden = remove_loaded()
     fresh = dict[str, ModuleType]()
     try:
         yield fresh
     finally:
-        fresh.update(take())
+        fresh.update(remove_loaded())
         sys.modules.update(hidden)
 
 
@@ -75,25 +77,28 @@ def hidden_module(theirs: Path) -> Path | None:
 def gather(root: Path, load: Callable[[], ModuleType]) -> tuple[ModuleType, Sources]:
     """Call `load` with `root` on the path, and collect the files under it that get imported."""
 
-    # While theirs loads, it has the name. What it needs of ours is loaded, and found by full names.
-    lent = {name for name, path in namesakes(root).items() if not hidden_module(path)} - {"spucb"}
+    # While the user's package loads, it takes the name. Our modules are loaded already, and are
+    # found by their full names.
+    clashing = {name for name, path in name_clashes(root).items() if not hidden_module(path)} - {
+        "spucb"
+    }
 
-    def is_theirs(name: str, module: ModuleType) -> bool:
+    def is_selected(name: str, module: ModuleType) -> bool:
         file = vars(module).get("__file__") if isinstance(module, ModuleType) else None
-        if name in lent:
+        if name in clashing:
             return True
         if not str(file).endswith(".py") or name == "__main__" or is_ours(str(file)):
             return False
         return str(file).startswith(str(root).rstrip("/") + "/") and not is_installed(str(file))
 
     sys.path.insert(0, str(root))
-    # Bytecode is checked by the second, so a quick edit could otherwise run as the old code.
+    # Python compares timestamps in whole seconds, so a quick edit could run as stale bytecode.
     wrote_bytecode = sys.dont_write_bytecode
     sys.dont_write_bytecode = True
     try:
         importlib.invalidate_caches()
-        with _apart(is_theirs) as imported:
-            for name in lent:
+        with _isolated_imports(is_selected) as imported:
+            for name in clashing:
                 if (root / name).is_dir() and not (root / name / "__init__.py").exists():
                     sys.modules[name] = ModuleType(name)  # Python prefers ours to a bare folder
                     sys.modules[name].__path__ = [str(root / name)]

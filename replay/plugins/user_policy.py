@@ -18,7 +18,7 @@ from policies.base import BasePolicy, Planner, Policy, Rule
 from policies.helpers.errors import InputError, suggest
 from replay.plugins import copies
 from replay.plugins.fingerprints import Fingerprint
-from replay.plugins.homes import namesakes
+from replay.plugins.origins import name_clashes
 from replay.plugins.user_code import Sources, gather, hidden_module
 
 _FILE_MODULE = "spucb_user_policy"
@@ -30,7 +30,7 @@ class Code:
 
     digest: str
     source: tuple[Sources, str, str] | bytes = field(compare=False)
-    # By which a worker knows it again in a later task, and so loads and compiles it once.
+    # Lets a worker recognise the code in a later task, and so load and compile it only once.
     token: uuid.UUID = field(default_factory=uuid.uuid4)
 
     @property
@@ -56,8 +56,8 @@ def load(source: str, name: str, folder: Path) -> tuple[type, Code]:
     path = (folder / Path(source).expanduser()).resolve() if source.endswith(".py") else None
     if path and not path.is_file():
         raise InputError(f"there is no file {path}. Check the path.")
-    namesake = namesakes(folder).get(source.partition(".")[0])
-    if not path and namesake and (hidden := hidden_module(namesake)):
+    clash = name_clashes(folder).get(source.partition(".")[0])
+    if not path and clash and (hidden := hidden_module(clash)):
         raise InputError(
             f"{hidden} has the name of a module of spucb-replay. Rename it or its folder, or name "
             f"your policy by its file: {source.replace('.', '/')}.py:{name}."
@@ -115,7 +115,7 @@ def _check(cls: type) -> None:
 
 
 def capture(policy: type | BasePolicy) -> Code:
-    """What was handed over may differ from any file, so it travels as it is in memory."""
+    """A class or an instance may differ from any file, so it is pickled as it is in memory."""
     cls = policy if isinstance(policy, type) else type(policy)
     _check(cls)
     try:

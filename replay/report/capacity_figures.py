@@ -5,10 +5,10 @@ import polars as pl
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
-from replay.report.drawing import DOTTED, by_name, legend, line, panels, row_panels, shown_settings
+from replay.report.drawing import DOTTED, by_name, legend, line, panels, setting_panels
 from replay.report.view import SweepView
 
-_FATES = {"admitted": "#4c9a6a", "priced out": "#e0a030", "no room": "#b8483e"}
+_OUTCOME_COLOURS = {"admitted": "#4c9a6a", "priced out": "#e0a030", "no room": "#b8483e"}
 
 
 def reward_against_capacity(view: SweepView) -> Figure | None:
@@ -38,17 +38,18 @@ def turned_away(view: SweepView) -> Figure | None:
     """Each request is admitted, or priced out by the policy, or wanted when there was no room."""
     if not view.capacities:
         return None
-    settings = shown_settings(view)
-    figure, axes = row_panels(view, list(settings), "share of requests")
-    for panel, (rho, horizon) in zip(axes, settings.values(), strict=True):
+    figure, axes = setting_panels(view, "share of requests")
+    for panel, (rho, horizon) in axes.items():
         for number, rows in view.by_policy(view.summary, rho=rho, horizon=horizon):
             shares = np.array(
                 [rows["accepted"][0] / horizon, rows["priced_out"][0], rows["no_room"][0]]
             )
-            bars = panel.barh(number, shares, 0.6, shares.cumsum() - shares, color=_FATES.values())
+            bars = panel.barh(
+                number, shares, 0.6, shares.cumsum() - shares, color=_OUTCOME_COLOURS.values()
+            )
         panel.set_xlim(0, 1)
         panel.xaxis.set_major_formatter(PercentFormatter(1, decimals=0))
-    figure.legend(list(bars), list(_FATES), loc="outside lower center", ncols=3)
+    figure.legend(list(bars), list(_OUTCOME_COLOURS), loc="outside lower center", ncols=3)
     return figure
 
 

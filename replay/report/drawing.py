@@ -43,12 +43,6 @@ def wrapped(name: str) -> str:
     return textwrap.fill(name, 44, max_lines=2, placeholder="...", break_on_hyphens=False)
 
 
-def shown_settings(view: SweepView) -> dict[str, tuple[float, int]]:
-    """By title."""
-    settings = spread_over(view.settings, MAX_PANELS)
-    return {presentation.setting(rho, horizon): (rho, horizon) for rho, horizon in settings}
-
-
 def panels(titles: Sequence[str], x: str, y: str, height: float = 3.2) -> tuple[Figure, list[Axes]]:
     """Up to three panels a row. Without a name for y, they share a row for each policy."""
     columns = 2 if len(titles) == 4 else min(3, len(titles))
@@ -65,11 +59,15 @@ def panels(titles: Sequence[str], x: str, y: str, height: float = 3.2) -> tuple[
     return figure, axes
 
 
-def row_panels(view: SweepView, titles: Sequence[str], x: str) -> tuple[Figure, list[Axes]]:
-    figure, axes = panels(titles, x, "", height=0.8 + 0.32 * len(view.labels))
-    axes[0].set_yticks(range(len(view.labels)), map(wrapped, view.names))
-    axes[0].set_ylim(len(view.labels) - 0.5, -0.5)
-    return figure, axes
+def setting_panels(view: SweepView, x: str, y: str = "") -> tuple[Figure, dict[Axes, Any]]:
+    """A panel for each setting that is shown. Without a name for y, each policy has a row."""
+    settings = spread_over(view.settings, MAX_PANELS)
+    height = (4.0 if len(settings) == 1 else 3.0) if y else 0.8 + 0.32 * len(view.labels)
+    figure, axes = panels([presentation.setting(*each) for each in settings], x, y, height)
+    if not y:
+        axes[0].set_yticks(range(len(view.labels)), map(wrapped, view.names))
+        axes[0].set_ylim(len(view.labels) - 0.5, -0.5)
+    return figure, dict(zip(axes, settings, strict=True))
 
 
 def legend(figure: Figure, names: Sequence[str], dotted: str | None = None) -> Figure:

@@ -7,24 +7,14 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter, StrMethodFormatter
 
-from replay.report import capacity_figures, group_figures, parameter_figures
-from replay.report.drawing import (
-    DOTTED,
-    band,
-    by_name,
-    legend,
-    line,
-    panels,
-    row_panels,
-    shown_settings,
-    wrapped,
-)
+from replay.report import capacity_figures, drawing, group_figures, parameter_figures
+from replay.report.drawing import DOTTED, band, by_name, legend, line, panels, wrapped
 from replay.report.view import SweepView
 from replay.results import statistics, tables
 
 
-def _drop_bands_that_flood(axes: Axes) -> None:
-    """As when the seeds are different windows, whose rewards come early or late."""
+def _drop_oversized_bands(axes: Axes) -> None:
+    """Remove intervals that dwarf the curves, as when each seed is another window of a trace."""
     heights = [np.asarray(each.get_ydata()) for each in axes.lines]
     if heights and axes.dataLim.height > 1.3 * np.ptp(np.concatenate(heights)):
         for each in list(axes.collections):
@@ -46,9 +36,8 @@ def cr_by_policy(view: SweepView) -> Figure | None:
     """Competitive ratio over the seeds. Boxes span the quartiles; 1 is the benchmark."""
     if view.runs["cr"].is_null().all():
         return None
-    settings = shown_settings(view)
-    figure, axes = row_panels(view, list(settings), "competitive ratio")
-    for panel, (rho, horizon) in zip(axes, settings.values(), strict=True):
+    figure, axes = drawing.setting_panels(view, "competitive ratio")
+    for panel, (rho, horizon) in axes.items():
         panel.axvline(1, **DOTTED)
         for number, runs in view.by_policy(view.runs, rho=rho, horizon=horizon):
             colour = line(number)["color"]
@@ -73,12 +62,11 @@ def paired_differences(view: SweepView) -> Figure | None:
     pairs = view.paired.filter(against=view.leader).drop_nulls("cr")
     if pairs.is_empty():
         return None
-    settings = shown_settings(view)
-    figure, axes = row_panels(view, list(settings), "difference in CR")
+    figure, axes = drawing.setting_panels(view, "difference in CR")
     figure.suptitle(
         f"Against {wrapped(view.short[view.leader])}: left of the dotted line is worse", fontsize=10
     )
-    for panel, (rho, horizon) in zip(axes, settings.values(), strict=True):
+    for panel, (rho, horizon) in axes.items():
         panel.axvline(0, **DOTTED)
         for number, rows in view.by_policy(pairs, rho=rho, horizon=horizon):
             mean = rows["cr"][0]
@@ -93,12 +81,11 @@ def regret_over_time(view: SweepView) -> Figure | None:
     """Mean regret so far: lower is better. It dips while a policy spends its budget early."""
     if view.capacities:  # the bound is of the whole run, and does not accrue evenly
         return None
-    settings = shown_settings(view)
-    figure, axes = panels(list(settings), "period", "regret", 4.0 if len(settings) == 1 else 3.0)
-    for panel, (rho, horizon) in zip(axes, settings.values(), strict=True):
+    figure, axes = drawing.setting_panels(view, "period", "regret")
+    for panel, (rho, horizon) in axes.items():
         for number, rows in view.by_policy(view.curves, rho=rho, horizon=horizon):
             band(panel, number, rows["step"].to_numpy(), rows, "regret")
-        _drop_bands_that_flood(panel)
+        _drop_oversized_bands(panel)
         _fit_every_curve(panel)
     return legend(figure, view.names)
 
@@ -149,7 +136,7 @@ def prices(view: SweepView) -> Figure:
 
 
 def mixture(view: SweepView) -> Figure | None:
-    """How often each configuration is chosen. A policy that empties a budget swerves last."""
+    """How often each configuration is chosen. It may swing at the end, as a budget runs out."""
     if len(view.manifest["configurations"]) == 1:
         return None
     figure, axes = by_name(view, "mixture", view.manifest["configurations"], "weight")

@@ -30,7 +30,7 @@ _FORMATS = {
 
 
 Files = dict[str, bytes]  # of one figure, by format; none if the sweep has no data for it
-# Is given a function that draws a figure by its number, and how many there are. Returns them all.
+# Draws all figures. Its arguments are a function that draws one by number, and their count.
 Sharing = Callable[[Callable[[int], Files], int], list[Files]]
 
 
@@ -90,7 +90,7 @@ def write_report(results: ResultsFolder, share: Sharing | None = None) -> Path:
     write_bytes(results.path / "summary.tex", latex)
 
     notes = [*view.manifest.get("notes", []), *caveats(view.manifest, view.runs)]
-    if missing := results.plan().height - view.runs.height:
+    if missing := results.run_list().height - view.runs.height:
         notes.insert(0, f"{missing:,} of the runs failed or are unfinished, and are not counted.")
     if len(view.settings) > MAX_PANELS or len(view.short) > MAX_POLICIES:
         notes.append(

@@ -13,11 +13,12 @@ from replay.report.drawing import band, line, panels, wrapped
 from replay.report.view import MAX_PANELS, MAX_POLICIES, SweepView
 from replay.results import presentation
 
-Curves = dict[str, dict[Any, str]]  # by what is held fixed, the label at each value
+# For each policy and its fixed parameters: the label at each value.
+Curves = dict[str, dict[Any, str]]
 
 
 def _curves(view: SweepView, name: str) -> Curves:
-    """Of the policies that differ in that parameter alone."""
+    """A curve for each set of policies that differ only in that parameter."""
     alike: dict[tuple[str, str], dict[Any, str]] = defaultdict(dict)
     for label, (policy, _) in view.distinctions.items():
         others = dict(view.manifest["parameters"][label])

@@ -97,7 +97,7 @@ class SweepView:
 
     @cached_property
     def largest_groups(self) -> pl.DataFrame | None:
-        """Their rows at the focus, the group with the most requests first."""
+        """The largest groups' rows for the setting in focus, the largest first."""
         if self.by_group is None:
             return None
         rho, horizon = self.focus

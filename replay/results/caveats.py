@@ -6,13 +6,13 @@ from typing import Any
 import polars as pl
 
 from replay.results import tables
-from replay.scenarios.bound import AIM
+from replay.scenarios.bound import TARGET_GAP
 
 
 def caveats(manifest: Mapping[str, Any], runs: pl.DataFrame) -> list[str]:
     if runs.is_empty():
         return []
-    return [*_slack_limits(manifest, runs), *_loose_bound(runs)]
+    return [*_slack_limits(manifest, runs), *_loose_bound(manifest, runs)]
 
 
 def _slack_limits(manifest: Mapping[str, Any], runs: pl.DataFrame) -> Iterator[str]:
@@ -28,9 +28,10 @@ def _slack_limits(manifest: Mapping[str, Any], runs: pl.DataFrame) -> Iterator[s
             )
 
 
-def _loose_bound(runs: pl.DataFrame) -> Iterator[str]:
-    if "bound_gap" in runs.columns and (gap := max(runs["bound_gap"])) > AIM:
+def _loose_bound(manifest: Mapping[str, Any], runs: pl.DataFrame) -> Iterator[str]:
+    if tables.capacities(manifest) and (gap := max(runs["bound_gap"])) > TARGET_GAP:
         yield (
-            f"The bound's solver stopped within {gap:.2%} of the LP, not the usual {AIM:.1%}: on a "
-            "long trace it settles for 1%. A CR may be understated by that much."
+            f"The bound's solver stopped within {gap:.2%} of the LP, not the usual "
+            f"{TARGET_GAP:.1%}: on a long trace it settles for 1%. A CR may be understated by that "
+            "much."
         )

@@ -1,10 +1,10 @@
 """The results folder. docs/results.md describes its format.
 
 The parts are the record: each holds runs that finished together, and none is ever changed. The
-tables beside them are views, for the runs that the last command asked for. Each --again begins a
-new take, whose number leads the names of its parts; of a run's takes, the last counts.
-A file TAKE.again lists the runs that were asked for then, whose earlier takes no longer count.
-The files *.requests say which requests each id stands for: see `reuse`.
+tables beside them are views of the runs that the last command asked for, which a *.plan file lists.
+Each --again starts a new attempt, whose number leads the names of its parts, and only a run's last
+attempt counts. ATTEMPT.again lists the runs that were asked for then. The *.requests files say
+which requests each id stands for: see `reuse`.
 """
 
 import hashlib
@@ -12,7 +12,7 @@ import json
 import platform
 import uuid
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from importlib.metadata import version
 from itertools import chain, compress
 from os import PathLike
@@ -34,17 +34,8 @@ if TYPE_CHECKING:
 
 FORMAT = 2
 _LIBRARIES = ("spucb-replay", "numpy", "numba", "scipy", "polars", "pyarrow", "ray", "mlflow")
-_DERIVED = (
-    "runs.parquet",
-    "series.parquet",
-    "groups.parquet",
-    "failures.txt",
-    "report.html",
-    "summary.csv",
-    "summary.tex",
-    "paired.csv",
-    "groups.csv",
-)
+REPORTS = "report.html", "summary.csv", "summary.tex", "paired.csv", "groups.csv", "failures.txt"
+_DERIVED = "runs.parquet", "series.parquet", "groups.parquet", *REPORTS
 _BATCH = 4096  # runs in memory at a time
 
 
@@ -55,7 +46,7 @@ def _version(library: str) -> str:
         return "not installed"
 
 
-def _take_of(part: str) -> int:
+def _attempt_of(part: str) -> int:
     number, dash, _ = part.partition("-")
     return int(number) if dash and number.isdecimal() else 0
 
@@ -77,7 +68,7 @@ class ResultsFolder:
         self.path = Path(path).expanduser()
         self._parts = self.path / "parts"
         self._run_ids: dict[str, list[str]] = {}  # by part, which never changes
-        self._take = 0
+        self._attempt = 0
 
     def manifest(self) -> dict[str, Any]:
         """What the last command was asked to do."""
@@ -122,7 +113,7 @@ class ResultsFolder:
         finally:
             lock.release()
 
-    def begin(self, sweep: "Sweep", plan: pl.DataFrame, again: bool = False) -> None:
+    def begin(self, sweep: "Sweep", run_list: pl.DataFrame, again: bool = False) -> None:
         """Record a new command. Finished runs stay, asked for or not."""
         if (self.path / "sweep.json").exists():
             identity = self.manifest()["id"]
@@ -137,12 +128,12 @@ class ResultsFolder:
         self._parts.mkdir(exist_ok=True)
         for stale in [*self.path.glob(".*.draft"), *self.path.glob("*/.*.draft")]:
             stale.unlink()
-        takes = [_take_of(part.name) for part in self.parts()]
-        takes += [int(each.stem) for each in self._parts.glob("*.again")]
-        self._take = max(takes) + again if takes else 0
-        planned = parquet.packed(plan)
-        plan_path = self._parts / f"{hashlib.sha256(planned).hexdigest()[:16]}.plan"
-        write_bytes(plan_path, planned)
+        attempts = [_attempt_of(part.name) for part in self.parts()]
+        attempts += [int(each.stem) for each in self._parts.glob("*.again")]
+        self._attempt = max(attempts) + again if attempts else 0
+        packed = parquet.packed(run_list)
+        list_path = self._parts / f"{hashlib.sha256(packed).hexdigest()[:16]}.plan"
+        write_bytes(list_path, packed)
         experiment = sweep.experiment.model_copy(update={"policies": list(sweep.policies)})
         manifest = {
             "format": FORMAT,
@@ -158,19 +149,21 @@ class ResultsFolder:
             "notes": sweep.notes,
             "configurations": sweep.scenario.configurations,
             "parameters": {label: spec.parameters for label, spec in sweep.policies.items()},
-            "plan": plan_path.name,
+            "plan": list_path.name,
             "versions": {"python": platform.python_version()}
             | {n: _version(n) for n in _LIBRARIES},
         }
         for name in _DERIVED:
             (self.path / name).unlink(missing_ok=True)
-        if again and self._take:
-            write_bytes(self._parts / f"{self._take}.again", parquet.packed(plan.select("run_id")))
+        if again and self._attempt:
+            write_bytes(
+                self._parts / f"{self._attempt}.again", parquet.packed(run_list.select("run_id"))
+            )
         if sweep.trace:
-            new = plan.join(self.requests(), on="run_id", how="anti")["run_id"].unique()
+            new = run_list.join(self.requests(), on="run_id", how="anti")["run_id"].unique()
             self.record_requests(new, [sweep.trace.requests] * len(new))
         write_bytes(self.path / "sweep.json", json.dumps(manifest, indent=1, default=repr).encode())
-        for older in set(self._parts.glob("*.plan")) - {plan_path}:
+        for older in set(self._parts.glob("*.plan")) - {list_path}:
             older.unlink()
 
     def holds_results(self) -> bool:
@@ -199,15 +192,15 @@ class ResultsFolder:
             write_bytes(self._parts / f"{uuid.uuid4().hex}.requests", parquet.packed(table))
 
     def asked_again(self) -> pl.DataFrame:
-        """The `run_id` of each run that --again has asked for, and the last such `take`."""
-        none = pl.DataFrame(schema={"run_id": pl.String, "take": pl.Int64})
+        """The `run_id` of each run that --again has asked for, and its last `attempt`."""
+        none = pl.DataFrame(schema={"run_id": pl.String, "attempt": pl.Int64})
         lists = (
-            each.with_columns(take=pl.lit(int(path.stem), pl.Int64))
+            each.with_columns(attempt=pl.lit(int(path.stem), pl.Int64))
             for path, each in self._lists("*.again")
         )
         return pl.concat([none, *lists]).group_by("run_id").max()
 
-    def plan(self) -> pl.DataFrame:
+    def run_list(self) -> pl.DataFrame:
         path = self._parts / self.manifest()["plan"]
         try:
             return pl.read_parquet(path.read_bytes())
@@ -218,11 +211,11 @@ class ResultsFolder:
         for run_id, data in decisions.items():
             self._decisions(run_id).parent.mkdir(exist_ok=True)
             write_bytes(self._decisions(run_id), data)
-        if self._take and (self.path / "decisions").exists():
-            for run_id in set(part.run_ids) - set(decisions):  # an earlier take's may differ
+        if self._attempt and (self.path / "decisions").exists():
+            for run_id in set(part.run_ids) - set(decisions):  # an earlier attempt's may differ
                 self._decisions(run_id).unlink(missing_ok=True)
         if part.run_ids:
-            name = f"{self._take}-{uuid.uuid4().hex}.parquet"
+            name = f"{self._attempt}-{uuid.uuid4().hex}.parquet"
             write_bytes(self._parts / name, part.data)
             self._run_ids[name] = part.run_ids
 
@@ -237,37 +230,38 @@ class ResultsFolder:
         return sorted(self._parts.glob("*.parquet"))
 
     def finished(self, parts: Sequence[Path] | None = None) -> pl.DataFrame:
-        """The `run_id`, `part` and `take` of each stored run. A damaged part counts as not done."""
+        """Each stored run's `run_id`, `part` and `attempt`. A damaged part counts as not done."""
         run_ids: list[str] = []
         names: list[str] = []
         for part in self.parts() if parts is None else parts:
             if part.name not in self._run_ids:
                 try:
-                    self._run_ids[part.name] = pl.read_parquet(part.read_bytes())[
-                        "run_id"
-                    ].to_list()
+                    stored = pl.read_parquet(part.read_bytes())
                 except (pl.exceptions.PolarsError, pl.exceptions.PanicException):
                     continue
+                self._run_ids[part.name] = stored["run_id"].to_list()
             run_ids += self._run_ids[part.name]
             names += [part.name] * len(self._run_ids[part.name])
         found = pl.DataFrame(
             {"run_id": run_ids, "part": names}, {"run_id": pl.String, "part": pl.String}
         )
-        takes = {name: _take_of(name) for name in set(names)}
-        found = found.with_columns(take=pl.col("part").replace_strict(takes).cast(pl.Int64))
+        attempts = {name: _attempt_of(name) for name in set(names)}
+        found = found.with_columns(attempt=pl.col("part").replace_strict(attempts).cast(pl.Int64))
         found = found.join(self.asked_again(), on="run_id", how="left", maintain_order="left")
-        found = found.filter(pl.col("take") >= pl.col("take_right").fill_null(0)).drop("take_right")
-        return found.sort("take", maintain_order=True).unique("run_id", keep="last")
+        found = found.filter(pl.col("attempt") >= pl.col("attempt_right").fill_null(0)).drop(
+            "attempt_right"
+        )
+        return found.sort("attempt", maintain_order=True).unique("run_id", keep="last")
 
     def batches(self, wanted: pl.DataFrame | None = None) -> Iterator[tables.Tables]:
-        """Of the finished rows of the plan. `wanted` has some of those, with their part."""
+        """The tables of the finished runs, or of those in `wanted`, which has each one's part."""
         manifest = self.manifest()
         if wanted is None:
-            wanted = self.plan().join(self.finished(), on="run_id", maintain_order="left")
+            wanted = self.run_list().join(self.finished(), on="run_id", maintain_order="left")
         return (tables.unfold(records, manifest) for records in self.records(wanted))
 
     def records(self, wanted: pl.DataFrame) -> Iterator[pl.DataFrame]:
-        """Those rows of a plan, with their part, joined to what is stored of them."""
+        """Those rows of a run list, each with its part, joined to what is stored of them."""
         for rows in wanted.iter_slices(_BATCH):
             parts = [
                 pl.read_parquet((self._parts / part).read_bytes()).with_columns(part=pl.lit(part))
@@ -296,13 +290,9 @@ class ResultsFolder:
     def _view(self, name: str) -> pl.LazyFrame:
         manifest = self.manifest()
         if (self.path / "runs.parquet").exists():
-            try:
-                (
-                    stored := pl.scan_parquet(self.path / f"{name}.parquet", glob=False)
-                ).collect_schema()
-            except (OSError, pl.exceptions.PolarsError):
-                pass  # the parts have it all
-            else:
+            with suppress(OSError, pl.exceptions.PolarsError):  # the parts have it all
+                stored = pl.scan_parquet(self.path / f"{name}.parquet", glob=False)
+                stored.collect_schema()
                 return stored
         batches = chain([tables.empty(manifest)], self.batches())
         return pl.concat(getattr(batch, name) for batch in batches).lazy()

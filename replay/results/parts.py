@@ -11,7 +11,7 @@ from replay.common import parquet
 _NUMBERS = ("v_mix", "v_fixed", "v_hindsight", "bound_gap", "first_come", "first_time")
 _BY_NAME = ("budget", "oracle_price", "oracle_mixture", "peak")  # `budget` has capacities too
 _CURVES = ("reward", "used", "price", "mixture", "time", "in_use")
-# Those that a run has no use for are left out of its part.
+# A column that doesn't apply to a run is left out of its part.
 COLUMNS: dict[str, Any] = {
     "run_id": pl.String,
     **dict.fromkeys(_NUMBERS, pl.Float64),

@@ -64,7 +64,7 @@ def given_parameters(labels: Iterable[str]) -> list[str]:
 
 
 def distinctions(labels: Sequence[str]) -> dict[str, tuple[str, str]]:
-    """For each label, its policy's name, and the parameters in which namesakes differ."""
+    """For each label: its policy's name, and the parameters that set it apart."""
     parsed = {label: _parsed(label) for label in labels}
     shared: dict[str, set[str]] = {}
     for stem, pairs in parsed.values():

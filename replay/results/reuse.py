@@ -1,8 +1,8 @@
 """Which stored runs a sweep may reuse: only those that met the requests which it reads now.
 
-A run's id covers the bytes of its trace, but not how a release reads them. So a folder records,
-for each id, a digest of the values that were read. An id that stands for other requests is given
-up for a new one, and its row stays in the parts.
+A run's id covers the bytes of its trace, but not how a release reads them. So a folder records, for
+each id, a digest of the values that were read. If the values have changed, the run gets a new id,
+and its old row stays in the parts.
 
 Earlier releases recorded no such digest. Their runs are checked once, against the benchmarks of
 their settings and by playing a few of them again.
@@ -19,27 +19,27 @@ import polars as pl
 from replay.results.folder import ResultsFolder
 from replay.scenarios.optima import Optima
 from replay.scenarios.scenario import Setting
-from replay.sweeps.cohort import Cohort, Job
+from replay.sweeps.batch import Job, RunBatch
 from replay.sweeps.measuring import measure_all
 from replay.sweeps.sweep import Sweep
 
 _REPLAYED = 3  # runs of each policy and horizon
-_OTHER = "other"  # the requests of a run that failed its check
+_OTHER = "other"  # the digest that is recorded for a run that failed its check
 
 Record = dict[str, Any]
 
 
-def plan_for(
+def run_list_for(
     sweep: Sweep, folder: ResultsFolder, again: bool, say: Callable[[str], None]
 ) -> pl.DataFrame:
     """The sweep's runs, each with the id that it has in this folder."""
-    plan = sweep.plan()
+    run_list = sweep.run_list()
     if not folder.holds_results():
-        return plan
+        return run_list
     stored = folder.finished()
-    spellings = [plan]
+    spellings = [run_list]
     if sweep.earlier_digest != sweep.digest:
-        spellings.append(sweep.plan(sweep.earlier_digest))
+        spellings.append(sweep.run_list(sweep.earlier_digest))
     if sweep.trace and not again:
         unchecked = pl.concat(spellings).unique("run_id", keep="first", maintain_order=True)
         unchecked = unchecked.join(stored, on="run_id", maintain_order="left")
@@ -51,13 +51,13 @@ def plan_for(
 
     requests = sweep.trace.requests if sweep.trace else ""
     others = folder.requests().filter(pl.col("requests") != requests)["run_id"].implode()
-    ids = plan["run_id"]
+    ids = run_list["run_id"]
     if (given_up := ids.is_in(others)).any():
         ids = pl.Series([_renamed(each, requests) for each in ids]).zip_with(given_up, ids)
     for earlier in (each["run_id"] for each in spellings[1:]):
         usable = earlier.is_in(stored["run_id"].implode()) & ~earlier.is_in(others)
         ids = earlier.zip_with(usable & ~ids.is_in(stored["run_id"].implode()), ids)
-    return plan.with_columns(run_id=ids)
+    return run_list.with_columns(run_id=ids)
 
 
 def _renamed(run_id: str, requests: str) -> str:
@@ -74,7 +74,7 @@ def _check(
     alike: dict[tuple[bool, int], list[Record]] = {}
     for record in records:
         alike.setdefault(("-" in record["part"], record["horizon"]), []).append(record)
-    same = {each["run_id"] for own in alike.values() for each in _that_met_the_same(sweep, own)}
+    same = {each["run_id"] for own in alike.values() for each in _on_the_same_requests(sweep, own)}
     ids = runs["run_id"]
     folder.record_requests(ids, [sweep.trace.requests if each in same else _OTHER for each in ids])
     if stale := runs.height - len(same):
@@ -88,8 +88,8 @@ def _setting(record: Record) -> Setting:
     return Setting(record["seed"], record["rho"], record["horizon"])
 
 
-def _that_met_the_same(sweep: Sweep, records: list[Record]) -> list[Record]:
-    """Of the runs of one release and horizon. A difference in one tells on all of its window."""
+def _on_the_same_requests(sweep: Sweep, records: list[Record]) -> list[Record]:
+    """`records` are of one release and horizon. If one run differs, all runs of its window do."""
     scenario = sweep.scenario
     schedule = any(sweep.policies[each["label"]].clairvoyant for each in records)
     known = measure_all(scenario, sweep.rows, dict.fromkeys(map(_setting, records)), schedule)
@@ -106,17 +106,17 @@ def _that_met_the_same(sweep: Sweep, records: list[Record]) -> list[Record]:
         replayed[label := record["label"]] += 1
         if replayed[label] <= _REPLAYED:
             job = Job(record["run_id"], sweep.policies[label], _setting(record))
-            outcome = Cohort(scenario, sweep.rows, [job], known).play()
-            if not (outcome.records and _same_course(record, outcome.records[0])):
+            result = RunBatch(scenario, sweep.rows, [job], known).play()
+            if not (result.records and _same_curves(record, result.records[0])):
                 differing.add(label)
-    # A user's policy may differ from itself, which says nothing of the others.
+    # A user's policy may not be reproducible, which says nothing about the other policies.
     if any(sweep.policies[label].code is None for label in differing):
         return []
     return [each for each in records if each["label"] not in differing]
 
 
 def _close(stored: Any, now: Any, tolerance: float = 1e-8) -> bool:
-    """But for rounding, which differs between CPUs."""
+    """Equal up to rounding, which differs between CPUs."""
     return np.shape(stored) == np.shape(now) and np.allclose(stored, now, rtol=tolerance, atol=0)
 
 
@@ -130,7 +130,7 @@ def _same_benchmarks(record: Record, known: Optima) -> bool:
     )
 
 
-def _same_course(record: Record, now: Record) -> bool:
+def _same_curves(record: Record, now: Record) -> bool:
     numbers = [name for name in ("reward", "used", "time", "group_arrivals") if name in now]
     same_groups = record.get("group") == now.get("group")
     return same_groups and all(_close(record[name], now[name]) for name in numbers)

@@ -33,9 +33,14 @@ def with_intervals(
     )
 
 
+def capacities(runs: pl.DataFrame) -> list[str]:
+    """The resources that are given back. Users hand us runs without their manifest."""
+    return [name.partition("/")[2] for name in runs.columns if name.startswith("capacity/")]
+
+
 def with_shares(runs: pl.DataFrame) -> pl.DataFrame:
     """Under capacity, the shares of requests turned away for price and for want of room."""
-    if "blocked" not in runs.columns:
+    if not capacities(runs):
         return runs
     no_room = pl.col("blocked") / pl.col("horizon")
     priced_out = (pl.col("horizon") - pl.col("accepted") - pl.col("blocked")) / pl.col("horizon")
@@ -46,10 +51,10 @@ def summarise(runs: pl.DataFrame) -> pl.DataFrame:
     """A row for each policy and setting. With one seed there is no interval, and it is null."""
     bounded = ["cr", "regret"]
     plain = ["cr_fixed", "cr_hindsight", "reward", "accepted", "solves"]
-    if "blocked" in runs.columns:
+    if held := capacities(runs):
         bounded.append("gain")
         plain += ["priced_out", "no_room", "bound_gap"]
-        plain += [name for name in runs.columns if name.startswith(("capacity/", "utilisation/"))]
+        plain += [f"{kind}/{name}" for kind in ("capacity", "utilisation") for name in held]
     worst = runs.group_by(CASE).agg(cr_worst=pl.col("cr").min())
     summary = with_intervals(with_shares(runs).lazy(), CASE, bounded + plain, bounded)
     spread = [name + end for name, end in product(bounded, ("", "_low", "_high", "_sd"))]

@@ -9,7 +9,7 @@ import polars as pl
 from policies.helpers.arrays import Floats
 from replay.results import parts, presentation
 
-PLAN = pl.Schema(
+RUN_LIST = pl.Schema(
     {
         "run_id": pl.String,
         "policy": pl.String,
@@ -59,7 +59,9 @@ def _groups(records: pl.DataFrame) -> pl.DataFrame:
     if "group" not in records.columns:
         return pl.DataFrame()
     totals = {name: f"group_{name}" for name in _GROUP_TOTALS}
-    return records.select([*PLAN, "group"], **totals).explode("group", *totals, empty_as_null=False)
+    return records.select([*RUN_LIST, "group"], **totals).explode(
+        "group", *totals, empty_as_null=False
+    )
 
 
 def _by_name(records: pl.DataFrame, column: str, names: Sequence[str]) -> dict[str, Floats]:
@@ -85,11 +87,11 @@ def _ratio(periods: str, benchmark: str) -> pl.Expr:
 
 
 def unfold(records: pl.DataFrame, manifest: Mapping[str, Any]) -> Tables:
-    """`records` has the columns of the plan and of a part."""
+    """`records` has the columns of the run list and of a part."""
     resources, configurations = manifest["resources"], manifest["configurations"]
     spent = budgets(manifest)
     series = (
-        records.select([*PLAN, "step", "reward", "v_mix"])
+        records.select([*RUN_LIST, "step", "reward", "v_mix"])
         .explode("step", "reward", empty_as_null=False)
         .with_columns(
             regret=pl.col("step") * pl.col("v_mix") - pl.col("reward"),
@@ -103,7 +105,7 @@ def unfold(records: pl.DataFrame, manifest: Mapping[str, Any]) -> Tables:
     last = series.filter(pl.col("step") == pl.col("horizon"))
     finals = [f"used/{name}" for name in spent] + [f"price/{name}" for name in resources]
     runs = records.select(
-        [*PLAN, last["reward"], "v_mix", "v_fixed", "v_hindsight", last["regret"], last["cr"]]
+        [*RUN_LIST, last["reward"], "v_mix", "v_fixed", "v_hindsight", last["regret"], last["cr"]]
     ).with_columns(
         cr_fixed=_ratio("horizon", "v_fixed"),
         cr_hindsight=_ratio("horizon", "v_hindsight"),
@@ -118,7 +120,8 @@ def unfold(records: pl.DataFrame, manifest: Mapping[str, Any]) -> Tables:
         runs, series = _with_capacity(records, runs, series, manifest)
     if manifest["format"] == 1:  # which has none of the columns below
         return Tables(runs, series, pl.DataFrame())
-    if trace := manifest["experiment"].get("trace"):  # its older parts have one window
+    # Older parts lack the column, and have one window.
+    if trace := manifest["experiment"].get("trace"):
         starts = records.get_column(
             "start", default=pl.Series([None] * runs.height, dtype=pl.Int64)
         )
@@ -167,4 +170,4 @@ def _with_capacity(
 
 
 def empty(manifest: Mapping[str, Any]) -> Tables:
-    return unfold(pl.DataFrame(schema={**PLAN, **parts.COLUMNS}), manifest)
+    return unfold(pl.DataFrame(schema={**RUN_LIST, **parts.COLUMNS}), manifest)

@@ -23,7 +23,7 @@ class Arrivals(NamedTuple):
 
     start: int  # the period of the first request
     rewards: Floats  # (n, K)
-    table: Floats  # (n, any), read-only as in the object store: Numba compiles for one kind
+    table: Floats  # (n, any); always read-only, so that Numba compiles for one type
     columns: Integers  # (K, d)
     timing: Integers = UNTIMED  # (K, 3) the table's columns of the time, duration and estimate
 
@@ -35,18 +35,19 @@ class Arrivals(NamedTuple):
         """The largest reward, and the largest amount that a request is priced on."""
         return self.rewards.max(), _largest_priced(self, held)
 
-    def for_a_seer(self, alike: Integers) -> Samples:
+    def for_hindsight(self, distinct_uses: Integers) -> Samples:
         """One configuration with an option for each distinct consumption, at its best reward.
 
-        `alike` (K,) numbers those consumptions, in the order in which they first appear.
+        `distinct_uses` (K,) numbers those consumptions, in the order in which they first appear.
         """
-        values = _best_of_alike(self.rewards, self.table, self.columns, alike)
+        values = _best_of_each_use(self.rewards, self.table, self.columns, distinct_uses)
         return Samples(values, np.array([len(self.rewards)]))
 
     def samples(self) -> Samples:
         """Every request under every configuration."""
-        values = _transpose(self.rewards, self.table, self.columns)
-        return Samples(values, np.full(len(values), len(self.rewards)))
+        count = len(self.columns)
+        values = _best_of_each_use(self.rewards, self.table, self.columns, np.arange(count))
+        return Samples(values.reshape(count, 1, *values.shape[2:]), np.full(count, len(self.table)))
 
 
 @compiled
@@ -61,11 +62,13 @@ def _largest_priced(arrivals: Arrivals, held: NDArray[np.bool_]) -> float:
 
 
 @compiled
-def _best_of_alike(rewards: Floats, table: Floats, columns: Integers, alike: Integers) -> Floats:
+def _best_of_each_use(
+    rewards: Floats, table: Floats, columns: Integers, distinct_uses: Integers
+) -> Floats:
     resources = columns.shape[1]
-    values = np.empty((1, alike.max() + 1, resources + 1, len(rewards)))
+    values = np.empty((1, distinct_uses.max() + 1, resources + 1, len(rewards)))
     options = 0
-    for k, option in enumerate(alike):
+    for k, option in enumerate(distinct_uses):
         if option < options:
             for i in range(len(rewards)):
                 values[0, option, 0, i] = max(values[0, option, 0, i], rewards[i, k])
@@ -77,18 +80,4 @@ def _best_of_alike(rewards: Floats, table: Floats, columns: Integers, alike: Int
             column = columns[k, j]
             for i in range(len(rewards)):
                 values[0, option, j + 1, i] = table[i, column]
-    return values
-
-
-@compiled
-def _transpose(rewards: Floats, table: Floats, columns: Integers) -> Floats:
-    configurations, resources = columns.shape
-    values = np.empty((configurations, 1, resources + 1, len(rewards)))
-    for k in range(configurations):
-        for i in range(len(rewards)):
-            values[k, 0, 0, i] = rewards[i, k]
-        for j in range(resources):
-            column = columns[k, j]
-            for i in range(len(rewards)):
-                values[k, 0, j + 1, i] = table[i, column]
     return values

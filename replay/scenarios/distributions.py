@@ -7,7 +7,7 @@ import numpy as np
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
 from policies.helpers.arrays import Floats
-from replay.common.keys import later_key
+from replay.common.keys import omit_if_default
 
 Number = Annotated[float, Field(strict=True, allow_inf_nan=False)]
 Pair = tuple[Number, Number]
@@ -25,7 +25,7 @@ class Distribution(BaseModel):
     constant: Number | None = None
     uniform: Pair | None = None
     normal: Pair | None = None
-    exponential: Annotated[Number, Field(gt=0)] | None = later_key()
+    exponential: Annotated[Number, Field(gt=0)] | None = omit_if_default()
     clip: tuple[End, End] | None = None
     truncate: tuple[End, End] | None = None
 

@@ -16,9 +16,9 @@ from policies.saddle.streaming import solve_streams
 from policies.samples import Samples
 from replay.scenarios.arrivals import Arrivals
 from replay.scenarios.bound import solve_bound
+from replay.scenarios.intervals import intervals_of
 from replay.scenarios.rounding import rounded
 from replay.scenarios.scenario import NO_PERIOD, Scenario, Setting
-from replay.scenarios.stays import stays_of
 from replay.scenarios.synthetic import SyntheticScenario, population
 from replay.scenarios.windows import Rows
 
@@ -39,7 +39,7 @@ class Optima:
     first_come: float | None = None  # its reward
 
 
-def _untied(samples: Samples, seed: int, start: int) -> Samples:
+def _with_ties_broken(samples: Samples, seed: int, start: int) -> Samples:
     values = samples.values.copy()
     values[:, 0, 0] *= keyed.tie_breakers(keyed.key(seed, "tie"), start, values.shape[3])
     return Samples(values, samples.sizes)
@@ -59,7 +59,7 @@ def _population(scenario: SyntheticScenario) -> Samples:
 def _population_truth(scenario: SyntheticScenario, budget: tuple[float, ...]) -> list[Saddle]:
     """The oracle's solution, then v_mix's, then that of each configuration alone."""
     everything = _population(scenario)
-    problems = [_untied(everything, 0, 0), everything, *_alone(everything)]
+    problems = [_with_ties_broken(everything, 0, 0), everything, *_alone(everything)]
     return [solve(SaddleProblem(samples, np.array(budget))) for samples in problems]
 
 
@@ -78,11 +78,11 @@ def over_time(scenario: Scenario, rows: Rows, setting: Setting, schedule: bool) 
             np.maximum(largest, arrivals.largest(scenario.held), out=largest)
             yield arrivals
 
-    stays, span = stays_of(watched(), setting.horizon, limits, scenario.held)
-    bound = solve_bound(stays)
+    intervals, span = intervals_of(watched(), setting.horizon, limits, scenario.held)
+    bound = solve_bound(intervals)
     worth = np.empty(len(limits))
     worth[np.argsort(~scenario.held, kind="stable")] = bound.worth
-    worth[worth < 1e-4 * bound.value] = 0.0  # what the method has not yet taken off a slack limit
+    worth[worth < 1e-4 * bound.value] = 0.0  # a slack limit's price, not yet converged to 0
     price = worth / limits / np.where(scenario.held, span or 1.0, 1.0)
     weights = bound.taken.sum(axis=0, dtype=np.float64) + _TINY
     value = bound.value / setting.horizon
@@ -94,7 +94,7 @@ def over_time(scenario: Scenario, rows: Rows, setting: Setting, schedule: bool) 
         optimum=Saddle(weights / weights.sum(), price, value, bound.gap * value),
         bounds=Bounds(scenario.r_max or float(largest[0]), scenario.a_max or float(largest[1])),
         bound_gap=bound.gap,
-        schedule=rounded(stays, bound.taken) if schedule else None,
+        schedule=rounded(intervals, bound.taken) if schedule else None,
     )
 
 
@@ -115,21 +115,21 @@ def under_budgets(scenario: Scenario, rows: Rows, setting: Setting) -> Optima:
         )
 
     def of_a_trace(arrivals: Arrivals) -> list[Samples]:
-        seer, samples = arrivals.for_a_seer(scenario.alike), arrivals.samples()
+        best, samples = arrivals.for_hindsight(scenario.distinct_uses), arrivals.samples()
         if arrivals.start != NO_PERIOD:
-            highest = seer.values[0].max(axis=(0, 2))
+            highest = best.values[0].max(axis=(0, 2))
             np.maximum(largest, [highest[0], highest[1:].max()], out=largest)
         alone = _alone(samples) if setting.horizon <= at_once else []
-        return [seer, _untied(samples, setting.seed, arrivals.start), samples, *alone]
+        return [best, _with_ties_broken(samples, setting.seed, arrivals.start), samples, *alone]
 
     if isinstance(scenario, SyntheticScenario):
-        (hindsight,) = solved(lambda arrivals: [arrivals.for_a_seer(scenario.alike)])
+        (hindsight,) = solved(lambda arrivals: [arrivals.for_hindsight(scenario.distinct_uses)])
         optimum, mixed, *alone = _population_truth(scenario, tuple(budget.tolist()))
         bounds = Bounds()
     else:
         hindsight, optimum, mixed, *alone = solved(of_a_trace)
         bounds = Bounds._make(largest.tolist())
-    if not alone:  # they cost more passes, which a best plan of one configuration makes needless
+    if not alone:  # v_fixed costs more passes, unless the best plan has one configuration
         is_fixed = np.count_nonzero(mixed.mixture) == 1
         alone = [mixed] if is_fixed else solved(lambda arrivals: _alone(arrivals.samples()))
     return Optima(
@@ -152,10 +152,10 @@ def residuals(
     """
     budget = scenario.limits_of(rows, setting) / setting.horizon
     if isinstance(scenario, SyntheticScenario):
-        blocks: Iterator[Samples] = iter([_untied(_population(scenario), 0, 0)])
+        blocks: Iterator[Samples] = iter([_with_ties_broken(_population(scenario), 0, 0)])
     else:
         stream = _arrivals(scenario, rows, setting)
-        blocks = (_untied(each.samples(), setting.seed, each.start) for each in stream)
+        blocks = (_with_ties_broken(each.samples(), setting.seed, each.start) for each in stream)
     sums: Floats = np.zeros((len(optimum.mixture), len(budget) + 1))
     size = 0
     for block in blocks:

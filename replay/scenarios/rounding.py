@@ -10,27 +10,27 @@ from policies.helpers.borrowing import borrowed
 from policies.helpers.compiled import compiled, inlined
 from policies.oracle import REJECTED
 from replay.scenarios.bound import LONG
-from replay.scenarios.stays import Stays, extent
+from replay.scenarios.intervals import Intervals, extent
 
 
 class _Load(NamedTuple):
-    """A segment tree over the moments, for each resource. Moment m is leaf m + 1."""
+    """A segment tree over the checkpoints, for each resource. Checkpoint m is leaf m + 1."""
 
-    added: Floats  # (nodes, d) to all the moments under a node
+    added: Floats  # (nodes, d) to all the checkpoints under a node
     highest: Floats  # (nodes, d) under a node, counting what was added from it down
 
 
-def rounded(stays: Stays, taken: NDArray[np.float32]) -> NDArray[np.int16]:
+def rounded(intervals: Intervals, taken: NDArray[np.float32]) -> NDArray[np.int16]:
     """Each request's configuration, or REJECTED.
 
     Requests get their room in order of their share, or of what that share earns, whichever does
     better. The second matters where a few requests bring much of the reward.
     """
-    rewards, shares = stays.rewards.ravel(), taken.ravel()
-    shape = 2 << (stays.moments + 2).bit_length(), stays.shares.shape[2]
+    rewards, shares = intervals.rewards.ravel(), taken.ravel()
+    shape = 2 << (intervals.checkpoints + 2).bit_length(), intervals.shares.shape[2]
 
     def packed(order: NDArray[Any]) -> tuple[float, NDArray[np.int16]]:
-        return _pack(stays, order, _Load(np.zeros(shape), np.zeros(shape)))
+        return _pack(intervals, order, _Load(np.zeros(shape), np.zeros(shape)))
 
     tried = [packed(np.lexsort((-rewards, -np.rint(20 * shares).astype(np.int8))))]
     if len(taken) <= LONG:
@@ -77,21 +77,23 @@ def _add(load: _Load, first: Any, past: Any, j: int, share: float) -> None:
 
 
 @compiled
-def _pack(stays: Stays, order: NDArray[Any], load: _Load) -> tuple[float, NDArray[np.int16]]:
-    stays, load = borrowed((stays, load))
-    count, configurations, resources = stays.shares.shape
+def _pack(
+    intervals: Intervals, order: NDArray[Any], load: _Load
+) -> tuple[float, NDArray[np.int16]]:
+    intervals, load = borrowed((intervals, load))
+    count, configurations, resources = intervals.shares.shape
     schedule = np.full(count, REJECTED, np.int16)
     earned = 0.0
     for option in order:
         i, k = divmod(option, configurations)
-        fits = schedule[i] == REJECTED and stays.rewards[i, k] > 0.0
+        fits = schedule[i] == REJECTED and intervals.rewards[i, k] > 0.0
         for j in range(resources):
-            first, past = extent(stays, i, k, j)
-            fits = fits and _highest(load, first, past, j) + stays.shares[i, k, j] <= 1.0
+            first, past = extent(intervals, i, k, j)
+            fits = fits and _highest(load, first, past, j) + intervals.shares[i, k, j] <= 1.0
         if fits:
             schedule[i] = k
-            earned += stays.rewards[i, k]
+            earned += intervals.rewards[i, k]
             for j in range(resources):
-                first, past = extent(stays, i, k, j)
-                _add(load, first, past, j, stays.shares[i, k, j])
+                first, past = extent(intervals, i, k, j)
+                _add(load, first, past, j, intervals.shares[i, k, j])
     return earned, schedule

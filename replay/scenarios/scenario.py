@@ -16,7 +16,7 @@ from policies.helpers.compiled import compiled
 from replay.scenarios.arrivals import ESTIMATE, Arrivals
 from replay.scenarios.windows import Rows, Windows
 
-NO_PERIOD = -1  # the start of arrivals that are only like those of a run
+NO_PERIOD = -1  # the `start` of arrivals that resemble a run's, but belong to none
 
 
 class Setting(NamedTuple):
@@ -62,7 +62,7 @@ class Scenario(ABC):
         return max(256, 2**17 // (len(self.configurations) * (len(self.resources) + 1)))
 
     @cached_property
-    def alike(self) -> Integers:
+    def distinct_uses(self) -> Integers:
         """(K,) a number for each distinct consumption."""
         numbers: dict[bytes, int] = {}
         return np.array([numbers.setdefault(row.tobytes(), len(numbers)) for row in self.columns])
@@ -90,7 +90,7 @@ class Scenario(ABC):
         return None
 
     def like(self, rows: Rows, setting: Setting, periods: Integers) -> Arrivals:
-        """Requests like those of some periods, without a pass over the others."""
+        """Requests that resemble those of `periods`, got without a pass over the others."""
         drawn = next(self.stream(rows, len(periods), len(periods)))(setting.seed)
         return drawn._replace(start=NO_PERIOD)
 
@@ -117,7 +117,7 @@ class TraceScenario(Scenario):
         return self.windows.history
 
     def limits_of(self, rows: Rows, setting: Setting) -> Floats:
-        """A window that has no use for a resource gets the whole trace's default."""
+        """A window that doesn't use a resource gets the whole trace's default for it."""
         seed, rho, horizon = setting
         limits = self.limits[horizon]
         own_mean = self.windows.kind == "random" or (self.windows.kind == "shuffled" and self.timed)

@@ -27,18 +27,16 @@ def population(laws: tuple[Distribution, ...]) -> Floats:
 @dataclass(frozen=True, eq=False)
 class SyntheticScenario(Scenario):
     laws: tuple[tuple[Distribution, ...], ...]  # by configuration: its reward, then its d uses
-    stays: tuple[tuple[Distribution, Distribution | None], ...] = ()  # its duration and estimate
+    durations: tuple[tuple[Distribution, Distribution | None], ...] = ()  # each with its estimate
     arrival_rate: float | None = None
 
     @cached_property
     def _column_laws(self) -> dict[str, Distribution]:
         """By the name of each one's stream of numbers."""
         laws = {f"law/{k}/{j}": law for k, own in enumerate(self.laws) for j, law in enumerate(own)}
-        for k, (duration, estimate) in enumerate(self.stays):
+        for k, (duration, estimate) in enumerate(self.durations):
             laws[f"duration/{k}"] = duration
-            laws[f"estimate/{k}"] = (
-                estimate or duration
-            )  # `timing` passes over one that isn't given
+            laws[f"estimate/{k}"] = estimate or duration  # unused if none is given
         if self.arrival_rate:
             laws["gap"] = Distribution(exponential=1 / self.arrival_rate)
         return laws

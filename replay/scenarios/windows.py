@@ -25,10 +25,10 @@ class Windows:
 
     rows: int
     kind: str = "first"  # or random, or shuffled
-    earliest: int = 0  # the kept rows of the trace before it
+    earliest: int = 0  # how many kept rows of the trace come before the earliest window
     history: int = 0
-    time: int | None = None  # under capacity, that column of the table,
-    duration: int | None = None  # and that of the trace's own duration
+    time: int | None = None  # under capacity, the table's column of times
+    duration: int | None = None  # and its column of the trace's own durations
 
     def vary(self, horizon: int) -> bool:
         """Whether seeds get different windows."""

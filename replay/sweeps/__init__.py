@@ -1,1 +1,1 @@
-"""Experiment files, the list of runs, and cohorts that play them."""
+"""Experiment files, the list of runs, and the batches in which they are played."""

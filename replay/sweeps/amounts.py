@@ -52,7 +52,7 @@ class Amounts:
         return np.isnan(self.fixed) & np.isnan(self.per_period)
 
     def limits(self, horizon: int, means: Floats) -> Floats:
-        """As given, else by default from `means`."""
+        """The limits that the experiment gives, and for the others the default from `means`."""
         limits = default_limits(means, self.held, horizon)
         limits = np.where(np.isnan(self.fixed), limits, self.fixed)
         limits = np.where(np.isnan(self.per_period), limits, self.per_period * horizon)

@@ -15,14 +15,15 @@ from replay.scenarios.windows import Windows
 from replay.sweeps.amounts import Amounts, resource
 from replay.sweeps.experiment import SyntheticExperiment, TraceExperiment
 from replay.traces.evaluation import evaluate_trace
+from replay.traces.expression_set import DURATION, Derived, Role
 from replay.traces.formats import FORMATS
 from replay.traces.opening import open_trace
-from replay.traces.recipe import DURATION, Derived, Role
-from replay.traces.source import Tell
+from replay.traces.source import Notify
 from replay.traces.spool import Spool
 from replay.traces.summary import TraceSummary
 
-_ORIGIN: tuple[Role, ...] = ("file", "line", "time")  # of a request, for its decision
+# Where a request is in the trace, for --decisions.
+_ORIGIN: tuple[Role, ...] = ("file", "line", "time")
 
 
 def _check_synthetic_timing(settings: SyntheticExperiment) -> None:
@@ -56,31 +57,31 @@ def from_distributions(settings: SyntheticExperiment) -> Scenario:
         if len(uses) < len(resources):
             raise InputError(f"{key} must name each of {', '.join(resources)}; give 0 for none.")
         laws.append((each.reward, *(uses[j] for j in range(len(resources)))))
-    stays = [(each.duration, each.estimate) for each in settings.configuration if each.duration]
+    durations = [(each.duration, each.estimate) for each in settings.configuration if each.duration]
 
-    amounts = Amounts(settings, resources, timed=bool(stays))
+    amounts = Amounts(settings, resources, timed=bool(durations))
     means = np.zeros((len(laws), len(resources)))
     if amounts.by_default.any():
         means = np.array([population(own).mean(axis=0)[1:] for own in laws])
-        for k, (duration, _) in enumerate(stays):
+        for k, (duration, _) in enumerate(durations):
             means[k] *= population((duration,)).mean() * settings.arrival_rate
     # The table has each configuration's reward and uses, then its duration and estimate, then time.
     drawn = len(laws) * (len(resources) + 1)
     timing = [
-        [drawn + 2 * len(stays), drawn + 2 * k, drawn + 2 * k + bool(estimate)]
-        for k, (_, estimate) in enumerate(stays)
+        [drawn + 2 * len(durations), drawn + 2 * k, drawn + 2 * k + bool(estimate)]
+        for k, (_, estimate) in enumerate(durations)
     ]
     return SyntheticScenario(
         resources=tuple(resources),
         configurations=tuple(each.name for each in settings.configuration),
         columns=np.arange(drawn).reshape(len(laws), -1)[:, 1:].copy(),
-        timing=np.array(timing) if stays else UNTIMED,
+        timing=np.array(timing) if durations else UNTIMED,
         held=amounts.held,
         limits={each: amounts.limits(each, means.mean(axis=0)) for each in settings.horizon},
         r_max=settings.r_max,
         a_max=settings.a_max,
         laws=tuple(laws),
-        stays=tuple(stays),
+        durations=tuple(durations),
         arrival_rate=settings.arrival_rate,
     )
 
@@ -88,7 +89,7 @@ def from_distributions(settings: SyntheticExperiment) -> Scenario:
 def _check_trace_timing(settings: TraceExperiment) -> None:
     if settings.trace.duration:
         return
-    asking = {
+    solving = {
         "[capacity]": settings.capacity is not None,
         "trace.estimate": settings.trace.estimate,
         "a configuration's duration": any(each.duration for each in settings.configuration),
@@ -96,7 +97,7 @@ def _check_trace_timing(settings: TraceExperiment) -> None:
     cure = 'duration = "end - start", with your own columns'
     if name := settings.trace.format:
         cure = f"duration = true, which for {name} is {FORMATS[name].duration}"
-    for what, asked in asking.items():
+    for what, asked in solving.items():
         if asked:
             raise InputError(
                 f"{what} needs trace.duration, to know when a request ends. "
@@ -144,14 +145,14 @@ class _Layout:
 
 
 def from_trace(
-    settings: TraceExperiment, path: Path, trace: Any, decisions: bool, tell: Tell
+    settings: TraceExperiment, path: Path, trace: Any, decisions: bool, notify: Notify
 ) -> tuple[Scenario, Spool, TraceSummary]:
     _check_trace_timing(settings)
     configurations = settings.configuration
     history, kind = settings.trace.history, settings.trace.window
     whole = "all" in settings.horizon or kind == "random"
     with tempfile.TemporaryDirectory() as scratch:
-        source = open_trace(settings.trace, path.parent, trace, Path(scratch), tell)
+        source = open_trace(settings.trace, path.parent, trace, Path(scratch), notify)
         resources = list(source.settings.named_resources())
         amounts = Amounts(settings, resources, timed=bool(settings.trace.duration))
         layout = _Layout(

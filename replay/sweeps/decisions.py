@@ -1,4 +1,4 @@
-"""From a run's journal, chunk by chunk: its table of decisions, and its totals by group."""
+"""From a run's decision log, chunk by chunk: its table of decisions, and its totals by group."""
 
 from typing import Any
 
@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 
 from replay.common import parquet
-from replay.engine.journal import ADMITTED, OUTCOMES, Journal
+from replay.engine.decision_log import ADMITTED, OUTCOMES, DecisionLog
 from replay.scenarios.arrivals import ARRIVES, DURATION, Arrivals
 from replay.scenarios.scenario import Scenario
 
@@ -18,22 +18,22 @@ class GroupTotals:
         self._admitted = np.zeros_like(self._arrivals)
         self._reward = np.zeros(len(self._arrivals))
 
-    def add(self, arrivals: Arrivals, journal: Journal) -> None:
+    def add(self, arrivals: Arrivals, log: DecisionLog) -> None:
         groups = arrivals.table[:, self._tags.group].astype(np.int64)
-        rows = np.flatnonzero(journal.outcome[: len(groups)] == ADMITTED)
+        rows = np.flatnonzero(log.outcome[: len(groups)] == ADMITTED)
         np.add.at(self._arrivals, groups, 1)
         np.add.at(self._admitted, groups[rows], 1)
         # One at a time, so that the chunk size changes no bit.
-        np.add.at(self._reward, groups[rows], arrivals.rewards[rows, journal.configuration[rows]])
+        np.add.at(self._reward, groups[rows], arrivals.rewards[rows, log.configuration[rows]])
 
     def columns(self) -> dict[str, Any]:
         """For the run's record."""
-        met = np.flatnonzero(self._arrivals)
+        arrivals_of = np.flatnonzero(self._arrivals)
         return {
-            "group": [self._tags.groups[code] for code in met],
-            "group_arrivals": self._arrivals[met].tolist(),
-            "group_admitted": self._admitted[met].tolist(),
-            "group_reward": self._reward[met].tolist(),
+            "group": [self._tags.groups[code] for code in arrivals_of],
+            "group_arrivals": self._arrivals[arrivals_of].tolist(),
+            "group_admitted": self._admitted[arrivals_of].tolist(),
+            "group_reward": self._reward[arrivals_of].tolist(),
         }
 
 
@@ -42,13 +42,13 @@ class Decisions:
         self._scenario = scenario
         self._frames: list[pl.DataFrame] = []
 
-    def add(self, arrivals: Arrivals, journal: Journal) -> None:
-        self._frames.append(pl.DataFrame(self._columns(arrivals, journal)))
+    def add(self, arrivals: Arrivals, log: DecisionLog) -> None:
+        self._frames.append(pl.DataFrame(self._columns(arrivals, log)))
 
-    def _columns(self, arrivals: Arrivals, journal: Journal) -> dict[str, Any]:
+    def _columns(self, arrivals: Arrivals, log: DecisionLog) -> dict[str, Any]:
         scenario, tags, table = self._scenario, self._scenario.tags, arrivals.table
         rows = np.arange(len(table))
-        chosen = journal.configuration[rows]
+        chosen = log.configuration[rows]
 
         def named(names: tuple[str | None, ...], codes: Any) -> pl.Series:
             return pl.Series(names, dtype=pl.String).gather(codes.astype(np.int64))
@@ -70,8 +70,8 @@ class Decisions:
             columns[f"use/{name}"] = table[rows, arrivals.columns[chosen, j]]
         if scenario.timed:
             columns["duration"] = table[rows, arrivals.timing[chosen, DURATION]]
-        columns["cost"] = journal.cost[rows]
-        columns["outcome"] = named(OUTCOMES, journal.outcome[rows])
+        columns["cost"] = log.cost[rows]
+        columns["outcome"] = named(OUTCOMES, log.outcome[rows])
         return columns
 
     def packed(self) -> bytes:

@@ -21,7 +21,7 @@ from pydantic import (
 from policies.base import BasePolicy
 from policies.helpers.errors import InputError, suggest
 from replay.common import limits
-from replay.common.keys import later_key
+from replay.common.keys import omit_if_default
 from replay.scenarios.distributions import Distribution, DistributionOrNumber
 from replay.traces.reading import text
 from replay.traces.settings import WINDOWS, Name, Sql, TraceSettings
@@ -99,7 +99,7 @@ class TraceConfiguration(_Table):
     noise: Annotated[float, Field(ge=0, allow_inf_nan=False)] = 0.0
     floor: Annotated[float, Field(allow_inf_nan=False)] | None = None
     use: dict[Name, Sql] = {}
-    duration: Sql | None = later_key()
+    duration: Sql | None = omit_if_default()
 
 
 class SyntheticConfiguration(_Table):
@@ -108,13 +108,17 @@ class SyntheticConfiguration(_Table):
     use: Annotated[
         dict[Name, DistributionOrNumber], Field(min_length=1, max_length=limits.RESOURCES)
     ]
-    duration: DistributionOrNumber | None = later_key()
-    estimate: DistributionOrNumber | None = later_key()
+    duration: DistributionOrNumber | None = omit_if_default()
+    estimate: DistributionOrNumber | None = omit_if_default()
 
     @model_validator(mode="after")
     def _amounts_are_not_negative(self) -> Self:
         uses = {f"use.{name}": law for name, law in self.use.items()}
-        for key, law in {**uses, "duration": self.duration, "estimate": self.estimate}.items():
+        for key, law in {
+            **uses,
+            "duration": self.duration,
+            "estimate": self.estimate,
+        }.items():
             if law and law.lowest < 0:
                 raise ValueError(f"{key} can be negative; add clip = [0, inf]")
         return self
@@ -141,7 +145,7 @@ class Experiment(_Table):
     r_max: Positive | None = None
     a_max: Positive | None = None
     budget: Budget = Budget()
-    capacity: dict[Name, Positive] | None = later_key()
+    capacity: dict[Name, Positive] | None = omit_if_default()
 
     @field_validator("configuration", mode="before", check_fields=False)
     @classmethod
@@ -160,7 +164,7 @@ class TraceExperiment(Experiment):
 
 
 class SyntheticExperiment(Experiment):
-    arrival_rate: Positive | None = later_key()
+    arrival_rate: Positive | None = omit_if_default()
     configuration: list[SyntheticConfiguration]
 
 

@@ -7,7 +7,7 @@ from replay.plugins.specs import parse_spec
 from replay.scenarios.optima import Optima, over_time, under_budgets
 from replay.scenarios.scenario import Scenario, Setting
 from replay.scenarios.windows import Rows
-from replay.sweeps.cohort import Cohort, Job
+from replay.sweeps.batch import Job, RunBatch
 
 
 def measure(scenario: Scenario, rows: Rows, setting: Setting, schedule: bool = True) -> Optima:
@@ -15,13 +15,11 @@ def measure(scenario: Scenario, rows: Rows, setting: Setting, schedule: bool = T
     if not scenario.timed:
         return under_budgets(scenario, rows, setting)
     known = over_time(scenario, rows, setting, schedule)
-    baseline = Cohort(
-        scenario, rows, [Job("", parse_spec("first-come"), setting)], {setting: known}
-    )
-    outcome = baseline.play()
-    for failure in outcome.failures:
-        raise RuntimeError(failure.reason)
-    return replace(known, first_come=float(outcome.records[0]["reward"][-1]))
+    job = Job("", parse_spec("first-come"), setting)
+    result = RunBatch(scenario, rows, [job], {setting: known}).play()
+    if result.failures:
+        raise RuntimeError(*result.failures.values())
+    return replace(known, first_come=float(result.records[0]["reward"][-1]))
 
 
 def measure_all(

@@ -11,8 +11,8 @@ from typing import Any
 
 import polars as pl
 
-from policies.helpers.choosing import configuration_index
 from policies.helpers.errors import InputError
+from policies.helpers.parameters import configuration_index
 from replay.common import limits
 from replay.plugins.specs import PolicySpec, Spec, parse_specs
 from replay.scenarios.scenario import Scenario
@@ -27,7 +27,7 @@ from replay.sweeps.experiment import (
     load_experiment,
 )
 from replay.sweeps.notes import notes_on
-from replay.traces.source import Tell, silent
+from replay.traces.source import Notify, silent
 from replay.traces.spool import Spool
 from replay.traces.summary import TraceSummary
 
@@ -42,26 +42,22 @@ class Sweep:
     trace: TraceSummary | None
     policies: dict[str, PolicySpec]  # by label
     digest: str  # of all that decides the arrivals and the budgets
-    earlier_digest: str  # as earlier releases took it, whose runs may be reused
+    earlier_digest: str  # as earlier releases computed it, so that their runs can be reused
     notes: list[str]
-    decisions: bool  # whether each run's are to be stored
+    decisions: bool  # whether each run's decisions are to be stored
 
-    def plan(self, digest: str | None = None) -> pl.DataFrame:
+    def run_list(self, digest: str | None = None) -> pl.DataFrame:
         """A row for each run. Those that share arrivals, and then benchmarks, are neighbours."""
-        seeds = dict.fromkeys(self.experiment.seeds)
-        rhos = dict.fromkeys(self.experiment.rho)
         axes: dict[str, list[Any]] = {
             "horizon": [*self.scenario.limits],
-            "seed": [*seeds],
-            "rho": [*rhos],
+            "seed": [*dict.fromkeys(self.experiment.seeds)],
+            "rho": [*dict.fromkeys(self.experiment.rho)],
         }
-        frame = pl.DataFrame(
-            {"label": [*self.policies], "policy": [s.name for s in self.policies.values()]}
-        )
+        names = [spec.name for spec in self.policies.values()]
+        frame = pl.DataFrame({"label": [*self.policies], "policy": names})
         for name, values in reversed(axes.items()):
-            frame = pl.DataFrame({name: values}).join(
-                frame, how="cross", maintain_order="left_right"
-            )
+            axis = pl.DataFrame({name: values})
+            frame = axis.join(frame, how="cross", maintain_order="left_right")
         digests = [spec.digest_under(self.scenario.timed) for spec in self.policies.values()]
         facts = (
             f"{ALGORITHM} {digest or self.digest} {run}" for run in product(*axes.values(), digests)
@@ -77,7 +73,7 @@ def prepare(
     trace: Any = None,
     add_policy: Spec | Iterable[Spec] | None = None,
     decisions: bool = False,
-    tell: Tell = silent,
+    notify: Notify = silent,
     **flags: Any,
 ) -> Sweep:
     """Read and check everything that a sweep needs. `flags` are the experiment's own keys."""
@@ -96,7 +92,7 @@ def prepare(
         )
     try:
         if isinstance(settings, TraceExperiment):
-            scenario, rows, summary = from_trace(settings, path, trace, decisions, tell)
+            scenario, rows, summary = from_trace(settings, path, trace, decisions, notify)
         elif trace is not None:
             raise InputError(
                 "it is synthetic, and takes no --trace. `spucb list` shows the others."
@@ -135,7 +131,7 @@ def _digest(facts: dict[str, Any]) -> str:
 
 
 def _put_in_order(facts: dict[str, Any], resources: list[str]) -> None:
-    """The tables by resource, in the resources' order, as their own changes no result."""
+    """Sort the tables that are keyed by resource, since their order changes no result."""
     places = [(facts, "capacity"), *((facts["budget"], key) for key in facts["budget"])]
     for table, key in places + [(each, "use") for each in facts["configuration"]]:
         if amounts := table.get(key):

@@ -51,7 +51,7 @@ class SortedTrace:
         """Each part's PLACE, TIME and TIME_REST, and its `wanted` columns by name."""
         stored = {name: str(self.names.index(name)) for name in wanted}
         columns = [PLACE, TIME, TIME_REST, *stored.values()]
-        for frame in _ahead(
+        for frame in _prefetched(
             pl.read_parquet(each, columns=columns, glob=False) for each in self.parts
         ):
             yield frame, {name: frame[column] for name, column in stored.items()}
@@ -64,9 +64,9 @@ def sorted_trace(
     """The columns in `kinds`, from the cache in `root` if this content was read so before."""
     spelling = source.settings.model_dump(include={"member", "encoding", "decimal", "dates"})
     positions = [source.schema.positions[column_of(name)] for name in kinds]
-    recipe = [_VERSION, digest, spelling, source.settings.format, kinds, positions]
-    recipe += [order.text if order else None, source.member]
-    entry = root / hashlib.sha256(json.dumps(recipe).encode()).hexdigest()[:32]
+    key = [_VERSION, digest, spelling, source.settings.format, kinds, positions]
+    key += [order.text if order else None, source.member]
+    entry = root / hashlib.sha256(json.dumps(key).encode()).hexdigest()[:32]
     with ExitStack() as stack:
         stack.enter_context(in_use(entry))
         if not (cached := _open(entry, source)):
@@ -125,7 +125,7 @@ def _open(entry: Path, source: Source) -> SortedTrace | None:
     except (OSError, ValueError, pl.exceptions.PolarsError):
         return None
 
-    def here(text: str) -> str:  # the same content may have been read under another name
+    def here(text: str) -> str:  # the cached messages may name the file differently
         return text.replace(index["source"], source.name)
 
     found = index["findings"]
@@ -134,7 +134,7 @@ def _open(entry: Path, source: Source) -> SortedTrace | None:
     return SortedTrace([entry / name for name in index["parts"]], index["names"], findings)
 
 
-def _ahead(items: Iterator[Item]) -> Iterator[Item]:
+def _prefetched(items: Iterator[Item]) -> Iterator[Item]:
     """Make the next item on a thread while this one is used. Polars releases the GIL."""
     with ThreadPoolExecutor(1) as thread:
         coming = thread.submit(next, items, None)
@@ -170,7 +170,7 @@ def _sort(blocks: Iterable[pl.DataFrame], scratch: Path, out: Path, timed: bool)
     """A stable sort in bounded memory: sort batches, then gather each span of time from all."""
     runs: list[Path] = []
     probes = []
-    for batch in _ahead(_batches(blocks)):
+    for batch in _prefetched(_batches(blocks)):
         batch = _in_order(batch) if timed else batch
         probes.append(batch[TIME].drop_nulls().gather_every(_ROWS // 256).to_numpy())
         _write(batch, scratch, runs)
@@ -181,7 +181,9 @@ def _sort(blocks: Iterable[pl.DataFrame], scratch: Path, out: Path, timed: bool)
     spans = [pl.col(TIME).is_between(low, high, closed="left") for low, high in pairwise(edges)]
     scans = pl.concat([pl.scan_parquet(run, glob=False) for run in runs], how="vertical_relaxed")
     parts: list[Path] = []
-    for frame in _ahead(scans.filter(span).collect() for span in [*spans, pl.col(TIME).is_null()]):
+    for frame in _prefetched(
+        scans.filter(span).collect() for span in [*spans, pl.col(TIME).is_null()]
+    ):
         if frame.height:
             _write(_in_order(frame), out, parts)
     return parts

@@ -16,14 +16,14 @@ ARRIVES = r"arriv\w*|submi\w*|subtime|creat(ed?|ion)\w*|queued"
 STARTS = r"start(ed|s|time)?|begins?|began"
 ENDS = r"end(ed|s|time)?|finish\w*|stop(ped)?|delet\w*|complet(ed|ion)|depart\w*"
 CLOCK = r"time(stamp)?|date(time)?|ts|t|at|when|zeit|datum|epoch"
-STAYS = (
+DURATIONS = (
     r"duration|dur|elapsed(raw)?|runtime|wall(time|clock)|lifetime|dauer"
     r"|(run|exec\w*|wall|service) time|wall clock"
 )
-ASKS = r"(time ?)?limit(raw)?|estimated?|req(uest(ed)?)?|reqtime|asked"
+LIMITS = r"(time ?)?limit(raw)?|estimated?|req(uest(ed)?)?|reqtime|asked"
 _WAITS = r"wait\w*|latency|delay|lead|response"
-_MOMENT = f"{CLOCK}|{ARRIVES}|{STARTS}|{ENDS}"
-_NO_MOMENT = rf"{STAYS}|{_WAITS}|\w*limit\w*|proc\w*|cpu|gpu|total|to|per|ids?|tokens?|count"
+_TIME = f"{CLOCK}|{ARRIVES}|{STARTS}|{ENDS}"
+_NOT_A_TIME = rf"{DURATIONS}|{_WAITS}|\w*limit\w*|proc\w*|cpu|gpu|total|to|per|ids?|tokens?|count"
 _LABELS = (
     r"(job|task|user|node|[pug]|uu)?ids?|no|nr|number|index|idx|unnamed|hash\w*|key|code|name"
     r"|priority|status|state|type|class|kind|user|group|agent|company|queue|partition|job|task|port"
@@ -77,13 +77,13 @@ class Columns:
         return self.values[name][np.isfinite(self.values[name])]
 
     def _holds_numbers(self, name: str) -> bool:
-        """Not so hexadecimal names, of which some look like 0123 or 4e56."""
+        """Hexadecimal ids don't count, though some look like 0123 or 4e56."""
         if self._schema.kind(name) not in ("number", "long"):
             return False
         cells = self._cells(name)
         if cells.dtype != pl.String:
             return True
-        if says(name, ASKS):  # beside words such as UNLIMITED
+        if says(name, LIMITS):  # beside words such as UNLIMITED
             return True
         cells = cells.filter(~units.have_units(cells))
         odd = cells.str.contains(r"^(?i)(0\d+|\d+e\d\d+|[\da-f]*[a-df][\da-f]*)$")
@@ -117,14 +117,14 @@ class Columns:
 
     def is_a_length(self, name: str) -> bool:
         """Of time."""
-        named = says(name, rf"{STAYS}|time(limit(raw)?)?|reqtime|latency|asked")
-        return (named or self.is_in_seconds(name)) and name not in self.moments
+        named = says(name, rf"{DURATIONS}|time(limit(raw)?)?|reqtime|latency|asked")
+        return (named or self.is_in_seconds(name)) and name not in self.time_columns
 
     def unit(self, name: str) -> float | None:
         """The seconds in one unit of a time or a length of time, if anything shows that."""
         if name in self.dated or self.is_in_seconds(name):
             return 1.0
-        if name in self.moments and (seconds := times.seconds_in_a_unit(self.values[name])):
+        if name in self.time_columns and (seconds := times.seconds_in_a_unit(self.values[name])):
             return seconds
         return next((seconds for unit, seconds in _SECONDS.items() if says(name, unit)), None)
 
@@ -135,39 +135,39 @@ class Columns:
     def is_named_a_duration(self, name: str) -> bool:
         if words(name) == "run":  # unless it numbers the runs
             return not self.is_in_order(name) and len(np.unique(self._known(name))) > 10
-        return says(name, STAYS) and not says(name, f"{ASKS}|cpu|gpu")
+        return says(name, DURATIONS) and not says(name, f"{LIMITS}|cpu|gpu")
 
     def is_in_order(self, name: str) -> bool:
         steps = np.diff(self._known(name))
         return len(steps) > 1 and bool((steps < 0).mean() <= 0.05)
 
-    def _is_a_moment(self, name: str) -> bool:
-        """A time varies, and by more than a few codes do."""
+    def _is_a_time(self, name: str) -> bool:
+        """Whether it holds points in time. Those vary more than a column of codes does."""
         values = self._known(name)
         distinct = len(np.unique(values))
-        if distinct < min(2, len(self.values[name])) or says(name, _NO_MOMENT):
+        if distinct < min(2, len(self.values[name])) or says(name, _NOT_A_TIME):
             return False
         if self.is_absolute(name):
-            return says(name, _MOMENT) or (
+            return says(name, _TIME) or (
                 (self.is_in_order(name) and 2 * distinct > len(values) > 5)
                 and not _is_named_a_label(name)
             )
         if self.is_in_order(name):
-            return says(name, _MOMENT)
+            return says(name, _TIME)
         coded = 3 * distinct <= len(values) and values.max() < 100
         named = says(name, f"{ARRIVES}|{STARTS}|{ENDS}") or re.fullmatch(CLOCK, words(name))
         return bool(named) and not coded
 
     @cached_property
-    def moments(self) -> list[str]:
+    def time_columns(self) -> list[str]:
         """The columns of points in time, dates first."""
-        return self.dated + [name for name in self.numeric if self._is_a_moment(name)]
+        return self.dated + [name for name in self.numeric if self._is_a_time(name)]
 
     def varies(self, name: str) -> bool:
         return len(np.unique(self._known(name))) >= min(2, len(self.values[name]))
 
     def follows(self, later: str, earlier: str) -> bool:
-        """Whether, on one clock, it is nearly never before the other, and mostly after it."""
+        """Whether `later` is on the same clock as `earlier`, and tends to come after it."""
         if (later in self.dated) != (earlier in self.dated):
             return False
         ours, theirs = self.values[later], self.values[earlier]

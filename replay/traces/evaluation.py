@@ -13,16 +13,16 @@ import polars as pl
 from policies.helpers.errors import InputError
 from replay.common import limits
 from replay.traces.cache import SortedTrace, cache_folder, sorted_trace
+from replay.traces.expression_set import DURATION, Derived, ExpressionSet
 from replay.traces.expressions import AS_TEXT, Expression, column_of
 from replay.traces.reading import numbers
 from replay.traces.reading.names import find
 from replay.traces.reading.rows import DROPPED
-from replay.traces.recipe import DURATION, Derived, Recipe
-from replay.traces.sieve import Sieve
+from replay.traces.row_filter import RowFilter
 from replay.traces.source import LINE_BITS, PLACE, TIME, TIME_REST, Source
 from replay.traces.spool import Spool
 from replay.traces.summary import TraceSummary
-from replay.traces.tally import Tally
+from replay.traces.summary_builder import SummaryBuilder
 
 _OWN = {  # the derived columns that need no expression
     "time": pl.col(TIME) + pl.col(TIME_REST),
@@ -38,9 +38,9 @@ def evaluate_trace(
 
     A `lenient` reading, for trying out guesses, lets pass negative amounts and the lack of rows.
     """
-    recipe = Recipe(source, derived)
+    expressions = ExpressionSet(source, derived)
     format = source.schema.format
-    read = set(map(column_of, recipe.columns(with_time=True)))
+    read = set(map(column_of, expressions.columns(with_time=True)))
     summary = TraceSummary(
         source.name,
         source.digest(without=source.constant_partitions - read),
@@ -52,7 +52,7 @@ def evaluate_trace(
     with ExitStack() as stack:
         root = None if source.is_temporary else _writable_cache(source)
         root = root or Path(stack.enter_context(tempfile.TemporaryDirectory()))
-        cached = sorted_trace(source, source.digest(), recipe.kinds(), recipe.time, root)
+        cached = sorted_trace(source, source.digest(), expressions.kinds(), expressions.time, root)
         trace = stack.enter_context(cached)
         for what, (count, place) in trace.findings.oddities.items():
             if what in DROPPED:
@@ -60,13 +60,13 @@ def evaluate_trace(
                 what = f"row(s) dropped: {what}"
             summary.notes.append(f"{count:,} {what}. The first is {place}.")
         summary.notes = list(dict.fromkeys([*source.notes, *trace.findings.notes, *summary.notes]))
-        spool = _evaluate(source, trace, recipe, summary, rows, lenient)
-    if recipe.time:
-        summary.time = recipe.time.text
-        inputs = map(column_of, recipe.time.inputs.values())
+        spool = _evaluate(source, trace, expressions, summary, rows, lenient)
+    if expressions.time:
+        summary.time = expressions.time.text
+        inputs = map(column_of, expressions.time.inputs.values())
         summary.dated = any(source.schema.kind(name) == "date" for name in inputs)
-    if recipe.duration:
-        summary.lasts = recipe.duration.shown
+    if expressions.duration:
+        summary.lasts = expressions.duration.shown
     if not lenient:
         summary.require_rows()
     if lacking := summary.lacking_outcomes():
@@ -101,41 +101,46 @@ class _Column(NamedTuple):
 
 
 def _is_a_difference(expression: Expression) -> bool:
-    """Of columns, with no condition by which it might deal with placeholders itself."""
+    """Whether it subtracts columns, with no condition that might handle placeholders itself."""
     conditional = re.search(r"(?i)\b(case|\w*if\w*|least|greatest)\b", expression.text)
     return len(expression.inputs) > 1 and "-" in expression.text and not conditional
 
 
 def _compute(
-    recipe: Recipe, frame: pl.DataFrame, columns: dict[str, pl.Series], sieve: Sieve
+    expressions: ExpressionSet,
+    frame: pl.DataFrame,
+    columns: dict[str, pl.Series],
+    row_filter: RowFilter,
 ) -> tuple[list[_Column], list[_Column]]:
     """The duration and its estimate, as far as there are any, and then the table's columns."""
     height, timing = frame.height, []
-    for reason, condition in recipe.is_a_request.items():
-        sieve.drop_unless(condition.truths(columns, height), reason, condition)
-    if recipe.time:
-        sieve.drop(frame[TIME].is_null(), f"{recipe.time.shown} is empty", recipe.time)
-    if recipe.duration:
-        duration = recipe.duration.numbers(columns, height)
-        timing.append(_Column(duration, recipe.duration, "duration"))
+    for reason, condition in expressions.is_a_request.items():
+        row_filter.drop_unless(condition.truths(columns, height), reason, condition)
+    if expressions.time:
+        row_filter.drop(
+            frame[TIME].is_null(), f"{expressions.time.shown} is empty", expressions.time
+        )
+    if expressions.duration:
+        duration = expressions.duration.numbers(columns, height)
+        timing.append(_Column(duration, expressions.duration, "duration"))
         columns = columns | {DURATION: duration}
-    for reason, condition in recipe.where.items():
+    for reason, condition in expressions.where.items():
         truths = condition.truths(columns, height)
-        if recipe.duration and DURATION in condition.inputs.values():
-            sieve.drop_nulls(duration, recipe.duration)
-        sieve.drop_unless(truths, reason, condition)
-    if recipe.time:
-        sieve.drop_placeholders(recipe.time.shown, frame[TIME], recipe.time)
-    if recipe.duration and _is_a_difference(recipe.duration):
-        for name in recipe.duration.inputs.values():
-            sieve.drop_placeholders(column_of(name), columns[name], recipe.duration)
-    if recipe.estimate:
-        estimate = recipe.estimate.numbers(columns, height)
-        timing.append(_Column(estimate, recipe.estimate, "estimate"))
+        if expressions.duration and DURATION in condition.inputs.values():
+            row_filter.drop_nulls(duration, expressions.duration)
+        row_filter.drop_unless(truths, reason, condition)
+    if expressions.time:
+        row_filter.drop_placeholders(expressions.time.shown, frame[TIME], expressions.time)
+    if expressions.duration and _is_a_difference(expressions.duration):
+        for name in expressions.duration.inputs.values():
+            row_filter.drop_placeholders(column_of(name), columns[name], expressions.duration)
+    if expressions.estimate:
+        estimate = expressions.estimate.numbers(columns, height)
+        timing.append(_Column(estimate, expressions.estimate, "estimate"))
 
-    table = [_Column(e.numbers(columns, height), e, "use") for e in recipe.resources.values()]
-    columns = columns | dict(zip(recipe.resources, (c.values for c in table), strict=True))
-    for role, expression in recipe.derived:
+    table = [_Column(e.numbers(columns, height), e, "use") for e in expressions.resources.values()]
+    columns = columns | dict(zip(expressions.resources, (c.values for c in table), strict=True))
+    for role, expression in expressions.derived:
         if expression is None:
             table.append(_Column(frame.select(_OWN[role]).to_series()))
             continue
@@ -143,39 +148,39 @@ def _compute(
             table.append(_Column(_labels(expression, columns, height)))
             continue
         values = expression.numbers(columns, height)
-        if role == "estimate":  # in the duration's proportion, where there is one
+        if role == "estimate":  # scaled like the configuration's duration
             if_right = expression.numbers(columns | {DURATION: estimate}, height)
             values = (values / duration * estimate).zip_with(duration > 0, if_right)
         table.append(_Column(values, expression, None if role == "reward" else role))
     for column in timing + table:
         if column.expression:
-            sieve.drop_nulls(column.values, column.expression)
+            row_filter.drop_nulls(column.values, column.expression)
     return timing, table
 
 
 def _evaluate(
     source: Source,
     trace: SortedTrace,
-    recipe: Recipe,
+    expressions: ExpressionSet,
     summary: TraceSummary,
     rows: int | None,
     lenient: bool,
 ) -> Spool:
-    spool = Spool(len(recipe.resources) + len(recipe.derived))
-    tally = Tally(recipe, summary)
-    for frame, columns in trace.batches(recipe.columns()):
-        sieve = Sieve(columns, frame.height, summary)
-        timing, table = _compute(recipe, frame, columns, sieve)
-        if not sieve.kept.any():
+    spool = Spool(len(expressions.resources) + len(expressions.derived))
+    builder = SummaryBuilder(expressions, summary)
+    for frame, columns in trace.batches(expressions.columns()):
+        row_filter = RowFilter(columns, frame.height, summary)
+        timing, table = _compute(expressions, frame, columns, row_filter)
+        if not row_filter.kept.any():
             continue
-        tally.look_at_cells(columns, [each.values for each in table], sieve.kept)
-        kept = pl.Series(sieve.kept)
+        builder.look_at_cells(columns, [each.values for each in table], row_filter.kept)
+        kept = pl.Series(row_filter.kept)
         frame = frame.select(PLACE, TIME).filter(kept)
         timing = [each._replace(values=each.values.filter(kept)) for each in timing]
         table = [each._replace(values=each.values.filter(kept)) for each in table]
         for column in timing + table:
             _check(column, lenient, frame[PLACE], source)
-        tally.add([each.values for each in table], timing[0].values if timing else None)
+        builder.add([each.values for each in table], timing[0].values if timing else None)
         summary.span = (summary.span[0] if summary.span else frame[TIME][0], frame[TIME][-1])
 
         first = max(0, source.settings.start - source.settings.history - summary.kept)
@@ -186,8 +191,8 @@ def _evaluate(
             wanted = (_coded(each.values.slice(first, count), summary.groups) for each in table)
             spool.append(np.column_stack([each.to_numpy() for each in wanted]))
         summary.kept += frame.height
-        source.tell(f"Evaluating the trace: {summary.kept:,} rows kept")
-    tally.conclude()
+        source.notify(f"Evaluating the trace: {summary.kept:,} rows kept")
+    builder.conclude()
     return spool
 
 

@@ -47,7 +47,7 @@ def compared_with_text(text: str) -> set[str]:
 
 
 def handled_as_text(text: str) -> set[str]:
-    """Likewise those that it cuts up, joins or searches, or puts beside a string."""
+    """The simplified names that `text` passes to a text function or operator."""
     functions = "|".join(syntax.TEXT_FUNCTIONS)
     patterns = (
         rf"\b(?:{functions})\s*+\(\s*+{_NAME}",
@@ -68,7 +68,7 @@ class Scope:
 
     columns: Mapping[str, Kind]  # as they are read
     numeric: Collection[str] = ()  # those read as text that mostly hold numbers
-    hiding: Collection[str] = ()  # the experiment's own numbers, which come before the columns
+    hiding: Collection[str] = ()  # the experiment's own names, which take precedence over columns
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,16 +9,17 @@ from replay.traces.expressions import quoted
 from replay.traces.formats import Format
 from replay.traces.reading.cells import AmbiguityError
 from replay.traces.settings import TraceSettings
-from replay.traces.source import Source, Tell, silent
+from replay.traces.source import Notify, Source, silent
 from replay.traces.summary import TraceSummary
 from replay.traces.timing import guess_timing, without_gaps
 
 USED = 4  # resources in a first experiment
 _SHOWN = 16
+# A guess that drops more than this share of the rows is withdrawn.
 _MOST_LOST = 0.1  # of the rows, to guesses
-_MOST_UNFINISHED = 0.25
+_MOST_UNFINISHED = 0.25  # likewise for a duration: logs often have unfinished jobs
 _BACKWARD = "it ends before it starts"
-_LASTS = "its duration"  # a resource's name, while a duration without a time is measured
+_DURATION = "its duration"  # a resource's name, while a duration without a time is measured
 _WITHOUT_GAPS = "estimate without gaps"  # in a guess, for when gaps turn up later in the file
 
 
@@ -37,7 +38,7 @@ def _first_guess(source: Source, notes: list[str]) -> dict[str, Any]:
     time, duration, estimate = guess_timing(columns, notes)
     timing = {time, *(name for each in (duration, estimate) if each for name in each.columns)}
     unused = [name for name in columns.numeric if name not in timing and not columns.is_label(name)]
-    clocked = [name for name in unused if name in columns.moments or columns.is_a_length(name)]
+    clocked = [name for name in unused if name in columns.time_columns or columns.is_a_length(name)]
     if clocked:
         notes.append(f"Taken for times, and so for no resources: {', '.join(clocked[:_SHOWN])}.")
     for name, example in list(columns.with_unknown_units().items())[:_SHOWN]:
@@ -51,7 +52,7 @@ def _first_guess(source: Source, notes: list[str]) -> dict[str, Any]:
     if duration and time:
         guess["duration"] = duration.text
     elif duration:
-        resources[_LASTS] = duration.text
+        resources[_DURATION] = duration.text
     if estimate:
         guess["estimate"] = estimate.text
         guess[_WITHOUT_GAPS] = without_gaps(estimate).text
@@ -95,12 +96,12 @@ def _revised_timing(
 def _revised_resources(
     guess: dict[str, Any], summary: TraceSummary, notes: list[str]
 ) -> dict[str, Any] | None:
-    """Those that a first experiment leaves out must cost no row, so that the counts agree."""
+    """Drop resources that lose many rows; and of those that `init` won't use, any that lose one."""
     resources = guess.get("resources") or {}
     lost = {name: summary.lost_to[f"trace.resources.{name}"] for name in resources}
     harmful = {name for name in list(resources)[USED:] if lost[name]}
-    if lost.get(_LASTS):
-        harmful.add(_LASTS)
+    if lost.get(_DURATION):
+        harmful.add(_DURATION)
     if sum(lost.values()) > _MOST_LOST * (summary.kept + summary.dropped.total()):
         harmful.add(max(lost, key=lambda name: lost[name]))
     why = "some rows lack them"
@@ -111,28 +112,30 @@ def _revised_resources(
         }
     if not harmful:
         return None
-    if left_out := [resources[name] for name in resources if name in harmful - {_LASTS}]:
+    if left_out := [resources[name] for name in resources if name in harmful - {_DURATION}]:
         notes.append(f"Left out of the resources, as {why}: {', '.join(left_out)}.")
     return guess | {"resources": {n: text for n, text in resources.items() if n not in harmful}}
 
 
 def survey(
-    path: str, assume: bool = False, tell: Tell = silent
+    path: str, assume: bool = False, notify: Notify = silent
 ) -> tuple[TraceSettings, TraceSummary]:
-    """Read a trace without an experiment. With `assume`, an ambiguity is settled and noted."""
+    """Read a trace without an experiment. With `assume`, ambiguities are guessed at and noted."""
     source = Source(TraceSettings(path=path))
     format = source.schema.format
     notes = source.notes if format else []
     guess = _first_guess(source, notes)
     while True:
-        if "format" not in guess and not guess["resources"].keys() - {_LASTS}:
+        if "format" not in guess and not guess["resources"].keys() - {_DURATION}:
             guess["resources"] |= {"requests": "1"}
             notes.append("No column looks like a resource, so each request counts as one.")
         settings = TraceSettings(path=path).model_copy(
             update={key: value for key, value in guess.items() if key != _WITHOUT_GAPS}
         )
         try:
-            summary, _ = evaluate_trace(source := Source(settings, tell=tell), [], 0, lenient=True)
+            summary, _ = evaluate_trace(
+                source := Source(settings, notify=notify), [], 0, lenient=True
+            )
         except AmbiguityError as doubt:
             if not assume:
                 raise
@@ -149,7 +152,7 @@ def survey(
         guess = revised
     summary.notes = list(dict.fromkeys(summary.notes + notes))
     summary.require_rows()
-    if _LASTS in summary.resources:
-        summary.lasts = guess["resources"].pop(_LASTS)
-        summary.duration = summary.resources.pop(_LASTS)
+    if _DURATION in summary.resources:
+        summary.lasts = guess["resources"].pop(_DURATION)
+        summary.duration = summary.resources.pop(_DURATION)
     return source.settings, summary

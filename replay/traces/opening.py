@@ -12,11 +12,11 @@ from replay.traces.fetch import fetched_path
 from replay.traces.formats import FORMATS
 from replay.traces.generate import write_synthetic_trace
 from replay.traces.settings import TraceSettings
-from replay.traces.source import Source, Tell
+from replay.traces.source import Notify, Source
 
 
 def open_trace(
-    settings: TraceSettings, folder: Path, trace: Any, scratch: Path, tell: Tell
+    settings: TraceSettings, folder: Path, trace: Any, scratch: Path, notify: Notify
 ) -> Source:
     """`trace` replaces the path in `settings`, which is relative to `folder`."""
     label = None
@@ -34,7 +34,7 @@ def open_trace(
         write_synthetic_trace(path, settings.synthetic_rows)
     else:
         path = _fetched(settings.format)
-    return Source(settings.model_copy(update={"path": str(path)}), label, tell)
+    return Source(settings.model_copy(update={"path": str(path)}), label, notify)
 
 
 def _as_polars(frame: Any) -> pl.DataFrame:

@@ -16,7 +16,7 @@ from pydantic import (
 
 from policies.helpers.errors import InputError, suggest
 from replay.common import limits
-from replay.common.keys import later_key
+from replay.common.keys import omit_if_default
 from replay.traces.formats import FORMATS, Format
 
 
@@ -47,13 +47,13 @@ class TraceSettings(BaseModel):
     time: Sql | None = None
     where: dict[Name, Sql] | None = None  # the reason for a drop, and the condition to be kept
     resources: dict[Name, Sql] | None = None
-    duration: Sql | Literal[True] | None = later_key()  # true: the format's
-    estimate: Sql | None = later_key()
+    duration: Sql | Literal[True] | None = omit_if_default()  # true: the format's
+    estimate: Sql | None = omit_if_default()
     start: Annotated[int, Field(ge=0, le=limits.HORIZON)] = 0
-    window: Window = later_key("first")
-    history: Annotated[int, Field(ge=0, le=limits.HORIZON)] = later_key(0)
-    seasons: Annotated[int, Field(ge=1)] | None = later_key()
-    group: Sql | None = later_key()
+    window: Window = omit_if_default("first")
+    history: Annotated[int, Field(ge=0, le=limits.HORIZON)] = omit_if_default(0)
+    seasons: Annotated[int, Field(ge=1)] | None = omit_if_default()
+    group: Sql | None = omit_if_default()
     # For files that leave these open.
     member: str | None = None
     encoding: str | None = None

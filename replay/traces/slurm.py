@@ -25,7 +25,7 @@ _FIELDS = re.compile(
 )
 _JOB_ID = r"^\d+(_\S+|\+\d+)?(\.(\d+|batch|extern|interactive|\w*\+))?\+?$"
 _LENGTHS = ("Elapsed", "Timelimit", "TimelimitRaw")  # numbers, though most cells may be words
-_PECULIAR = (
+_SLURM_ONLY = (
     *("AllocCPUS", "NCPUS", "ReqCPUS", "AllocNodes", "NNodes", "ReqNodes", "AllocTRES", "ReqTRES"),
     *("ReqMem", "Elapsed", "ElapsedRaw", "Timelimit", "TimelimitRaw"),
 )
@@ -65,7 +65,7 @@ def _is_sacct(schema: Schema, fields: _Fields) -> bool:
         return False
     if ids.str.extract(r"^(.+)\.").is_in(ids.implode()).any() or ids.str.contains(r"\.ba").any():
         return True
-    peculiar = sum(fields.any_of(name) is not None for name in _PECULIAR)
+    peculiar = sum(fields.any_of(name) is not None for name in _SLURM_ONLY)
     if _foreign(schema):
         return bool(job) and peculiar >= 3 and len(_foreign(schema)) <= peculiar
     return peculiar + bool(job) >= 2 and fields.first(*_CPUS, *_NODES, "ReqMem") is not None
@@ -77,7 +77,7 @@ def described(schema: Schema, name: str, declared: bool, notes: list[str]) -> Sc
     if not _is_sacct(schema, fields):
         if not declared:
             return schema
-        if not fields.any_of(*_PECULIAR):
+        if not fields.any_of(*_SLURM_ONLY):
             raise InputError(
                 f"{name} is not of the format sacct, as it has none of its fields. Save "
                 "`sacct -P --format=JobID,Submit,Start,End,Timelimit,AllocTRES`, with the header."

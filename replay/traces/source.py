@@ -28,7 +28,7 @@ TIME_REST = "time_rest"
 LINE_BITS = 40
 _GUESSED_FROM = 4000  # rows
 
-Tell = Callable[[str], None]  # is told how far the reading is, from any thread
+Notify = Callable[[str], None]  # receives messages about the reading, from any thread
 
 
 def silent(news: str) -> None: ...
@@ -36,12 +36,12 @@ def silent(news: str) -> None: ...
 
 class Source:
     def __init__(
-        self, settings: TraceSettings, label: str | None = None, tell: Tell = silent
+        self, settings: TraceSettings, label: str | None = None, notify: Notify = silent
     ) -> None:
         """`label` stands for the path in messages, where the file is only a temporary copy."""
         assert settings.path is not None
         self.notes = list[str]()
-        self.tell = tell
+        self.notify = notify
         declared = FORMATS[settings.format] if settings.format else None
         preferred = declared.file if declared else None
         is_sacct = settings.format == slurm.NAME
@@ -110,7 +110,7 @@ class Source:
     ) -> Iterator[pl.DataFrame]:
         """PLACE, TIME, TIME_REST, and the columns in `kinds`, each named by its index there."""
         read = 0
-        needed = {self.schema.column_behind(column_of(name)) for name in kinds}
+        needed = {self.schema.source_column(column_of(name)) for name in kinds}
         known_units: dict[str, units.Units | None] = {}
         for index, file in enumerate(self._files):
             table, schema = self._first, self.schema
@@ -130,14 +130,14 @@ class Source:
                 seconds, rest = _times(time, columns, block, reader)
                 fixed = {PLACE: block.lines + (index << LINE_BITS), TIME: seconds, TIME_REST: rest}
                 read += len(block.lines)
-                self.tell(f"Reading the trace: {read:,} rows")
+                self.notify(f"Reading the trace: {read:,} rows")
                 yield pl.DataFrame(fixed | {str(n): c for n, c in enumerate(columns.values())})
-        self.tell(f"Sorting {read:,} rows")
+        self.notify(f"Sorting {read:,} rows")
         if self._stamp() != self._stamps:
             raise InputError(f"{self.name} changed while it was read. Run again when it is whole.")
 
     def first_rows(self, names: list[str]) -> dict[str, pl.Series]:
-        """Those columns of some rows of the first block, for guesses. A doubt is settled anyhow."""
+        """A sample of those columns from the first block, with defaults for ambiguities."""
         block = next(self._first.blocks(Findings()))
         block.columns.extend(
             each.new_from_index(0, len(block.lines)) for each in self._partitions.values()

@@ -18,7 +18,7 @@ class Spool:
 
     @property
     def path(self) -> str | None:
-        """By which another process of this machine can open it, where the system has a way."""
+        """A path by which another process on this machine can open it, if the system has one."""
         path = Path(f"/proc/{os.getpid()}/fd/{self._file.fileno()}")
         return str(path) if path.exists() else None
 

@@ -11,7 +11,7 @@ from policies.helpers.arrays import Floats
 from policies.helpers.errors import InputError
 from replay.traces.times import UNIX_SECONDS
 
-_FOR_GOOD = 1e12  # the duration that the docs advise for a request that never ends
+_NEVER_ENDS = 1e12  # the duration that the docs advise for a request that never ends
 _NOT_STORED = ("lost_to", "lacking", "groups", "earlier_digest")
 
 
@@ -22,11 +22,12 @@ class TraceSummary:
     member: str | None  # of the archive
     format: str | None
     synthetic: bool
-    earlier_digest: str = ""  # as earlier releases took it
+    earlier_digest: str = ""  # as earlier releases computed it
     requests: str = ""  # a digest of the values that were read from them
     kept: int = 0
     dropped: Counter[str] = field(default_factory=Counter)  # by the first reason that applies
-    lost_to: Counter[str] = field(default_factory=Counter)  # the same, by the key with no value
+    # The same counts, by the experiment's key that had no value.
+    lost_to: Counter[str] = field(default_factory=Counter)
     lacking: dict[str, str] = field(default_factory=dict)  # by such a key, its first reason
     time: str | None = None
     span: tuple[float, float] | None = None  # of the kept rows' times
@@ -63,16 +64,16 @@ class TraceSummary:
         advice = " ".join([*self.notes, "Check the file, trace.time and trace.where."])
         raise InputError(f"{self.name} has no usable rows. Dropped were {reasons}. {advice}")
 
-    def doubts_on_durations(self, some: Floats) -> Iterator[str]:
+    def warnings_on_durations(self, some: Floats) -> Iterator[str]:
         """`some` are durations from all over the trace."""
         assert self.duration is not None
-        some = some[some != _FOR_GOOD]
+        some = some[some != _NEVER_ENDS]
         if not self.span or not some.any() or (span := self.span[1] - self.span[0]) <= 0:
             return
         beside = f"beside the {span:,.6g} from the first arrival to the last"
         units = "Check that trace.duration is in the units of trace.time; for dates, seconds."
         middle, longest = np.median(some), self.duration["max"]
-        longest = some.max() if longest == _FOR_GOOD else longest
+        longest = some.max() if longest == _NEVER_ENDS else longest
         if middle > span:
             yield (
                 f"The durations look too long: half are {middle:,.6g} or more, {beside}. So "

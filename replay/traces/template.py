@@ -8,7 +8,7 @@ from pathlib import Path
 from replay.traces.expressions import quoted
 from replay.traces.guessing import USED, survey
 from replay.traces.settings import TraceSettings
-from replay.traces.source import Tell, silent
+from replay.traces.source import Notify, silent
 from replay.traces.summary import TraceSummary
 
 _WINDOW = 5000
@@ -25,9 +25,11 @@ def _key(name: str) -> str:
     return name if re.fullmatch(r"[A-Za-z0-9_-]+", name) else json.dumps(name, ensure_ascii=False)
 
 
-def draft(trace: str, folder: Path, tell: Tell = silent) -> tuple[str, TraceSettings, TraceSummary]:
+def draft(
+    trace: str, folder: Path, notify: Notify = silent
+) -> tuple[str, TraceSettings, TraceSummary]:
     """The text of an experiment file in `folder` that runs on `trace` as it is."""
-    settings, summary = survey(trace, assume=True, tell=tell)
+    settings, summary = survey(trace, assume=True, notify=notify)
     means = {name: each["mean"] for name, each in summary.resources.items() if each["mean"] > 0}
     chosen = dict(list(means.items())[:USED]) or dict.fromkeys(summary.resources, 1.0)
     path = Path(trace).expanduser()

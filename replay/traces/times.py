@@ -22,7 +22,7 @@ def as_numbers(column: pl.Series) -> Floats:
 
 
 def _could_be_placeholders(seconds: Floats) -> NDArray[np.bool_]:
-    """A day either way covers -1, and the start of 1970 in any zone."""
+    """Within a day of 0 covers both -1 and the start of 1970 in any time zone."""
     return (np.abs(seconds) <= _DAY) | (seconds <= _YEAR_1900 + _DAY) | np.isin(seconds, _LARGEST)
 
 

@@ -6,17 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from policies.helpers.arrays import Floats
-from replay.traces.columns import (
-    ARRIVES,
-    ASKS,
-    CLOCK,
-    ENDS,
-    STARTS,
-    Columns,
-    says,
-    share,
-    words,
-)
+from replay.traces.columns import ARRIVES, CLOCK, ENDS, LIMITS, STARTS, Columns, says, share, words
 from replay.traces.expressions import quoted
 
 _FACTORS = (60.0, 1e3, 3600.0, 86400.0, 1e6, 1e9)  # between the usual units of time
@@ -30,21 +20,18 @@ class Length(NamedTuple):
     columns: tuple[str, ...]
 
 
-class Timing(NamedTuple):
-    time: str | None
-    duration: Length | None
-    estimate: Length | None
-
-
-def guess_timing(columns: Columns, notes: list[str]) -> Timing:
+def guess_timing(
+    columns: Columns, notes: list[str]
+) -> tuple[str | None, Length | None, Length | None]:
+    """The time, the duration and the estimate."""
     time = _arrival(columns)
     duration = _duration(columns, time, notes)
     estimate = _estimate(columns, time, duration, notes) if time and duration else None
-    return Timing(time, duration, estimate)
+    return time, duration, estimate
 
 
 def _arrival(columns: Columns) -> str | None:
-    """Dates before numbers; then by what the name says; and then one that none comes before."""
+    """The column of arrivals. Dates beat numbers, then names decide, then the earliest wins."""
 
     def rank(name: str) -> tuple[bool, bool, bool, bool, bool]:
         is_later = any(columns.follows(name, other) for other in candidates if other != name)
@@ -57,7 +44,7 @@ def _arrival(columns: Columns) -> str | None:
             not is_bare,
         )
 
-    candidates = [n for n in columns.moments if columns.varies(n) and not says(n, ENDS)]
+    candidates = [n for n in columns.time_columns if columns.varies(n) and not says(n, ENDS)]
     return min(candidates, key=rank, default=None)
 
 
@@ -69,13 +56,13 @@ def _scaled(columns: Columns, name: str, factor: float) -> Length:
 
 
 def _factor(columns: Columns, name: str, time: str | None) -> float | None:
-    """That brings a length into the time's units, if both are known."""
+    """The factor that brings a length into the time's units, if both are known."""
     own, theirs = columns.unit(name), columns.unit(time) if time else None
     return float(f"{own / theirs:.12g}") if own and theirs else None
 
 
 def _ratio(ours: Floats, theirs: Floats) -> float:
-    """The usual one, or NaN."""
+    """The median ratio, or NaN."""
     both = (ours > 0) & (theirs > 0)
     return float(np.median(ours[both] / theirs[both])) if both.any() else np.nan
 
@@ -85,10 +72,10 @@ def _agree(ours: Floats, theirs: Floats) -> bool:
 
 
 def _end_less_start(columns: Columns, time: str) -> Length | None:
-    """An end is a time that follows the arrival, whatever its name, unless that says start."""
+    """End minus start. The end is a time after the arrival that isn't named like a start."""
 
     def is_a_time(name: str) -> bool:
-        if name in columns.moments or columns.is_absolute(time):
+        if name in columns.time_columns or columns.is_absolute(time):
             return True
         both = np.isfinite(values[name] + values[time])
         if both.sum() < 8 or np.ptp(values[name][both]) == 0 or columns.is_label(name):
@@ -105,13 +92,13 @@ def _end_less_start(columns: Columns, time: str) -> Length | None:
     if not ends:
         return None
     end = next((name for name in ends if says(name, ENDS)), ends[-1])
-    starts = [name for name in columns.moments if says(name, STARTS) and name != end]
+    starts = [name for name in columns.time_columns if says(name, STARTS) and name != end]
     start = next((name for name in starts if columns.follows(end, name)), time)
     return Length(f"{quoted(end)} - {quoted(start)}", values[end] - values[start], (end, start))
 
 
 def _duration(columns: Columns, time: str | None, notes: list[str]) -> Length | None:
-    lengths = [name for name in columns.numeric if name not in columns.moments]
+    lengths = [name for name in columns.numeric if name not in columns.time_columns]
     named = [name for name in lengths if columns.is_named_a_duration(name)]
     # Where there is another, the wall time is often the one that was asked for.
     named.sort(key=lambda name: says(name, r"wall\w*"))
@@ -146,9 +133,11 @@ def _in_other_units(columns: Columns, name: str, between: Length) -> bool:
 
 
 def _estimate(columns: Columns, time: str, duration: Length, notes: list[str]) -> Length | None:
-    """A length that is named like a limit, in the units in which it is about the duration."""
-    others = [name for name in columns.numeric if name not in (*columns.moments, *duration.columns)]
-    asked = [n for n in others if says(n, ASKS) and columns.is_a_length(n)]
+    """A length that is named like a time limit, in the units that bring it near the duration."""
+    others = [
+        name for name in columns.numeric if name not in (*columns.time_columns, *duration.columns)
+    ]
+    asked = [n for n in others if says(n, LIMITS) and columns.is_a_length(n)]
     asked += [n for n in others if re.fullmatch(r"limit|estimate|wall ?(time|clock)", words(n))]
     for name in dict.fromkeys(asked):
         stated = _factor(columns, name, time)

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import psutil
 
-from benchmarks.postgres import free_port
+from benchmarks.servers import free_port
 from cluster.runtime.session import loopback_only, store_size
 from tests.support.sweeps import cli, ended, start, stored, write
 

@@ -56,7 +56,7 @@ def test_a_cluster_without_cpus(cluster):
 def test_a_cluster_whose_cpus_another_job_holds(cluster, monkeypatch):
     import ray
 
-    monkeypatch.setattr("cluster.actors.vigil._FOR_AN_AUTOSCALER", 2.0)
+    monkeypatch.setattr("cluster.actors.watchdog._FOR_AN_AUTOSCALER", 2.0)
     node = cluster.add_node(num_cpus=1)
     try:
         with ray.init(cluster.address):
@@ -76,7 +76,7 @@ def test_after_the_users_own_init_our_code_is_shipped_and_a_slow_worker_awaited(
         def plan(self, run):
             raise LookupError(sys.modules["replay.engine"].__file__)
 
-    monkeypatch.setattr("cluster.actors.vigil._FOR_AN_AUTOSCALER", 2.0)
+    monkeypatch.setattr("cluster.actors.watchdog._FOR_AN_AUTOSCALER", 2.0)
     slow = write("slow-python", f'#!/bin/sh\nsleep 9\nexec {sys.executable} "$@"\n').absolute()
     slow.chmod(0o755)
     node = cluster.add_node(num_cpus=1)

@@ -73,7 +73,7 @@ def test_processes_that_start_together_compile_a_function_once(monkeypatch):
 import sys
 from policies.helpers import code_cache, keyed
 print(flush=True), sys.stdin.read()
-with code_cache.telling(print):
+with code_cache.on_compiling(print):
     keyed.normals(0, 0, 1)
 print(len(keyed.normals.stats.cache_misses))
 """

@@ -14,7 +14,7 @@ import pytest
 from polars.testing import assert_frame_equal
 
 import spucb
-from cluster.driver import Watcher, Where, prepared, run_sweep
+from cluster.driver import RunOptions, SweepListener, prepared, run_sweep
 from cluster.runtime import internals
 from cluster.runtime.session import ray_session
 from policies.catalogue import POLICIES
@@ -46,11 +46,6 @@ class Crash(spucb.Planner):
 """
 
 
-@pytest.fixture(autouse=True)
-def no_figures(monkeypatch):
-    monkeypatch.setattr("replay.report.page.FIGURES", {})
-
-
 @pytest.fixture(scope="class")
 def ray():
     before = dict(os.environ)
@@ -67,12 +62,12 @@ class TestInOneSession:
         policies = [*POLICIES, "sp-ucb-olp:resolve=25", "adaptive:max_samples=40"]
         policies += ["greedy:resolve=3,max_samples=400", "one-hot:resolve=3"]
         sweep = prepare("demo", policies=policies, seeds="1-8", horizon=900)
-        run_sweep(sweep, Where("here", local=True), Watcher())
+        run_sweep(sweep, RunOptions("here", local=True), SweepListener())
         for workers, chunk_size in ((1, None), (3, 53)):
             run_sweep(
                 sweep,
-                Where(out := f"ray{workers}", workers=workers, chunk_size=chunk_size),
-                Watcher(),
+                RunOptions(out := f"ray{workers}", workers=workers, chunk_size=chunk_size),
+                SweepListener(),
             )
             assert_frame_equal(
                 spucb.load_results(out), spucb.load_results("here"), check_exact=True
@@ -83,8 +78,8 @@ class TestInOneSession:
 
     def test_they_agree_under_capacity_too(self):
         sweep = prepare("demo-capacity", policies=list(POLICIES), seeds="1-2", horizon=600, rho=1)
-        here = run_sweep(sweep, Where("here", local=True), Watcher())
-        there = run_sweep(sweep, Where("there", workers=2, chunk_size=53), Watcher())
+        here = run_sweep(sweep, RunOptions("here", local=True), SweepListener())
+        there = run_sweep(sweep, RunOptions("there", workers=2, chunk_size=53), SweepListener())
         assert_frame_equal(there.runs, here.runs, check_exact=True)
 
     @pytest.mark.parametrize("window", ["random", "shuffled"])
@@ -94,8 +89,8 @@ class TestInOneSession:
         monkeypatch.setattr("cluster.actors.pool.BLOCK_BYTES", 4000)
         experiment = numbered('history = 90\nseasons = 3\ngroup = "tier"')
         sweep = prepare(experiment, decisions=True, window=window, seeds="1-4", horizon=200)
-        run_sweep(sweep, Where("here", local=True), Watcher())
-        run_sweep(sweep, Where("there", workers=2, chunk_size=53), Watcher())
+        run_sweep(sweep, RunOptions("here", local=True), SweepListener())
+        run_sweep(sweep, RunOptions("there", workers=2, chunk_size=53), SweepListener())
         tables = [*Path("here").glob("*.parquet"), *Path("here").glob("decisions/*")]
         assert len(tables) == 3 + 4
         for path in tables:
@@ -129,14 +124,14 @@ class TestInOneSession:
         slow_policy("mine.py")
         flags, killed = {"policies": "mine.py:Slow", "seeds": "1-4", "horizon": 5000}, []
 
-        class Killer(Watcher):
+        class Killer(SweepListener):
             def progress(self, runs, share):
                 kinds = ["TraceStream", "SaddleSolver", "TraceStream"][len(killed) :]
                 if kinds and share > 0.02 * (1 + len(killed)) and (found := actors(kinds[0])):
                     killed.append([each.kill() for each in found])
 
         finished = run_sweep(
-            prepare("demo", **flags), Where("o", workers=1, chunk_size=11), Killer()
+            prepare("demo", **flags), RunOptions("o", workers=1, chunk_size=11), Killer()
         )
         Path("slow").unlink()
         assert len(killed) == 3
@@ -211,17 +206,17 @@ def test_no_process_outlives_the_command(number):
 
 def test_ray_starts_while_a_long_trace_is_read(monkeypatch):
     monkeypatch.setattr("cluster.runtime.early_start._LONG", -1.0)
-    flags, home, where = {"policies": "greedy", "seeds": 1}, os.environ["HOME"], Where("o")
+    flags, home, where = {"policies": "greedy", "seeds": 1}, os.environ["HOME"], RunOptions("o")
 
-    def slowly(tell):
-        sweep = prepare("demo", tell=tell, **flags)
+    def slowly(notify):
+        sweep = prepare("demo", notify=notify, **flags)
         wait_for(lambda: "ray" in sys.modules and getattr(sys.modules["ray"], "is_initialized", 0))
         wait_for(sys.modules["ray"].is_initialized)
         return sweep
 
     with prepared(where, slowly) as sweep:
         assert os.environ["HOME"] == home
-        runs = run_sweep(sweep, where, Watcher()).runs
+        runs = run_sweep(sweep, where, SweepListener()).runs
     assert not sys.modules["ray"].is_initialized()
     assert_frame_equal(runs, play("demo", **flags), check_exact=True)
 

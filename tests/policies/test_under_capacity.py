@@ -13,7 +13,8 @@ from policies.adaptive import durations
 from policies.base import Bounds
 from policies.catalogue import POLICIES
 from policies.helpers.arrays import read_only
-from replay.engine.run import Run, Terms, drive
+from replay.engine.run import Run, RunSetup
+from replay.engine.solving import solve_inline
 from replay.scenarios.arrivals import Arrivals
 from tests.support.jobs import experiment, jobs, serve
 from tests.support.shared import shared
@@ -121,8 +122,8 @@ def earned(policy, workload):
     arrivals = Arrivals(0, rewards, read_only(table), columns[:, :2].copy(), columns[:, 2:].copy())
     held = np.ones(2, bool)
     bounds = Bounds(*arrivals.largest(held))
-    run = Run(POLICIES[policy](), Terms(2, np.array([5.0, 2.0]), held, len(table), 0, bounds))
-    drive(run.start().advance(arrivals))
+    run = Run(POLICIES[policy](), RunSetup(2, np.array([5.0, 2.0]), held, len(table), 0, bounds))
+    solve_inline(run.start().advance(arrivals))
     return run.totals["reward"]
 
 

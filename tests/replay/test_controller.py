@@ -1,4 +1,5 @@
 import pickle
+import pickletools
 
 import numpy as np
 import pytest
@@ -8,7 +9,9 @@ from hypothesis import strategies as st
 import spucb
 from policies.catalogue import POLICIES
 from replay.sweeps.sweep import prepare
+from tests.support.jobs import jobs, serve
 from tests.support.shared import ROOT
+from tests.support.stored_policies import Derived
 from tests.support.sweeps import play, write
 
 LIVE = [name for name, policy in POLICIES.items() if not policy.clairvoyant]
@@ -74,6 +77,32 @@ def test_its_kept_screening_is_saved_so_that_prices_keep_their_bits(policy):
 def test_a_file_of_format_1_still_loads():
     gate = spucb.Controller.load(ROOT / "tests/fixtures/controller-1.npz")
     assert gate.period == 40 and len(decide(gate, *requests(1))) == 260
+
+
+def test_a_number_that_a_file_lacks_gets_its_default():
+    gate = spucb.Controller("adaptive", 3, [50, 60], 300)
+    decide(gate, *requests(1), 100)
+    gate.save("gate.npz")
+    arrays = dict(np.load("gate.npz"))
+    del arrays["accounts/peak"], arrays["accounts/totals/blocked"], arrays["plan/control/made_at"]
+    np.savez("older.npz", **arrays)
+    assert decide(spucb.Controller.load("older.npz"), *requests(1)) == decide(gate, *requests(1))
+
+
+@pytest.mark.parametrize(
+    ("policy", "named"),
+    [
+        ("adaptive", ""),
+        ("dual-descent", ""),
+        (Derived, "adaptive.voting base samples"),
+    ],
+)
+def test_a_pickle_names_no_class_of_the_engine(policy, named):
+    gate = spucb.Controller(policy, 2, capacity=[9, 3])
+    serve(gate, jobs(1))
+    texts = [text for _, text, _ in pickletools.genops(pickle.dumps(gate)) if isinstance(text, str)]
+    ours = {text for text in texts if text.startswith(("policies.", "replay."))}
+    assert ours == {"replay.controller", *(f"policies.{each}" for each in named.split())}
 
 
 def test_a_cut_file_is_refused():

@@ -73,15 +73,26 @@ def test_it_goes_on_with_open_tickets_after_being_saved_or_pickled(policy):
 
 
 def test_threads_share_it():
-    gate = spucb.Controller("adaptive", 2, capacity=[5])
+    gate, copies = spucb.Controller("adaptive", 2, capacity=[5]), []
+
+    def check_a_copy(ticket):
+        """Taken while other threads go on, its accounts agree with its tickets."""
+        copy = pickle.loads(pickle.dumps(gate))
+        assert ticket in copy.tickets
+        for each in copy.tickets:
+            copy.release(each, time=0)
+        assert copy.in_use[0] == 0
+        copies.append(copy)
 
     def client(seed):
-        for reward in np.random.default_rng(seed).random(200):
+        for number, reward in enumerate(np.random.default_rng(seed).random(200)):
             ticket = gate.open(time=0)
             if gate.decide(ticket, reward, [1], duration=1):
-                assert 1 <= pickle.loads(pickle.dumps(gate.in_use))[0] <= 5
+                assert 1 <= gate.in_use[0] <= 5
+                if number % 10 == 0:
+                    check_a_copy(ticket)
                 gate.release(ticket, time=0)
 
     with ThreadPoolExecutor(8) as threads:
         list(threads.map(client, range(8)))
-    assert (gate.period, gate.in_use[0], gate.tickets) == (1600, 0, [])
+    assert (gate.period, gate.in_use[0], gate.tickets) == (1600, 0, []) and len(copies) > 10

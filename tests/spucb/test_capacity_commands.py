@@ -9,7 +9,7 @@ import pytest
 import spucb
 from replay.sweeps.experiment import BUILT_IN
 from tests.support.jobs import experiment, jobs
-from tests.support.mlflow_server import logged
+from tests.support.mlflow_store import logged
 from tests.support.shared import ROOT, shared
 from tests.support.sweeps import cli, play, write
 
@@ -35,7 +35,6 @@ def test_the_table_the_report_and_mlflow():
 
 
 def test_limits_that_never_bind_or_that_requests_exceed(monkeypatch):
-    monkeypatch.setattr("replay.report.page.FIGURES", {})
     jobs(0).frame().write_csv("jobs.csv")
     file = experiment("[capacity]\ngpu = 1\ncpu = 1000")
     status, output = cli("run", file, "--trace=jobs.csv", "--local", "--no-mlflow", "--out=o")
@@ -102,7 +101,6 @@ def test_a_built_in_experiment_on_its_trace(name, trace):
 
 
 def test_the_manuals_story(monkeypatch):
-    monkeypatch.setattr("replay.report.page.FIGURES", {})
     page = (ROOT / "docs/capacity.md").read_text()
     making, serving = re.findall(r"```python\n(.*?)```", page, re.S)
     subprocess.run([sys.executable, "-c", making], check=True)

@@ -10,11 +10,20 @@ from pathlib import Path
 from typing import NamedTuple
 from unittest import mock
 
-from cluster.tasks import Performer, Task
+from cluster.tasks import Task, TaskRunner
 from replay.results.folder import ResultsFolder
 from replay.sweeps.sweep import prepare
 from spucb import cli as command_line
 from tests.support.shared import ROOT
+
+WITHOUT_FIGURES = """
+from spucb.__main__ import main
+from spucb.name_clashes import resolve_name_clashes
+resolve_name_clashes()
+from replay.report import figures
+figures.FIGURES.clear()
+main()
+"""
 
 
 class Ended(NamedTuple):
@@ -38,8 +47,8 @@ def cli(*arguments):
 
 
 def start(*arguments, **options):
-    """The command, in a process of its own."""
-    command = ["spucb", *map(str, arguments)]
+    """The command, in a process of its own, which draws no figures."""
+    command = [sys.executable, "-P", "-c", WITHOUT_FIGURES, *map(str, arguments)]
     return subprocess.Popen(
         command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True, **options
     )
@@ -55,10 +64,12 @@ def ended(process):
 
 def wait_for(condition, seconds=120):
     deadline = time.monotonic() + seconds
-    while not (result := condition()):
-        assert time.monotonic() < deadline, "waited in vain"
-        time.sleep(0.05)
-    return result
+    while True:
+        started = time.monotonic()
+        if result := condition():
+            return result
+        assert started < deadline, "waited in vain"
+        time.sleep(0.05 + 5 * (time.monotonic() - started))  # or looking would take a whole core
 
 
 def stored(folder):
@@ -69,13 +80,13 @@ def stored(folder):
 def play(experiment, trace=None, chunk_size=None, **flags):
     """A sweep's runs, without a report or MLflow."""
     sweep = prepare(experiment, trace, **flags)
-    folder, plan = ResultsFolder(f"played-{time.monotonic_ns()}"), sweep.plan()
-    performer = Performer(sweep.scenario, sweep.rows, chunk_size, decisions=False)
+    folder, run_list = ResultsFolder(f"played-{time.monotonic_ns()}"), sweep.run_list()
+    runner = TaskRunner(sweep.scenario, sweep.rows, chunk_size, decisions=False)
     with folder.locked():
-        folder.begin(sweep, plan)
-        for runs in plan.drop("policy").partition_by("horizon"):
-            done = performer.perform(Task(runs.rows(), sweep.policies))
-            assert not done.failures, done.failures[0].reason
+        folder.begin(sweep, run_list)
+        for runs in run_list.drop("policy").partition_by("horizon"):
+            done = runner.run_task(Task(runs.rows(), sweep.policies))
+            assert not done.failures, "".join(done.failures.values())
             folder.add(done.part, {})
     return folder.runs()
 

@@ -34,7 +34,7 @@ class CellReader:
         findings: Findings,
         known_units: dict[str, units.Units | None],
     ) -> None:
-        """`known_units` gains those of each column, which then hold for the trace's other files."""
+        """`known_units` collects each column's units, which then hold for the other files."""
         self._units = known_units
         self._table = table
         self._schema = schema

@@ -23,7 +23,7 @@ _DATE = (
 )
 YEARS = 1700, 2250  # that nanoseconds in 64 bits reach. Any other is a placeholder.
 _ISO = "%Y-%m-%d %H:%M:%S%.f"
-# Hours east of UTC. Where a name has several meanings, another is off by the same in every row.
+# Hours east of UTC. If a name means another zone, every row is shifted alike, which is harmless.
 _ZONES = {
     **dict.fromkeys(("z", "utc", "gmt", "wet"), 0.0),
     **{"pst": -8, "pdt": -7, "mst": -7, "mdt": -6, "cst": -6, "cdt": -5, "est": -5, "edt": -4},

@@ -56,7 +56,7 @@ class Delimited(Table):
             yield held
 
     def _only(self, wanted: Wanted, line: int, count: int, data: bytes) -> Block | None:
-        """The wanted columns of a plain block, if the others can't hide anything odd."""
+        """Read only the wanted columns of a block, if the others can't hide a fault."""
         width = self._layout.width
         if not wanted or b'"' in data or not data.isascii():
             return None
@@ -69,7 +69,7 @@ class Delimited(Table):
         leading = block.columns[places[0]]
         if leading.null_count() or (leading < "!").any():  # the row may be blank
             return None
-        # The delimiters add up, so a long row needs a short one, whose last cell would be empty.
+        # The delimiter count is right, so a long row implies a short one, with an empty last cell.
         doubtful = block.columns[-1].is_null().arg_true()
         if len(doubtful) > count // 16:
             return None
@@ -123,7 +123,7 @@ class Delimited(Table):
     def _records(
         self, first: int, source: str, findings: Findings
     ) -> Iterator[tuple[int, list[str]]]:
-        """Each record's line and cells. A quote that would swallow whole rows is only a letter."""
+        """Each record's line and cells. A quote that would span whole rows is taken literally."""
         delimiter, width = self._layout.delimiter, self._layout.width
         lines = io.StringIO(source, newline="\n").readlines()
         last_quote = source.count("\n", 0, max(0, source.rfind('"')))

@@ -30,7 +30,7 @@ _TABLE = re.compile(
     r"\.(csv|tsv|tab|swf|parquet|pq|arrows?|feather|ipc|jsonl|ndjson|zip|tgz|tar|gz|bz2|xz|zst)$",
     re.I,
 )
-_PERHAPS_A_TABLE = re.compile(r"\.(json|txt|dat)$", re.I)  # beside tables, they only describe them
+_PERHAPS_A_TABLE = re.compile(r"\.(json|txt|dat)$", re.I)  # ignored beside real tables
 _COMPRESSED: dict[bytes, Callable[..., Any]] = {
     rb"\x1f\x8b": gzip.open,
     rb"BZh[1-9]1AY": bz2.open,
@@ -63,7 +63,7 @@ def file_digest(path: Path) -> str:
 
 
 def _is_hidden(name: str) -> bool:
-    """As Spark has it, for which _day=1 is a partition."""
+    """By Spark's rule, under which _day=1 is a partition and not hidden."""
     parts = (part for part in PurePosixPath(name).parts if part.strip("."))
     return any(part[0] == "." or (part[0] == "_" and "=" not in part) for part in parts)
 
@@ -91,7 +91,7 @@ def locate(pattern: str, table: str | None, notes: list[str]) -> list[Path]:
         if others := [each.name for each in files if each not in tables]:
             notes.append(f"Left out {len(others)} other file(s) in {path}, such as {others[0]}.")
         for each in tables:
-            if each.suffix in (".gz", ".zip", ".zst", ".bz2", ".xz") and _unpacked_twins(
+            if each.suffix in (".gz", ".zip", ".zst", ".bz2", ".xz") and _unpacked_copies(
                 each
             ) & set(tables):
                 raise InputError(f"{path} holds {each.name} both packed and not. Name one file.")
@@ -120,7 +120,7 @@ def partitions(paths: list[Path]) -> dict[str, list[str | None]]:
     return columns
 
 
-def _unpacked_twins(archive: Path) -> set[Path]:
+def _unpacked_copies(archive: Path) -> set[Path]:
     bare = archive.with_name(re.sub(r"(\.tar)?\.\w+$", "", archive.name))
     return {bare, bare.with_name(f"{bare.name}.csv")}
 
@@ -197,7 +197,7 @@ class TableFile:
                 if opener:
                     self._check_size(member.size)
                 yield tar.extractfile(member)
-                self._refuse_twins(chosen, [each.name for each in tar if each.isfile()])
+                self._refuse_duplicates(chosen, [each.name for each in tar if each.isfile()])
             while stream.read(_BLOCK):
                 pass
 
@@ -206,7 +206,7 @@ class TableFile:
         if "[Content_Types].xml" in names or "mimetype" in names:
             raise InputError(f"{self.name} is a spreadsheet or a document. Save it as CSV.")
         chosen = self.chosen = self._choose(names)
-        self._refuse_twins(chosen, names)
+        self._refuse_duplicates(chosen, names)
         self._check_size(archive.getinfo(chosen).file_size)
         try:
             return archive.open(chosen)
@@ -238,11 +238,11 @@ class TableFile:
             )
         return tables[0]
 
-    def _refuse_twins(self, chosen: str, names: list[str]) -> None:
+    def _refuse_duplicates(self, chosen: str, names: list[str]) -> None:
         base = PurePosixPath(chosen).name
-        twins = [n for n in names if PurePosixPath(n).name == base and not _is_hidden(n)]
-        if len(twins) > 1 and "/" not in (self.member or ""):
+        duplicates = [n for n in names if PurePosixPath(n).name == base and not _is_hidden(n)]
+        if len(duplicates) > 1 and "/" not in (self.member or ""):
             raise InputError(
-                f"{self.name} holds several files named {base}: {', '.join(twins[:10])}. "
+                f"{self.name} holds several files named {base}: {', '.join(duplicates[:10])}. "
                 'Name one under [trace] as member = "FOLDER/NAME".'
             )

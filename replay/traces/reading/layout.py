@@ -191,7 +191,7 @@ def _find_header(rows: list[_Row], width: int) -> _Row | None:
             candidates.append(row)
         elif valued and not words and filled >= full:
             break
-    # A title has fewer cells than the header, or commas of its own that make too many.
+    # A title has too few cells, or too many if it contains commas.
     return min(
         candidates, key=lambda row: abs(sum(map(bool, row.cells[1:])) + 1 - width), default=None
     )

@@ -13,7 +13,7 @@ _GPU = "gres/gpu"
 
 
 def keys_of(cells: pl.Series) -> list[str]:
-    """Those with amounts, if these cells are such lists."""
+    """The keys that have amounts, if these cells are such lists."""
     if cells.dtype != pl.String or not cells.str.contains("=", literal=True).any():
         return []
     cells = numbers.tidy(cells).drop_nulls()

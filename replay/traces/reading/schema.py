@@ -38,11 +38,11 @@ class Schema:
     def kind(self, name: str) -> Kind:
         return self.kinds[self.positions[name]]
 
-    def column_behind(self, name: str) -> str:
+    def source_column(self, name: str) -> str:
         return self.pairs[name][0] if name in self.pairs else name
 
     def cells(self, block: Block, name: str) -> pl.Series:
-        cells = block.columns[self.positions[self.column_behind(name)]]
+        cells = block.columns[self.positions[self.source_column(name)]]
         return pairs.values_of(cells, self.pairs[name][1]) if name in self.pairs else cells
 
     def with_columns(self, samples: dict[str, pl.Series]) -> "Schema":

@@ -63,7 +63,7 @@ def _are_lengths(cells: pl.Series) -> pl.Series:
 
 
 def _are_sizes(cells: pl.Series) -> pl.Series:
-    """Without a prefix it is none: 7B is more likely the name of a model."""
+    """A size needs a prefix: 7B is more likely the name of a model."""
     return cells.str.extract_groups(_SIZE).struct.field("prefix").is_not_null()
 
 

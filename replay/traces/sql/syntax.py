@@ -145,7 +145,7 @@ def _lexed(text: str) -> Iterator[str]:
 
 
 def parse(text: str) -> list[Item]:
-    """Its errors go on from "the expression"."""
+    """Its error messages are worded to follow the text of the expression."""
     if len(text) > limits.EXPRESSION_LENGTH:
         raise InputError(
             f"is longer than the limit of {limits.EXPRESSION_LENGTH:,} characters. "
@@ -173,7 +173,7 @@ def parse(text: str) -> list[Item]:
 
 
 def _ends_an_operand(item: Item) -> bool:
-    """Where one is still to come, END is the name of a column."""
+    """Where an operand is still expected, END is the name of a column."""
     if isinstance(item, Group):
         return True
     return word(item) not in KEYWORDS and (item[-1].isalnum() or item[-1] in "_'\"`.")

@@ -11,9 +11,9 @@ import pytest
 import sqlalchemy
 
 import spucb
-from benchmarks.postgres import Postgres, programs
+from benchmarks.servers import MlflowServer, Postgres, programs
 from replay.results.folder import ResultsFolder
-from tests.support.mlflow_server import Server, logged
+from tests.support.mlflow_store import logged
 from tests.support.sweeps import cli, ended, start, wait_for
 
 pytestmark = pytest.mark.skipif(not programs(), reason="PostgreSQL is not installed")
@@ -29,7 +29,7 @@ def database():
 def server(database, tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         patch.chdir(tmp_path_factory.mktemp("server"))
-        running = Server(database.uri).start()
+        running = MlflowServer(database.uri).start()
     yield running
     running.kill()
 
@@ -68,7 +68,6 @@ def gate(server):
 
 @pytest.fixture(autouse=True)
 def results(in_own_folder, monkeypatch):
-    monkeypatch.setattr("replay.report.page.FIGURES", {})
     spucb.run(
         "example-1", policy="random", seeds="1-24", horizon=5, out="o", local=True, no_mlflow=True
     )

@@ -9,28 +9,16 @@ import pytest
 from mlflow import MlflowClient
 
 import spucb
+from benchmarks.servers import MlflowServer
 from cluster.tracking.entries import safe_keys
-from cluster.tracking.logbook import Logbook
-from cluster.tracking.store import open_store
+from cluster.tracking.tracker import Tracker
 from cluster.tracking.uri import Destination
 from replay.common.redact import redact
 from replay.results.folder import ResultsFolder
 from replay.sweeps.experiment import BUILT_IN
-from tests.support.mlflow_server import Server, logged
+from tests.support.mlflow_store import logged
 from tests.support.shared import ROOT
 from tests.support.sweeps import cli, ended, start, stored, wait_for, write
-
-
-@pytest.fixture(scope="module")
-def empty_database(tmp_path_factory):
-    open_store(f"sqlite:///{(path := tmp_path_factory.mktemp('store') / 'empty.db')}")
-    return path
-
-
-@pytest.fixture
-def store(empty_database, tmp_path, monkeypatch):
-    monkeypatch.setattr("replay.report.page.FIGURES", {})
-    return f"sqlite:///{shutil.copy(empty_database, tmp_path / 'mlflow.db')}"
 
 
 def query(sql, database="mlflow.db"):
@@ -39,7 +27,7 @@ def query(sql, database="mlflow.db"):
 
 
 def sync(folder, store):
-    book = Logbook(ResultsFolder(folder), Destination(store))
+    book = Tracker(ResultsFolder(folder), Destination(store))
     book.summarise(lambda: None)
     book.catch_up(lambda: True)
     book.conclude()
@@ -106,10 +94,10 @@ def test_what_a_sweep_logs(store):
 def test_the_direct_writer_writes_what_the_client_does(store, empty_database, monkeypatch):
     folder = shutil.copytree(ROOT / "tests/fixtures/results-1", "o")
     other = f"sqlite:///{Path(shutil.copy(empty_database, 'other.db')).absolute()}"
-    assert Logbook(ResultsFolder(folder), Destination(store))._direct
+    assert Tracker(ResultsFolder(folder), Destination(store))._direct
     sync(folder, store)
     monkeypatch.setattr("cluster.tracking.direct._TESTED_ON", ("another revision",))
-    assert not Logbook(ResultsFolder(folder), Destination(other))._direct
+    assert not Tracker(ResultsFolder(folder), Destination(other))._direct
     sync(folder, other)
 
     def everything(uri):
@@ -183,7 +171,7 @@ class Held(spucb.Planner):
 
 def test_a_server_that_restarts_hangs_and_is_down(store):
     write("mine.py", HELD)
-    server = Server(store).start()
+    server = MlflowServer(store).start()
     uri = server.url.replace("//", "//alice:s3cret@")
     sweep = [
         "run",
@@ -238,7 +226,6 @@ def test_names_that_differ_get_keys_that_differ():
 
 @pytest.mark.parametrize("revision", ["bd07f7e963c5", "of a later one"])
 def test_a_store_of_another_revision_is_left_untouched(store, revision, monkeypatch):
-    monkeypatch.setattr("replay.report.page.FIGURES", {})
     query(f"UPDATE alembic_version SET version_num = '{revision}'")
     query("DROP TABLE webhooks")
     before = Path("mlflow.db").read_bytes()
@@ -254,7 +241,6 @@ def test_the_experiment_is_chosen_and_a_report_that_cannot_be_attached_stops_not
     store, monkeypatch
 ):
     client = MlflowClient(store)
-    monkeypatch.setattr("replay.report.page.FIGURES", {})
     theirs = client.create_experiment("/Users/me/tests", "mlflow-artifacts:/7")
     monkeypatch.setenv("MLFLOW_EXPERIMENT_NAME", "/Users/me/tests")
     status, output = cli("run", "example-1", "--local", "--seeds=1", "--out=o")

@@ -9,7 +9,7 @@ from policies.base import Plan, Planner, Until
 from policies.helpers.arrays import read_only
 from policies.saddle.problem import SaddleProblem
 from policies.saddle.solve import solve
-from replay.engine.run import Run, Terms
+from replay.engine.run import Run, RunSetup
 from replay.scenarios.arrivals import Arrivals
 
 STREAMS = ["steady", "drifting", "tied", "classes", "heavy-tailed", "outliers", "sparse"]
@@ -69,13 +69,13 @@ def sizes_solved(policy, kind, seed, horizon, configurations=1, resources=2):
     """How many samples the solver was given in each period."""
     rewards, uses = stream(kind, seed, horizon, configurations, resources)
     limits, held = np.full(resources, 0.2 * horizon), np.zeros(resources, bool)
-    run = Run(policy, Terms(configurations, limits, held, horizon, seed)).start()
+    run = Run(policy, RunSetup(configurations, limits, held, horizon, seed)).start()
     columns = np.arange(uses.shape[1]).reshape(configurations, -1)
-    asking, answer = run.advance(Arrivals(0, rewards, read_only(uses), columns)), None
+    solving, answer = run.advance(Arrivals(0, rewards, read_only(uses), columns)), None
     sizes = np.zeros(horizon)
     try:
         while True:
-            problem = asking.send(answer)
+            problem = solving.send(answer)
             sizes[run.view.period] += problem.samples.sizes.sum()
             answer = solve(problem)
     except StopIteration:

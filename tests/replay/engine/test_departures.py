@@ -7,7 +7,8 @@ from polars.testing import assert_frame_equal
 
 import spucb
 from policies.catalogue import POLICIES
-from replay.engine.run import Run, Terms, drive
+from replay.engine.run import Run, RunSetup
+from replay.engine.solving import solve_inline
 from replay.sweeps.sweep import prepare
 from tests.support.jobs import experiment, jobs, serve
 from tests.support.sweeps import play, write
@@ -88,9 +89,9 @@ def test_later_arrivals_and_hidden_durations_change_no_earlier_decision(policy, 
     curves = []
     for workload in (ours, theirs):
         sweep = prepare(experiment(), workload.frame(), policies=policy)
-        terms = Terms(2, np.array([5.0, 2.0]), np.ones(2, bool), 200, seed)
+        terms = RunSetup(2, np.array([5.0, 2.0]), np.ones(2, bool), 200, seed)
         run = Run(sweep.policies[policy].build(), terms).start()
-        drive(run.advance(next(sweep.scenario.stream(sweep.rows, 200, 200))(seed)))
+        solve_inline(run.advance(next(sweep.scenario.stream(sweep.rows, 200, 200))(seed)))
         curves.append(np.column_stack([run.curves.reward, run.curves.counts, run.curves.in_use]))
     assert (curves[0][:25] == curves[1][:25]).all() and (curves[0] != curves[1]).any()
 
@@ -121,10 +122,10 @@ def test_the_chunk_size_changes_no_bit():
 def test_a_runs_memory_follows_what_is_held():
     sweep = prepare(experiment(), jobs(0, 50_000).frame(), policies="adaptive")
     run = Run(
-        spucb.FirstCome(), Terms(2, np.array([5.0, 2.0]), np.ones(2, bool), 50_000, 0)
+        spucb.FirstCome(), RunSetup(2, np.array([5.0, 2.0]), np.ones(2, bool), 50_000, 0)
     ).start()
-    drive(run.advance(next(sweep.scenario.stream(sweep.rows, 50_000, 50_000))(0)))
-    assert run.totals["accepted"] > 10_000 and len(run.holdings.holders) == 64
+    solve_inline(run.advance(next(sweep.scenario.stream(sweep.rows, 50_000, 50_000))(0)))
+    assert run.totals["accepted"] > 10_000 and len(run.holdings.stays) == 64
 
 
 def test_a_policy_in_python_sees_the_time_the_load_and_the_estimate():

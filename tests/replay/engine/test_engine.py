@@ -11,8 +11,8 @@ from policies.helpers import keyed
 from policies.helpers.arrays import read_only
 from policies.saddle.problem import Saddle
 from policies.saddle.solve import solve
-from replay.engine import orders
-from replay.engine.run import Run, Terms
+from replay.engine import active_plan
+from replay.engine.run import Run, RunSetup
 from replay.plugins.specs import parse_spec
 from replay.scenarios.arrivals import Arrivals
 from tests.support.sweeps import play
@@ -31,20 +31,20 @@ def replay(policy, rewards, uses, budget, seed=0, size=1):
     horizon, count = rewards.shape
     optimum = Saddle(np.full(count, 1 / count), np.zeros(len(budget)), 0.0, 0.0)
     built = parse_spec(policy).build() if isinstance(policy, str) else policy
-    terms = Terms(
+    terms = RunSetup(
         count, np.array(budget), np.zeros(len(budget), bool), horizon, seed, optimum=optimum
     )
     run, history = Run(built, terms).start(), []
     columns = np.arange(uses.shape[1]).reshape(count, -1)
     for start in range(0, horizon, size):
         rows = slice(start, start + size)
-        asking, answer = (
+        solving, answer = (
             run.advance(Arrivals(start, rewards[rows], read_only(uses[rows]), columns)),
             None,
         )
         try:
             while True:
-                answer = solve(asking.send(answer))
+                answer = solve(solving.send(answer))
         except StopIteration:
             history.append((*run.view.counts, run.totals["accepted"], *run.view.used))
     return run, history
@@ -74,7 +74,10 @@ def test_later_arrivals_never_change_earlier_decisions(policy, seed, tens):
         for each in (ours, spliced)
     )
     early = one["step"] <= cut
-    assert all((one[name][early] == other[name][early]).all() for name in one)
+    assert all(
+        (one[name][early] == other[name][early]).all()
+        for name in ("reward", "used", "price", "counts", "mixture")
+    )
     assert (
         replay(policy, *ours, [30.0, 40.0], seed)[1][:cut]
         == replay(policy, *spliced, [30.0, 40.0], seed)[1][:cut]
@@ -127,8 +130,8 @@ def test_a_policy_that_wants_everything_gets_what_fits():
 def test_the_reservoir_is_bounded_and_uniform():
     rewards = np.arange(40_000.0)[:, None]
     run, _ = replay("greedy:max_samples=1500", rewards, np.ones((40_000, 1)), [1.0], size=9999)
-    assert run.samples.values.shape[3] == run.samples.sizes[0] == 1500
-    assert stats.kstest(run.samples.rewards(0) / 40_000, "uniform").pvalue > 0.01
+    assert run.view.samples.values.shape[3] == run.view.samples.sizes[0] == 1500
+    assert stats.kstest(run.view.samples.rewards(0) / 40_000, "uniform").pvalue > 0.01
 
 
 def test_schedules():
@@ -163,6 +166,6 @@ def test_keyed_draws():
 @pytest.mark.parametrize(("evenly", "error"), [(False, 500), (True, 5)])
 def test_configurations_are_drawn_by_their_weights(evenly, error):
     choices = np.empty(100_000, np.int64)
-    orders.draw(np.array([0, 0.3, 0, 0.7 - 1e-7, 0]), 1, evenly, 0, choices)
+    active_plan.draw(np.array([0, 0.3, 0, 0.7 - 1e-7, 0]), 1, evenly, 0, choices)
     drawn = np.bincount(choices, minlength=5)
     assert drawn[[0, 2, 4]].sum() == 0 and abs(drawn[1] - 30_000) < error

@@ -1,8 +1,15 @@
+import copy
+
+import numpy as np
 import pytest
 
 import spucb
 from policies.catalogue import VERSIONS
+from replay.engine.decision_log import ADMITTED
+from replay.engine.run import Run, RunSetup
+from replay.engine.solving import solve_inline
 from replay.sweeps.sweep import prepare
+from tests.support.jobs import experiment, jobs
 from tests.support.sweeps import cli, documented, mean, play, write
 
 THRESHOLD = """
@@ -41,6 +48,54 @@ def test_a_rule_cannot_reach_past_what_it_is_shown(method, message):
         play("example-1", policies="bad.py:Bad", seeds=1)
 
 
+def test_a_users_rule_is_told_of_each_stay_that_ends():
+    class Listing(spucb.Rule):
+        def start(self, run):
+            self.state = np.full((200, 4), np.nan)
+
+        @staticmethod
+        def admit(state, run, request):
+            run.tag[0] = run.period
+            return True
+
+        @staticmethod
+        def ended(state, run, stay):
+            state[stay.tag, 0] = stay.reward
+            state[stay.tag, 1] = stay.consumption[0]
+            state[stay.tag, 2] = stay.estimate
+            state[stay.tag, 3] = stay.duration
+
+    workload, rule = jobs(0, whole=True), Listing()
+    sweep = prepare(experiment(), workload.frame())
+    setup = RunSetup(2, np.array([5.0, 2.0]), np.ones(2, bool), 200, 0, log_rows=200)
+    run = Run(rule, setup).start()
+    solve_inline(run.advance(next(sweep.scenario.stream(sweep.rows, 200, 200))(0)))
+    options = [workload.under(k) for k in range(2)]
+    facts = np.array([np.column_stack([o[0], o[1][:, 0], o[3], o[2]]) for o in options])
+    expected = facts[run.log.configuration, np.arange(200)]
+    has_ended = (run.log.outcome == ADMITTED) & (
+        workload.time + expected[:, 3] <= workload.time[-1]
+    )
+    assert has_ended.sum() > 40 and (expected[has_ended, 3] == 0).any()
+    assert rule.state[has_ended] == pytest.approx(expected[has_ended])
+    assert np.isnan(rule.state[~has_ended]).all()
+
+
+def test_a_copy_of_the_view_keeps_its_moment_and_can_be_changed():
+    class Halving(spucb.Greedy):
+        def start(self, run):
+            self.first = copy.copy(run)
+            self.first.budget = run.budget / 2
+            super().start(self.first)
+
+        def plan(self, run):
+            assert self.first.period == 0 and (run.budget == 2 * self.first.budget).all()
+            return super().plan(run)
+
+    halved, whole = play("s4", policies=[Halving, "greedy"], seeds=1, rho=0.7)["used/r1"]
+    assert halved == pytest.approx(whole / 2, rel=0.25)
+
+
 def test_built_in_policies_can_be_subclassed():
     class Bolder(spucb.SpUcbOlp):
         def radius(self, run):
@@ -57,9 +112,9 @@ def test_built_in_policies_can_be_subclassed():
 
 
 def test_a_new_version_of_one_policy_leaves_the_ids_of_the_others(monkeypatch):
-    before = prepare("s4", seeds=1, rho=1).plan()
+    before = prepare("s4", seeds=1, rho=1).run_list()
     monkeypatch.setitem(VERSIONS, "one-hot", 99)
-    changed = prepare("s4", seeds=1, rho=1).plan()["run_id"] != before["run_id"]
+    changed = prepare("s4", seeds=1, rho=1).run_list()["run_id"] != before["run_id"]
     assert before.filter(changed)["policy"].to_list() == ["one-hot"]
 
 

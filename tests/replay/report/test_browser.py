@@ -7,8 +7,8 @@ import pytest
 from playwright.sync_api import expect, sync_playwright
 
 import spucb
+from benchmarks.servers import MlflowServer
 from cluster.tracking import charts, ui
-from tests.support.mlflow_server import Server
 
 CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
 OFFLINE = [
@@ -21,10 +21,11 @@ POLICIES = ["adaptive", "sp-ucb-olp:alpha=0.01"]
 
 
 @pytest.mark.skipif(not CHROMIUM, reason="Chromium is not installed")
-def test_two_policies_can_be_compared():
+@pytest.mark.figures
+def test_two_policies_can_be_compared(store):
     spucb.run(policy="random", seeds=1, horizon=50, local=True, out="earlier")
     spucb.run(policy=POLICIES, seeds="1-4", horizon=1000, local=True)
-    server = Server("sqlite:///mlflow.db").start()
+    server = MlflowServer("sqlite:///mlflow.db").start()
     expect.set_options(timeout=60_000)
     try:
         with sync_playwright() as playwright:

@@ -17,11 +17,6 @@ from tests.support.traces import own_experiment
 HERE = ("--local", "--no-mlflow", "--out=o")
 
 
-@pytest.fixture(autouse=True)
-def no_figures(monkeypatch):
-    monkeypatch.setattr("replay.report.page.FIGURES", {})
-
-
 def done_now(*arguments):
     before = stored("o")
     status, output = cli("run", *arguments, *HERE)

@@ -10,7 +10,7 @@ from polars.testing import assert_frame_equal
 import spucb
 from replay.sweeps.sweep import prepare
 from replay.traces.expressions import Expression
-from tests.support.mlflow_server import logged
+from tests.support.mlflow_store import logged
 from tests.support.readings import experiment
 from tests.support.shared import ROOT
 from tests.support.sweeps import cli, play, write
@@ -26,11 +26,6 @@ class Moody(spucb.Planner):
             raise {"cross": KeyError, "interrupt": KeyboardInterrupt}[Path("mood").read_text()]
         return spucb.Plan([1, 0])
 """
-
-
-@pytest.fixture(autouse=True)
-def no_figures(monkeypatch):
-    monkeypatch.setattr("replay.report.page.FIGURES", {})
 
 
 @pytest.mark.parametrize(("mood", "status", "owed"), [("cross", 1, 1), ("interrupt", 130, 3)])
@@ -99,7 +94,7 @@ def test_ids_ignore_the_order_of_keys_and_the_folders_above_a_trace():
         file = experiment(
             Path(folder, "table"), trace, f'name = "a"\nreward = 1\nuse = {{ {amounts} }}'
         )
-        return prepare(file).plan()["run_id"].to_list()
+        return prepare(file).run_list()["run_id"].to_list()
 
     assert ids("run=1", "x = 1, y = 2") == ids("run=2", "y = 2, x = 1") == ids("b", "x = 1, y = 2")
     assert ids("run=1", "x = 1", x="run") != ids("run=2", "x = 1", x="run")

@@ -46,14 +46,13 @@ def test_the_bound_and_its_gap_enclose_the_lp(seed, whole, gpus, spent):
     (run,) = play(file, workload.frame(), policies="oracle").to_dicts()
     upper, exact = 150 * run["v_mix"], lp_on_highs(workload, limits, held)
     assert upper * (1 - run["bound_gap"]) <= exact * (1 + 1e-9) and exact <= upper * (1 + 1e-9)
-    assert run["bound_gap"] <= bound.AIM and run["cr"] > 0.5
+    assert run["bound_gap"] <= bound.TARGET_GAP and run["cr"] > 0.5
     # A budget has no tolerance for an exact fill, and the LP gives no room to a stay of no length.
     assert run["blocked"] <= (spent is not None) + (workload.stay == 0).sum()
 
 
 def test_a_long_trace_stops_at_one_per_cent_and_says_so(monkeypatch):
     monkeypatch.setattr(bound, "LONG", 100)
-    monkeypatch.setattr("replay.report.page.FIGURES", {})
     flags = "--horizon=3000", "--seeds=1", "--rho=1", "--policy=random", "--local", "--no-mlflow"
     status, output = cli("run", "demo-capacity", *flags)
     assert status == 0 and "stopped within 0." in output

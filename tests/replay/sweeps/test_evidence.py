@@ -7,10 +7,10 @@ import pytest
 from polars.testing import assert_frame_equal
 
 import spucb
-from cluster.driver import Watcher, Where, run_sweep
+from cluster.driver import RunOptions, SweepListener, run_sweep
 from replay.report.figures import FIGURES
 from replay.sweeps.sweep import prepare
-from tests.support.mlflow_server import logged
+from tests.support.mlflow_store import logged
 from tests.support.numbered import ROWS, numbered
 from tests.support.sweeps import cli, documented, play, write
 
@@ -35,7 +35,7 @@ def test_decisions_and_groups_add_up_to_their_run(timed):
     flags = {"policies": policies, "seeds": "1-2", "window": "random", "horizon": 300}
     plain = play(numbered(timed=timed), **flags)
     sweep = prepare(numbered('group = "tier"', timed), decisions=True, **flags)
-    runs = run_sweep(sweep, Where("o", local=True, chunk_size=77), Watcher()).runs
+    runs = run_sweep(sweep, RunOptions("o", local=True, chunk_size=77), SweepListener()).runs
     assert_frame_equal(runs.drop("run_id"), plain.drop("run_id"), check_exact=True)
     groups = pl.read_parquet("o/groups.parquet")
     for run in runs.to_dicts():

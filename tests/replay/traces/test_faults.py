@@ -252,5 +252,5 @@ def test_columns_that_are_not_parsed_hide_no_odd_row():
 def test_of_a_large_trace_only_the_needed_columns_are_parsed(monkeypatch):
     trace = write("t.csv", rows("t,x,y\n", lambda n: f"{n},1,{'oops' if n == 5 else n}", 99))
     assert any("cells of y" in note for note in prepare(own_experiment(), trace).trace.notes)
-    monkeypatch.setattr("replay.traces.recipe._FEW_BYTES", 100)
+    monkeypatch.setattr("replay.traces.expression_set._FEW_BYTES", 100)
     assert not prepare(own_experiment(), trace).trace.notes

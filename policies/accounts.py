@@ -1,0 +1,46 @@
+"""A run's accounts: the one place where its state is kept. Only the engine writes to them."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from policies.helpers.arrays import Floats, Integers
+
+# Compiled code can change a number only inside an array, so the scalars share one record.
+TOTALS = np.dtype(
+    [
+        ("period", np.int64),  # how many requests are decided
+        ("horizon", np.int64),
+        ("outlook", np.int64),  # the horizon; with no budget, a guess that doubles as the run grows
+        ("opened", np.int64),  # requests that a live Controller has opened
+        ("accepted", np.int64),
+        ("blocked", np.int64),  # requests that were wanted, but didn't fit
+        ("reward", np.float64),
+        ("time", np.float64),  # of the current request
+        ("first_time", np.float64),  # NaN until the first arrival
+    ],
+    align=True,
+)
+
+
+class Accounts(NamedTuple):
+    """A resource that is given back is also budgeted in resource-time, so that a policy written for
+    budgets runs unchanged. Its `budget` is what the horizon would offer at the rate of arrivals so
+    far, and `used` is what has been held, times how long.
+    """
+
+    totals: NDArray[Any]  # one record of TOTALS
+    held: NDArray[np.bool_]  # (d,) which resources are given back; the others have a budget
+    timed: bool  # whether any resource is given back
+    endless: bool  # whether all are, so that nothing has to last for the horizon
+    counts: Integers  # (K,) how often each configuration was chosen
+    pending: Integers  # (K,) requests that a live Controller has opened and not yet decided
+    budget: Floats  # (d,) for the whole run
+    used: Floats  # (d,)
+    capacity: Floats  # (d,) infinite for a resource under a budget
+    in_use: Floats  # (d,) 0 for a resource under a budget
+    in_use_error: Floats  # (d,) the rounding error of `in_use`, kept so that no capacity leaks
+    peak: Floats  # (d,) the highest `in_use` so far
+    estimates: Floats  # the running sum of all requests' estimated durations: see `helpers.means`
+    sampled: Floats  # running sums of the samples' absolute rewards, and of each priced use

@@ -1,0 +1,204 @@
+"""Many runs side by side: one chunk serves them all, and their solves go out in batches."""
+
+import time
+import traceback
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from functools import cache, lru_cache, partial
+from typing import Any, NamedTuple
+
+from policies.base import History, Planner
+from policies.saddle.problem import Answers, Problems, SaddleProblem
+from replay.engine.curves import choices_between_points
+from replay.engine.run import Run, RunSetup
+from replay.engine.solving import Solving, solve_inline
+from replay.plugins.specs import PolicySpec
+from replay.scenarios.arrivals import Arrivals
+from replay.scenarios.optima import Optima
+from replay.scenarios.scenario import Scenario, Setting
+from replay.scenarios.windows import Rows
+from replay.sweeps.decisions import Decisions, GroupTotals
+
+Solver = Callable[[Problems], Answers]
+_RUNS_PER_MESSAGE = 64  # enough to make a message to the solver cheap, and still fit in cache
+
+
+@dataclass(frozen=True)
+class Job:
+    """A run to be played."""
+
+    run_id: str
+    policy: PolicySpec
+    setting: Setting
+
+
+class BatchResult(NamedTuple):
+    records: list[dict[str, Any]]  # finished runs, as the columns of a results part
+    failures: dict[str, str]  # by run id, the traceback
+    decisions: dict[str, bytes]  # by run id, if they were asked for
+    seconds: float  # that the runs took, without the time spent waiting for a solver
+
+
+def raise_if_interrupted(error: BaseException | None) -> None:
+    """Compiled code and Ray may wrap a Ctrl-C in an error of their own."""
+    while error is not None:
+        if isinstance(error, KeyboardInterrupt):
+            raise KeyboardInterrupt from None
+        error = error.__cause__ or error.__context__
+
+
+class RunBatch:
+    """Jobs of one horizon. An error in a policy fails only its own run."""
+
+    def __init__(
+        self,
+        scenario: Scenario,
+        rows: Rows,
+        jobs: Sequence[Job],
+        benchmarks: dict[Setting, Optima],
+        chunk_size: int | None = None,
+        decisions: bool = False,
+    ) -> None:
+        self._scenario = scenario
+        self._rows = rows
+        self._jobs = jobs
+        self._benchmarks = benchmarks
+        self._horizon = jobs[0].setting.horizon
+        self._chunk_size = min(chunk_size or scenario.chunk_size, self._horizon)
+        self._runs: dict[int, Run] = {}
+        self._failures: dict[str, str] = {}
+        self._solving = 0.0  # seconds
+        numbers = range(len(jobs))
+        grouped = scenario.tags.group is not None
+        self._groups = {number: GroupTotals(scenario) for number in numbers if grouped}
+        self._decisions = {number: Decisions(scenario) for number in numbers if decisions}
+        history = cache(partial(scenario.history, rows, horizon=self._horizon))
+        for number, job in enumerate(jobs):
+            setup = self._setup(job.setting, history(job.setting.seed))
+            try:
+                self._runs[number] = Run(job.policy.build(), setup).start()
+            except (Exception, SystemExit) as error:
+                self._fail(number, error)
+
+    def _setup(self, setting: Setting, history: History | None) -> RunSetup:
+        scenario, known = self._scenario, self._benchmarks[setting]
+        return RunSetup(
+            configurations=len(scenario.configurations),
+            limits=known.limits,
+            held=scenario.held,
+            horizon=setting.horizon,
+            seed=setting.seed,
+            bounds=known.bounds,
+            optimum=known.optimum,
+            schedule=known.schedule,
+            names=scenario.configurations,
+            history=history,
+            seasons=scenario.seasons,
+            log_rows=self._chunk_size if self._groups or self._decisions else 0,
+        )
+
+    def arrivals_played(self) -> int:
+        """Safe to call from another thread."""
+        return sum(int(run.totals["period"]) for run in list(self._runs.values()))
+
+    def play(
+        self, solver: Solver | None = None, tick: Callable[[], None] = lambda: None
+    ) -> BatchResult:
+        """Play to the horizon. Without a `solver`, each run has its problems solved on the spot."""
+        started = time.perf_counter()
+        for by_seed in self._scenario.stream(self._rows, self._horizon, self._chunk_size):
+            arrivals_of = lru_cache(1)(by_seed)  # runs of one seed are neighbours
+            numbers, together = list(self._runs), _RUNS_PER_MESSAGE if solver else 1
+            for at in range(0, len(numbers), together):
+                chunks = {
+                    n: arrivals_of(self._jobs[n].setting.seed) for n in numbers[at : at + together]
+                }
+                self._advance(chunks, solver)
+                tick()
+            if not self._runs:
+                break
+        records = [self._record(number, run) for number, run in self._runs.items()]
+        decisions = {
+            self._jobs[number].run_id: table.packed()
+            for number, table in self._decisions.items()
+            if number in self._runs
+        }
+        seconds = time.perf_counter() - started - self._solving
+        return BatchResult(records, self._failures, decisions, seconds)
+
+    def _advance(self, chunks: dict[int, Arrivals], solver: Solver | None) -> None:
+        playing = {number: self._runs[number].advance(chunk) for number, chunk in chunks.items()}
+        if solver is None:
+            for number, solving in playing.items():
+                try:
+                    solve_inline(solving)
+                except (Exception, SystemExit) as error:
+                    self._fail(number, error)
+        else:
+            asked = self._resume(playing, [(number, None) for number in playing])
+            while asked:
+                self._solving -= time.perf_counter()
+                answers = solver([*asked.values()])
+                self._solving += time.perf_counter()
+                asked = self._resume(playing, zip(asked, answers, strict=True))
+        for number, chunk in chunks.items():
+            for readers in (self._groups, self._decisions):
+                if readers and number in self._runs:
+                    readers[number].add(chunk, self._runs[number].log)
+
+    def _resume(
+        self, playing: dict[int, Solving[None]], answers: Iterable[tuple[int, Any]]
+    ) -> dict[int, SaddleProblem]:
+        asked = {}
+        for number, answer in answers:
+            try:
+                if isinstance(answer, ArithmeticError):
+                    raise answer
+                asked[number] = playing[number].send(answer)
+            except StopIteration:
+                pass
+            except (Exception, SystemExit) as error:
+                self._fail(number, error)
+        return asked
+
+    def _fail(self, number: int, error: BaseException) -> None:
+        raise_if_interrupted(error)
+        self._runs.pop(number, None)
+        self._failures[self._jobs[number].run_id] = "".join(traceback.format_exception(error))
+
+    def _record(self, number: int, run: Run) -> dict[str, Any]:
+        job = self._jobs[number]
+        known, curves = self._benchmarks[job.setting], run.curves
+        plans = isinstance(run.policy, Planner)
+        mixture = curves.mixture if plans else choices_between_points(curves)
+        record = {
+            "run_id": job.run_id,
+            "v_mix": known.v_mix,
+            "v_fixed": known.v_fixed,
+            "v_hindsight": known.v_hindsight,
+            "accepted": int(run.totals["accepted"]),
+            "solves": run.view.solves,
+            "budget": known.limits,
+            "oracle_price": known.optimum.price,
+            "oracle_mixture": known.optimum.mixture,
+            "step": curves.step,
+            "reward": curves.reward,
+            "used": curves.used.ravel(),
+            "price": curves.price.ravel(),
+            "mixture": mixture.ravel(),
+        }
+        if (start := self._scenario.start_of(job.setting)) is not None:
+            record["start"] = start
+        if self._groups:
+            record |= self._groups[number].columns()
+        if run.view.timed:
+            record |= {
+                "blocked": int(run.totals["blocked"]),
+                "bound_gap": known.bound_gap,
+                "first_come": known.first_come,
+                "first_time": float(run.totals["first_time"]),
+                "peak": run.accounts.peak,
+                "time": curves.time,
+                "in_use": curves.in_use.ravel(),
+            }
+        return record

@@ -1,0 +1,49 @@
+"""The model in plain Python, with no heap, running sum or compiled code. The engine must agree."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+
+class Requests(NamedTuple):
+    """T requests under K configurations and d resources."""
+
+    rewards: np.ndarray  # (T, K)
+    uses: np.ndarray  # (T, K, d)
+    times: np.ndarray  # (T,)
+    durations: np.ndarray  # (T, K)
+    estimates: np.ndarray  # (T, K)
+
+
+class Result(NamedTuple):
+    decisions: list  # each request's configuration, and whether it was admitted
+    reward: float
+    blocked: int
+    used: np.ndarray  # (d,) of a capacity, what was held times how long, up to the last arrival
+
+
+def reference(requests, limits, held, plan):
+    """`plan(period)` gives a configuration and a price (d,). `held` (d,) marks the capacities."""
+    rewards, uses, times, durations, estimates = requests
+    admitted, decisions, blocked = [], [], 0
+    for t, now in enumerate(times):
+        # A capacity is taken by the requests that haven't ended, and a budget by all.
+        taken = np.zeros(len(limits))
+        for s, k in admitted:
+            taken += uses[s, k] * (~held | (times[s] + durations[s, k] > now))
+
+        k, price = plan(t)
+        # A capacity is priced for each unit of time, on the estimate: the duration is hidden.
+        cost = price @ (uses[t, k] * np.where(held, estimates[t, k], 1.0))
+        wanted = rewards[t, k] > cost
+        fits = (taken + uses[t, k] <= limits * (1 + 1e-9 * held)).all()
+
+        decisions.append((k, bool(wanted and fits)))
+        blocked += wanted and not fits
+        if wanted and fits:
+            admitted.append((t, k))
+
+    used = np.zeros(len(limits))
+    for s, k in admitted:
+        used += uses[s, k] * np.where(held, min(durations[s, k], times[-1] - times[s]), 1.0)
+    return Result(decisions, sum(rewards[s, k] for s, k in admitted), blocked, used)

@@ -1,0 +1,77 @@
+"""What commits a7c839e (format 2) and eb42d63 (Controller format 3) stored opens, and goes on."""
+
+import json
+import pickle
+import re
+import shutil
+
+import numpy as np
+import pytest
+
+from replay.results.folder import ResultsFolder
+from tests.support.jobs import jobs, serve
+from tests.support.shared import ROOT
+from tests.support.stored_policies import opened
+
+FIXTURES = ROOT / "tests/fixtures"
+
+
+def files(pattern):
+    return sorted(str(path.relative_to(FIXTURES)) for path in FIXTURES.glob(pattern))
+
+
+def expected_of(file):
+    folder, name = file.split("/")
+    return json.loads((FIXTURES / folder / "expected.json").read_text())[name.partition(".")[0]]
+
+
+@pytest.mark.parametrize("file", files("controllers-[23]/[ad]*z"))
+def test_a_controller_with_a_history_and_open_tickets(file):
+    """It has 8 GPUs and a budget of 100 for 60 requests, and is 20 in: one held, one undecided."""
+    gate = opened(FIXTURES / file)
+    held, undecided = gate.tickets
+    assert (gate.period, gate.in_use.tolist(), gate.remaining.tolist()) == (20, [2], [80])
+    gate.release(held, time=30.0)
+    assert gate.decide(undecided, 9.0, [7, 1], duration=1.0)
+    assert not gate.decide(gate.open(31.0), 9.0, [7, 1], duration=1.0)
+
+
+@pytest.mark.parametrize("file", files("controllers-[23]/busy-*"))
+def test_a_busy_controller_goes_on(file):
+    """It is 300 jobs in, with some held and the last ticket undecided."""
+    gate, expected = opened(FIXTURES / file), expected_of(file)
+    courses = []
+    for each in (pickle.loads(pickle.dumps(gate)), gate):
+        *held, undecided = each.tickets
+        assert (each.period, each.in_use.tolist()) == (300, expected["in_use"])
+        leaving = sorted((expected["ends"][str(ticket.number)], ticket) for ticket in held)
+        each.release(undecided)
+        decisions = serve(each, jobs(1, 600), 300, None, leaving)
+        courses.append("".join("ny"[admitted] for _, admitted in decisions))
+    assert courses[0] == courses[1]
+    if re.search("2/busy-(adaptive|derived)", file):  # under its new rule
+        assert courses[0].count("y") == pytest.approx(expected["admitted"].count("y"), rel=0.25)
+    else:
+        assert courses[0] == expected["admitted"]
+
+
+@pytest.mark.parametrize("file", files("controllers-[23]/planner*"))
+def test_a_users_planner_goes_on(file):
+    gate, random = opened(FIXTURES / file), np.random.default_rng(1)
+    rewards, uses, decisions = random.random((300, 3)), random.random((300, 3, 2)), ""
+    for period in range(120, 300):
+        k = gate.select()
+        decisions += ("ABC" if gate.admit(rewards[period, k], uses[period, k]) else "abc")[k]
+    assert decisions == expected_of(file)["decisions"]
+
+
+@pytest.mark.parametrize(
+    ("folder", "rows"), [("results-2", [2, 40, 6]), ("results-2-again", [4, 80, 12])]
+)
+def test_a_folder_with_groups(folder, rows):
+    stored = ResultsFolder(shutil.copytree(FIXTURES / folder, "o"))
+    tables = stored.runs(), stored.series().collect(), stored.groups().collect()
+    stored.publish()
+    again = stored.runs(), stored.series().collect(), stored.groups().collect()
+    assert [table.height for table in tables] == rows
+    assert all(new.select(old.columns).equals(old) for old, new in zip(tables, again, strict=True))
