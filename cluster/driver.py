@@ -3,7 +3,9 @@
 import errno
 import os
 import re
+import signal
 import sys
+import threading
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, replace
@@ -16,7 +18,6 @@ import polars as pl
 from cluster import warm_up
 from cluster.backlog import Backlog
 from cluster.figure_helper import FigureHelper
-from cluster.interrupts import interruptible
 from cluster.result_writer import ResultWriter
 from cluster.runtime.early_start import EarlyStart
 from cluster.runtime.session import find_cluster, ray_session, usable_cpus
@@ -30,6 +31,7 @@ from replay.common.atomic import write_bytes
 from replay.results.caveats import caveats
 from replay.results.folder import ResultsFolder
 from replay.results.reuse import run_list_for
+from replay.sweeps.batch import raise_if_interrupted
 from replay.sweeps.sweep import Sweep
 from replay.traces.source import Notify, silent
 
@@ -109,6 +111,20 @@ def prepared(
         sweep = prepare(notify=notify_both)
         ray.wait()
         yield sweep
+
+
+@contextmanager
+def interruptible() -> Iterator[None]:
+    """Make Ctrl-C and SIGTERM end a sweep the same way, as a KeyboardInterrupt."""
+    with ExitStack() as stack:
+        if threading.current_thread() is threading.main_thread():
+            theirs = signal.signal(signal.SIGTERM, signal.default_int_handler)
+            stack.callback(signal.signal, signal.SIGTERM, theirs or signal.SIG_DFL)
+        try:
+            yield
+        except Exception as error:
+            raise_if_interrupted(error)
+            raise
 
 
 def default_folder(sweep: Sweep) -> Path:

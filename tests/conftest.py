@@ -7,6 +7,9 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from cluster.tracking.uri import QUIET
+from replay.common.garbage import collect_less_often
+
+collect_less_often()  # importing and compiling take a fifth less
 
 settings.register_profile(
     "seeded",
@@ -17,6 +20,13 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+def pytest_collection_modifyitems(items):
+    """A test that needs an MLflow store is slow, and so is all that starts Ray or a server."""
+    for item in items:
+        if "store" in getattr(item, "fixturenames", ()) or item.nodeid.startswith("tests/cluster/"):
+            item.add_marker("slow")
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -37,6 +37,7 @@ def test_a_controller_with_a_history_and_open_tickets(file):
 
 
 @pytest.mark.parametrize("file", files("controllers-[23]/busy-*"))
+@pytest.mark.slow
 def test_a_busy_controller_goes_on(file):
     """It is 300 jobs in, with some held and the last ticket undecided."""
     gate, expected = opened(FIXTURES / file), expected_of(file)

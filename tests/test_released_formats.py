@@ -62,6 +62,7 @@ def test_runs_keep_their_ids_and_rewards(experiment):
             assert reward == pytest.approx(released_reward, rel=1e-12)
 
 
+@pytest.mark.slow
 def test_a_folder_and_its_mlflow_store_take_more_runs(monkeypatch):
     shutil.copytree(FIXTURES / "results-1", "o")
     write("mlflow.db", gzip.decompress((FIXTURES / "mlflow-1.db.gz").read_bytes()))

@@ -184,9 +184,9 @@ class Pool:
         rows = self._sweep.rows
         start = rows.rows if self._stream.answer is None else self._stream.answer
         stop = min(rows.rows, start + max(1, BLOCK_BYTES // (8 * rows.width)))
-        return (
-            stream.append.remote(rows.read(start, stop)) if start < stop else stream.rows.remote()
-        )
+        if start < stop:
+            return stream.append.remote(rows.read(start, stop))
+        return stream.rows.remote()
 
     def _solver_on(self, node: str) -> _Service:
         placed = self._options(
@@ -243,9 +243,7 @@ class Pool:
 
     def _collect(self, worker: _Worker) -> None:
         call, task = worker.call, worker.task
-        worker.call = None
-        worker.task = None
-        worker.asked = None
+        worker.call = worker.task = worker.asked = None
         worker.played = 0
         worker.compiling = False
         try:

@@ -12,16 +12,7 @@ import polars as pl
 
 from replay.results import presentation, statistics, tables
 
-_FINALS = (
-    "reward",
-    "v_mix",
-    "v_fixed",
-    "v_hindsight",
-    "cr_fixed",
-    "cr_hindsight",
-    "accepted",
-    "solves",
-)
+_FINALS = "reward", "accepted", "solves", "cr_fixed", "cr_hindsight", *tables.BENCHMARKS
 _CAPACITY_FINALS = ("gain", "blocked", "priced_out", "no_room", "bound_gap")
 _PARAMS = ("policy", "label", "seed", "seeds", "rho", "horizon", "start")
 _LONGEST = 6000  # characters in a param

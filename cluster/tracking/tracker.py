@@ -42,14 +42,9 @@ class _StoredRun(NamedTuple):
 
 def _known(run: Run) -> _StoredRun:
     info, tags = run.info, run.data.tags
+    key, kind, sweep = tags["spucb.key"], tags["spucb.kind"], tags.get("spucb.sweep")
     return _StoredRun(
-        info.run_id,
-        info.start_time,
-        info.status,
-        tags["spucb.key"],
-        tags["spucb.kind"],
-        info.run_name or "",
-        tags.get("spucb.sweep"),
+        info.run_id, info.start_time, info.status, key, kind, info.run_name or "", sweep
     )
 
 
@@ -72,11 +67,8 @@ class Tracker:
         name = to.experiment or self._manifest["experiment"]["name"]
         self.experiment = experiment_id(self._client, name)
         self.view: str | None = None
-        self._inputs = [
-            DatasetInput(
-                Dataset(**self._entries.dataset()), [InputTag("mlflow.data.context", "replay")]
-            )
-        ]
+        context = InputTag("mlflow.data.context", "replay")
+        self._inputs = [DatasetInput(Dataset(**self._entries.dataset()), [context])]
         self._known: dict[str, _StoredRun] = {}
         for known in map(_known, self._stored_runs()):
             tick()

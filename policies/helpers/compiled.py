@@ -27,8 +27,6 @@ def compiled(function: Function, cached: bool = True, **options: Any) -> Functio
         dispatcher = numba.njit(cache=cached, **_OPTIONS, **options)(function)
     finally:
         config.CACHE_LOCATOR_CLASSES = theirs
-    if dispatcher is function:  # under NUMBA_DISABLE_JIT
-        return function
     compile_or_load = dispatcher.compile
 
     def compile_once(signature: Any) -> Any:

@@ -10,6 +10,7 @@ import numpy as np
 from policies.base import Planner, Stay
 from policies.catalogue import POLICIES
 from policies.first_come import FirstCome
+from policies.helpers import keyed
 from policies.helpers.arrays import read_only
 from policies.random import Random
 from policies.saddle.interior import interior
@@ -84,3 +85,4 @@ def for_live_use(run: Run) -> None:
         # `adaptive` calls all that any planner does, and a user's planner may derive from it.
         for_a_policy("adaptive", timed=False)
         for_any_problem()
+        keyed.tie_breakers(0, 0, 1)

@@ -25,6 +25,7 @@ from replay.scenarios.arrivals import ARRIVES, DURATION, ESTIMATE, Arrivals
 OUT_OF_ARRIVALS, PLAN_OVER, OUT_OF_ROOM, NO_SUCH_CONFIGURATION = range(4)
 
 _DRAWN_AHEAD = 512  # periods whose random numbers are drawn in one vectorised loop; any size works
+_our_step = cache(inlined)
 
 
 class Loop(NamedTuple):
@@ -55,9 +56,6 @@ def _step_of_rule(method: Any) -> Any:
     theirs = getattr(method, "py_func", method)
     copy = FunctionType(theirs.__code__, theirs.__globals__, closure=theirs.__closure__)
     return inlined(copy, boundscheck=True)  # so that a wrong index raises, and never crashes
-
-
-_our_step = cache(inlined)
 
 
 @cache

@@ -19,6 +19,7 @@ RUN_LIST = pl.Schema(
         "horizon": pl.Int64,
     }
 )
+BENCHMARKS = "v_mix", "v_fixed", "v_hindsight"
 _GROUP_TOTALS = ("arrivals", "admitted", "reward")
 
 
@@ -105,7 +106,7 @@ def unfold(records: pl.DataFrame, manifest: Mapping[str, Any]) -> Tables:
     last = series.filter(pl.col("step") == pl.col("horizon"))
     finals = [f"used/{name}" for name in spent] + [f"price/{name}" for name in resources]
     runs = records.select(
-        [*RUN_LIST, last["reward"], "v_mix", "v_fixed", "v_hindsight", last["regret"], last["cr"]]
+        [*RUN_LIST, last["reward"], *BENCHMARKS, last["regret"], last["cr"]]
     ).with_columns(
         cr_fixed=_ratio("horizon", "v_fixed"),
         cr_hindsight=_ratio("horizon", "v_hindsight"),

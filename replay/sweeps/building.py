@@ -155,9 +155,8 @@ def from_trace(
         source = open_trace(settings.trace, path.parent, trace, Path(scratch), notify)
         resources = list(source.settings.named_resources())
         amounts = Amounts(settings, resources, timed=bool(settings.trace.duration))
-        layout = _Layout(
-            settings.model_copy(update={"trace": source.settings}), resources, decisions
-        )
+        completed = settings.model_copy(update={"trace": source.settings})
+        layout = _Layout(completed, resources, decisions)
         needed = None if whole else history + max(settings.horizon)
         summary, rows = evaluate_trace(source, layout.derived, needed)
     usable = max(0, rows.rows - history)

@@ -168,10 +168,8 @@ class Expression:
                 return parsed
             values = cells.filter(parsed.is_null())
         example = str(next(iter(values.drop_nulls()), ""))[:60]
-        cure = (
-            cure
-            or f"Give each such value a number: CASE WHEN ... = '{example}' THEN 1 ELSE ... END"
-        )
+        numbering = f"CASE WHEN ... = '{example}' THEN 1 ELSE ... END"
+        cure = cure or f"Give each such value a number: {numbering}"
         raise InputError(
             f"{self.key}: '{self.shown}' gives values like '{example}', not numbers. {cure}."
         )

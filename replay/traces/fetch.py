@@ -74,9 +74,8 @@ def _complete(url: str, partial: Path, progress: Progress) -> None:
                 status = error.code if isinstance(error, urllib.error.HTTPError) else 500
                 if status == 416:  # nothing lies past what we have
                     return
-                failures, furthest = (
-                    (0, file.tell()) if file.tell() > furthest else (failures + 1, furthest)
-                )
+                failures = 0 if file.tell() > furthest else failures + 1
+                furthest = max(furthest, file.tell())
                 if failures == _TRIES or status < 500:
                     raise InputError(
                         f"Can't download {_shown(url)}: {redact(str(error), url)}. "

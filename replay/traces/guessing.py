@@ -67,10 +67,8 @@ def _without_duration(guess: dict[str, Any]) -> dict[str, Any]:
 def _revised_timing(
     guess: dict[str, Any], summary: TraceSummary, format: Format | None, notes: list[str]
 ) -> dict[str, Any] | None:
-    read, lost = (
-        summary.kept + summary.dropped.total() - summary.lost_to["trace.format"],
-        summary.lost_to,
-    )
+    lost = summary.lost_to
+    read = summary.kept + summary.dropped.total() - lost["trace.format"]
     if guess.get("time") and lost["trace.time"] > _MOST_LOST * read:
         notes.append(f"{guess['time']} is not the time, as {lost['trace.time']:,} rows lack it.")
         return _without_duration(guess) | {"time": None}

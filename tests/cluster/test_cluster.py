@@ -48,8 +48,10 @@ def test_an_address_where_no_ray_answers(listening):
     assert status == 2 and f"No Ray cluster answers at {address}" in output
 
 
-def test_a_cluster_without_cpus(cluster):
-    status, output = ended(on(cluster, "example-1"))
+def test_a_cluster_without_cpus(cluster, monkeypatch):
+    monkeypatch.setattr("cluster.actors.watchdog._QUIET", 0.5)
+    monkeypatch.setattr("cluster.actors.watchdog._FOR_AN_AUTOSCALER", 3.0)
+    status, output = cli("run", "example-1", "--address", cluster.address, "--no-mlflow")
     assert status == 2 and "Waiting for the Ray cluster" in output and "no free CPU" in output
 
 
@@ -77,7 +79,8 @@ def test_after_the_users_own_init_our_code_is_shipped_and_a_slow_worker_awaited(
             raise LookupError(sys.modules["replay.engine"].__file__)
 
     monkeypatch.setattr("cluster.actors.watchdog._FOR_AN_AUTOSCALER", 2.0)
-    slow = write("slow-python", f'#!/bin/sh\nsleep 9\nexec {sys.executable} "$@"\n').absolute()
+    monkeypatch.setattr("cluster.actors.watchdog._QUIET", 1.0)
+    slow = write("slow-python", f'#!/bin/sh\nsleep 3\nexec {sys.executable} "$@"\n').absolute()
     slow.chmod(0o755)
     node = cluster.add_node(num_cpus=1)
     try:

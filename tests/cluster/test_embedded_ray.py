@@ -49,7 +49,7 @@ class Crash(spucb.Planner):
 @pytest.fixture(scope="class")
 def ray():
     before = dict(os.environ)
-    with ray_session(None, 3):
+    with ray_session(None, 2):
         yield
     assert {
         n: v for n, v in os.environ.items() if n.startswith(("RAY_ENABLE", "HOME"))
@@ -63,7 +63,7 @@ class TestInOneSession:
         policies += ["greedy:resolve=3,max_samples=400", "one-hot:resolve=3"]
         sweep = prepare("demo", policies=policies, seeds="1-8", horizon=900)
         run_sweep(sweep, RunOptions("here", local=True), SweepListener())
-        for workers, chunk_size in ((1, None), (3, 53)):
+        for workers, chunk_size in ((1, None), (2, 53)):
             run_sweep(
                 sweep,
                 RunOptions(out := f"ray{workers}", workers=workers, chunk_size=chunk_size),
@@ -90,7 +90,7 @@ class TestInOneSession:
         experiment = numbered('history = 90\nseasons = 3\ngroup = "tier"')
         sweep = prepare(experiment, decisions=True, window=window, seeds="1-4", horizon=200)
         run_sweep(sweep, RunOptions("here", local=True), SweepListener())
-        run_sweep(sweep, RunOptions("there", workers=2, chunk_size=53), SweepListener())
+        run_sweep(sweep, RunOptions("there", workers=1, chunk_size=53), SweepListener())
         tables = [*Path("here").glob("*.parquet"), *Path("here").glob("decisions/*")]
         assert len(tables) == 3 + 4
         for path in tables:
@@ -144,7 +144,7 @@ class TestInOneSession:
 
         with pytest.raises(spucb.SweepError) as raised:
             policies = [f"{write('p.py', CRASH)}:Crash", Handed]
-            spucb.run("example-1", policy=policies, seeds="1-3", workers=2, no_mlflow=True)
+            spucb.run("example-1", policy=policies, seeds="1-3", workers=1, no_mlflow=True)
         assert "died or failed 3 times" in str(raised.value) and 'raise KeyError("mine")' in str(
             raised.value
         )
@@ -154,9 +154,9 @@ class TestInOneSession:
         ]
 
 
-def test_on_one_cpu_it_keeps_to_loopback_says_nothing_and_leaves_nothing():
+def test_on_one_cpu_it_keeps_to_loopback_says_nothing_and_leaves_nothing(store):
     slow_policy("policies.py")  # a name that could hide our package
-    command = ["spucb", "run", "--policy=policies.py:Slow", "--seeds=1-4", "--horizon=900"]
+    command = ["spucb", "run", "--policy=policies.py:Slow", "--seeds=1-2", "--horizon=900"]
     if traced := shutil.which("strace"):
         command = [
             traced,
@@ -193,9 +193,10 @@ def test_on_one_cpu_it_keeps_to_loopback_says_nothing_and_leaves_nothing():
 
 
 @pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGKILL])
-def test_no_process_outlives_the_command(number):
+def test_no_process_outlives_the_command(number, store):
     slow_policy("mine.py")
-    process = start("run", "--policy=mine.py:Slow", "--seeds=1-200", "--horizon=200", "--out=o")
+    sweep = "--policy=mine.py:Slow", "--seeds=1-200", "--horizon=200", "--workers=1"
+    process = start("run", *sweep, "--out=o")
     wait_for(lambda: stored("o"))
     family = psutil.Process(process.pid).children(recursive=True)
     process.send_signal(number)

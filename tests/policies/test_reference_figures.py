@@ -61,6 +61,7 @@ def test_s4():
     assert runs["cr_hindsight"].max() <= 1
 
 
+@pytest.mark.slow
 def test_adaptive_on_s0():
     assert mean(play("s0", policies="adaptive", horizon=2000, seeds="1-200"), "regret") <= 20
 

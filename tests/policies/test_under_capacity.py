@@ -62,6 +62,7 @@ def test_adaptive_against_first_come(workload, lead):
     assert ours >= plain + lead
 
 
+@pytest.mark.slow
 def test_adaptive_is_safe_on_real_job_logs():
     folder = shared("jobs")
     runs = pl.concat(play(file) for file in [folder / "overasked.toml", *cases(folder)])

@@ -14,7 +14,8 @@ from tests.support.shared import ROOT, shared
 from tests.support.sweeps import cli, play, write
 
 
-def test_the_table_the_report_and_mlflow():
+@pytest.mark.figures
+def test_the_table_the_report_and_mlflow(store):
     status, output = cli(
         "run", "demo-capacity", "--seeds=1-2", "--horizon=800", "--local", "--out=o"
     )

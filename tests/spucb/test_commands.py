@@ -123,7 +123,8 @@ def test_the_table_comes_before_the_figures(monkeypatch):
     assert output.index("CR ± 95%") < output.index("drawing") < output.index("Report ")
 
 
-def test_a_second_drawer_writes_the_same_files():
+@pytest.mark.figures
+def test_the_figure_helper_writes_the_same_files():
     flags = "run", "example-1", "--seeds=1-2", "--local", "--no-mlflow"
     assert ended(start(*flags, "--out=o")).status == 0
     shared = {path: path.read_bytes() for path in Path("o/figures").iterdir()}

@@ -6,7 +6,7 @@ from tests.support.shared import ROOT
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
-def test_a_notebook_runs_and_ends_with_a_picture(path, monkeypatch):
+def test_a_notebook_runs_and_ends_with_a_picture(path, monkeypatch, store):
     monkeypatch.delenv("MPLBACKEND", raising=False)
     notebook = NotebookClient(nbformat.read(path, as_version=4), timeout=240).execute()
     assert any("image/png" in output.get("data", {}) for output in notebook.cells[-1].outputs)

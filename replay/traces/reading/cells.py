@@ -165,8 +165,5 @@ def _from_typed(cells: pl.Series, kind: Kind) -> pl.Series:
         return cells.cast(pl.String)
     if kind == "long":
         return numbers.whole(cells)
-    return (
-        (cells if cells.dtype.is_numeric() else cells.cast(pl.String))
-        .cast(pl.Float64, strict=False)
-        .fill_nan(None)
-    )
+    cells = cells if cells.dtype.is_numeric() else cells.cast(pl.String)
+    return cells.cast(pl.Float64, strict=False).fill_nan(None)

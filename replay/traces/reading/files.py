@@ -91,9 +91,8 @@ def locate(pattern: str, table: str | None, notes: list[str]) -> list[Path]:
         if others := [each.name for each in files if each not in tables]:
             notes.append(f"Left out {len(others)} other file(s) in {path}, such as {others[0]}.")
         for each in tables:
-            if each.suffix in (".gz", ".zip", ".zst", ".bz2", ".xz") and _unpacked_copies(
-                each
-            ) & set(tables):
+            is_packed = each.suffix in (".gz", ".zip", ".zst", ".bz2", ".xz")
+            if is_packed and _unpacked_copies(each) & set(tables):
                 raise InputError(f"{path} holds {each.name} both packed and not. Name one file.")
         return tables
     if path.exists():

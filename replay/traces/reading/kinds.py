@@ -31,9 +31,6 @@ def open_table(file: TableFile, encoding: str | None, notes: list[str]) -> Table
     if re.match(r"\[\s*[{\[\]]", start):
         return JsonArray(file, encoding)
     if start.startswith("{"):
-        return (
-            JsonLines(file, encoding)
-            if are_lines(head, file.name, encoding)
-            else JsonDocument(file, encoding)
-        )
+        kind = JsonLines if are_lines(head, file.name, encoding) else JsonDocument
+        return kind(file, encoding)
     return Delimited(file, encoding, notes)

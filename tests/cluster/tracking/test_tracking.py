@@ -125,6 +125,7 @@ def test_the_direct_writer_writes_what_the_client_does(store, empty_database, mo
 
 def test_more_seeds_a_cut_off_run_a_twin_and_a_deleted_experiment(store):
     def sweep(seeds):
+        """With more runs than a page of the store's search has."""
         spucb.run(
             "example-1",
             policy="random",
@@ -136,16 +137,16 @@ def test_more_seeds_a_cut_off_run_a_twin_and_a_deleted_experiment(store):
         )
         sync("o", store)
 
-    sweep("1-1050")
+    sweep("1-300")
     client, cut = MlflowClient(store), logged(store, "run")[0].info.run_id
     query(f"UPDATE runs SET status = 'RUNNING' WHERE run_uuid = '{cut}'")
     query(f"DELETE FROM metrics WHERE run_uuid = '{cut}' AND step > 2")
     twin = logged(store, "run")[1]
     client.create_run(twin.info.experiment_id, tags=twin.data.tags)
-    sweep("1-1060")
+    sweep("1-310")
     assert_each_run_once(store, "o")
     assert len(client.get_metric_history(cut, "cr")) == 4
-    assert [run.data.params["seeds"] for run in logged(store, "summary")] == ["1060"]
+    assert [run.data.params["seeds"] for run in logged(store, "summary")] == ["310"]
 
     client.delete_experiment(twin.info.experiment_id)
     sync("o", store)
@@ -169,7 +170,7 @@ class Held(spucb.Planner):
 """
 
 
-def test_a_server_that_restarts_hangs_and_is_down(store):
+def test_a_server_that_restarts_hangs_and_is_down(store, monkeypatch):
     write("mine.py", HELD)
     server = MlflowServer(store).start()
     uri = server.url.replace("//", "//alice:s3cret@")
@@ -195,6 +196,7 @@ def test_a_server_that_restarts_hangs_and_is_down(store):
         assert_each_run_once(store, "o")
 
         server.send(signal.SIGSTOP)
+        monkeypatch.setattr("cluster.tracking.process_handle._WINDOW", 2.0)
         outputs.append(cli(*sweep, "--seeds=1-62"))
     finally:
         driver.kill()

@@ -36,6 +36,7 @@ def outcome(policy):
 
 
 @pytest.mark.parametrize("policy", [Threshold, Compiled])
+@pytest.mark.slow
 def test_a_changed_global_makes_a_new_run_and_the_class_is_left_alone(policy, monkeypatch):
     def live():
         gate = spucb.Controller(policy, 1, [9], 9)
@@ -83,6 +84,7 @@ print(parse_spec(Mine).digest)
 """
 
 
+@pytest.mark.slow
 def test_an_id_changes_when_behaviour_can_and_only_then():
     def digest(old="", new="", settings="LEVEL = 0\nOTHER = 1"):
         write("settings.py", settings), write("script.py", SCRIPT.replace(old, new, 1))
@@ -127,11 +129,13 @@ RUN = "print(spucb.run('example-1', policy=Mine, seeds=1, no_mlflow=True, local=
         ("replay.py", "import replay, spucb; Mine = replay.Mine", True),
     ],
 )
+@pytest.mark.slow
 def test_a_script_beside_a_namesake(file, start, local):
     write(file, MINE), write("script.py", f"{start}\n{RUN.format(local)}")
     assert subprocess.check_output([sys.executable, "script.py"], text=True) == "50\n"
 
 
+@pytest.mark.slow
 def test_a_namesake_that_cannot_work_is_named():
     write("policies/__init__.py", ""), write("policies/greedy.py", MINE)
     write("script.py", "from policies.greedy import Mine")

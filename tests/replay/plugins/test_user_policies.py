@@ -26,6 +26,7 @@ class Threshold(spucb.Policy):
 """
 
 
+@pytest.mark.slow
 def test_the_policies_in_the_docs_run():
     examples = {"Planner": "Periodic", "Policy": "Pacer", "Rule": "Pacing"}
     specs = [f"{documented(kind)}:{name}" for kind, name in examples.items()]
@@ -42,12 +43,14 @@ def test_the_policies_in_the_docs_run():
         ("learn(state, run, request, wanted): request.consumption[0] = 0", "readonly"),
     ],
 )
+@pytest.mark.slow
 def test_a_rule_cannot_reach_past_what_it_is_shown(method, message):
     write("bad.py", f"import spucb\nclass Bad(spucb.Rule):\n    @staticmethod\n    def {method}\n")
     with pytest.raises(AssertionError, match=message):
         play("example-1", policies="bad.py:Bad", seeds=1)
 
 
+@pytest.mark.slow
 def test_a_users_rule_is_told_of_each_stay_that_ends():
     class Listing(spucb.Rule):
         def start(self, run):
@@ -96,6 +99,7 @@ def test_a_copy_of_the_view_keeps_its_moment_and_can_be_changed():
     assert halved == pytest.approx(whole / 2, rel=0.25)
 
 
+@pytest.mark.slow
 def test_built_in_policies_can_be_subclassed():
     class Bolder(spucb.SpUcbOlp):
         def radius(self, run):

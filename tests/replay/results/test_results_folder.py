@@ -79,6 +79,7 @@ def test_files_that_are_not_ours_are_left_alone():
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
+@pytest.mark.slow
 def test_an_interrupted_sweep_goes_on_and_a_second_command_is_refused(number):
     slow_policy("mine.py")
     sweep = ["example-1", "--policy=mine.py:Slow", "--seeds=1-90"]
@@ -99,6 +100,7 @@ def test_an_interrupted_sweep_goes_on_and_a_second_command_is_refused(number):
     )
 
 
+@pytest.mark.slow
 def test_a_write_that_fails_loses_nothing():
     """A limit on the size of files fails a write midway, as a full disk does."""
     done_now("example-1", "--seeds=1")

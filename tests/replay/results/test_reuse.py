@@ -41,7 +41,7 @@ def test_a_run_that_was_asked_for_again_is_owed_until_it_succeeds(mood, status, 
     assert "Runs: 0 to do, 3 reused" in cli(*command).output
 
 
-def test_mlflow_shows_no_run_that_is_owed():
+def test_mlflow_shows_no_run_that_is_owed(store):
     command = "run", "example-1", f"--policy={write('p.py', MOODY)}:Moody", "--seeds=1-3", "--local"
     cli(*command), write("mood", "cross"), cli(*command, "--again")
     seeds = [run.data.params["seed"] for run in logged(f"sqlite:///{Path.cwd()}/mlflow.db", "run")]

@@ -120,7 +120,7 @@ class Reader(spucb.Planner):
 """
 
 
-def test_again_replaces_runs_in_the_folder_and_in_mlflow():
+def test_again_replaces_runs_in_the_folder_and_in_mlflow(store):
     flags = {"policy": f"{write('p.py', READER)}:Reader", "seeds": "1-2", "local": True, "out": "o"}
     write("price", "0")
     first = spucb.run("example-1", **flags, decisions=True)
@@ -128,7 +128,6 @@ def test_again_replaces_runs_in_the_folder_and_in_mlflow():
     second = spucb.run("example-1", **flags, again=True)
     assert (second["reward"] < first["reward"]).all() and not list(Path("o/decisions").iterdir())
     assert_frame_equal(spucb.run("example-1", **flags, no_mlflow=True), second)
-    store = f"sqlite:///{Path('mlflow.db').absolute()}"
     assert sorted(run.data.metrics["reward"] for run in logged(store, "run")) == sorted(
         second["reward"]
     )

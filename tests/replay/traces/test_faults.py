@@ -68,6 +68,7 @@ def test_form(form, block, monkeypatch):
     assert read(FORMS[form], settings='time = "t"') == list(range(1, 13))
 
 
+@pytest.mark.slow
 def test_a_seeded_fuzz_of_the_readers_gives_rows_or_clear_errors():
     random, outcomes = np.random.default_rng(0), set()
     for content in [
