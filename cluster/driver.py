@@ -28,6 +28,7 @@ from cluster.tracking.uri import Destination
 from policies.helpers import code_cache
 from policies.helpers.errors import InputError
 from replay.common.atomic import write_bytes
+from replay.engine.loop import kind_of
 from replay.results.caveats import caveats
 from replay.results.folder import ResultsFolder
 from replay.results.reuse import run_list_for
@@ -214,8 +215,9 @@ class _Driver:
         backlog = Backlog(sweep, writer.todo, writer.deliver)
         chunk_size = options.chunk_size or sweep.scenario.chunk_size
         if options.address is None:
-            policies, timed = sweep.policies.values(), sweep.scenario.timed
-            stack.enter_context(warm_up.in_background(policies, timed, for_ray=not options.local))
+            policies = sweep.policies.values()
+            kind = kind_of(sweep.scenario.timed, sweep.scenario.by_cell)
+            stack.enter_context(warm_up.in_background(policies, kind, for_ray=not options.local))
         if options.local:
             listener.stage(Stage.MEASURING)
             stack.enter_context(code_cache.on_compiling(listener.compiling))

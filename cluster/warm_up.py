@@ -1,6 +1,6 @@
 """Compiling ahead of need: all of it for `spucb compile`, or what a sweep is about to use.
 
-As a helper process, its arguments are `solver`, or `budget` or `capacity` and names of policies.
+As a helper process, its arguments are `solver`, or a kind of loop and names of policies.
 """
 
 import os
@@ -8,6 +8,7 @@ import sys
 import threading
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -23,7 +24,7 @@ from policies.saddle.columns import solve_into
 from policies.saddle.solve import solve
 from replay.controller import Controller
 from replay.engine import compiling
-from replay.engine.loop import loop_for
+from replay.engine.loop import BUDGET, BY_CELL, CAPACITY, loop_for
 from replay.plugins.specs import PolicySpec
 from replay.scenarios.arrivals import UNTIMED
 from replay.scenarios.scenario import Setting, TraceScenario
@@ -32,9 +33,10 @@ from replay.sweeps.measuring import measure
 from replay.traces.spool import Spool
 
 
-def _benchmarks(timed: bool) -> None:
+def _benchmarks(kind: str) -> None:
     """Measure a made-up trace, which under a budget is too long to be solved in one piece."""
-    horizon = 1000 if timed else 600_000
+    timed = kind == CAPACITY
+    horizon = 600_000 if kind == BUDGET else 1000
     rows = Spool(2)
     rows.append(np.column_stack([keyed.uniforms(0, 0, horizon), np.arange(horizon)]))
     one = np.ones(1)
@@ -53,12 +55,15 @@ def _benchmarks(timed: bool) -> None:
         windows=Windows(horizon, "first" if timed else "shuffled"),
         by_default=np.array([False]),
     )
+    if kind == BY_CELL:  # the first column, rounded down, is class 0
+        quotes = np.zeros((1, 2), np.int64)
+        scenario = replace(scenario, context=0, contexts=("a", "b"), quotes=quotes, delay=0)
     measure(scenario, rows, Setting(seed=0, rho=1.0, horizon=horizon))
 
 
-def _policies(timed: bool, names: Iterable[str]) -> None:
+def _policies(kind: str, names: Iterable[str]) -> None:
     for name in names:
-        compiling.for_a_policy(name, timed)
+        compiling.for_a_policy(name, kind)
 
 
 def _solver(for_ray: bool) -> None:
@@ -67,32 +72,38 @@ def _solver(for_ray: bool) -> None:
         wire.solve_by(wire.answer, [compiling.a_problem()])
 
 
+_LIVE: dict[str, dict[str, Any]] = {
+    BUDGET: {"budget": [1], "horizon": 1},
+    CAPACITY: {"capacity": [1]},
+    BY_CELL: {"capacity": [1], "late": True},
+}
+
+
 def compile_all() -> Path:
     if (root := code_cache.cache_root()) is None:
         raise InputError("No folder can keep compiled code. Set NUMBA_CACHE_DIR to a writable one.")
-    with _helpers([["capacity", *POLICIES]] if _is_uncompiled(timed=True) else []):
+    with _helpers([[kind, *POLICIES] for kind in (CAPACITY, BY_CELL) if _is_uncompiled(kind)]):
         _solver(for_ray=True)
-        for timed in (False, True):
-            _benchmarks(timed)
-            _policies(timed, POLICIES)
-            limits: dict[str, Any] = {"capacity": [1]} if timed else {"budget": [1], "horizon": 1}
+        for kind, limits in _LIVE.items():
+            _benchmarks(kind)
+            _policies(kind, POLICIES)
             for name, policy in POLICIES.items():
                 if not policy.clairvoyant:
                     Controller(name, 1, **limits)
     return root
 
 
-def _is_uncompiled(timed: bool) -> bool:
-    return not code_cache.is_cached(loop_for(Rule, timed).play)
+def _is_uncompiled(kind: str) -> bool:
+    return not code_cache.is_cached(loop_for(Rule, kind).play)
 
 
 @contextmanager
-def in_background(policies: Iterable[PolicySpec], timed: bool, for_ray: bool) -> Iterator[None]:
+def in_background(policies: Iterable[PolicySpec], kind: str, for_ray: bool) -> Iterator[None]:
     """On a first run, compile the solver and the engine side by side, and while Ray starts."""
     jobs = []
-    if code_cache.cache_root() and _is_uncompiled(timed):
+    if code_cache.cache_root() and _is_uncompiled(kind):
         names = dict.fromkeys(name for spec in policies for name in _built_in_bases(spec.cls))
-        jobs.append(["capacity" if timed else "budget", "random", *names])
+        jobs.append([kind, "random", *names])
         if for_ray and not code_cache.is_cached(solve_into):
             jobs.append(["solver"])
     with _helpers(jobs):
@@ -120,7 +131,7 @@ def main() -> None:
     if kind == "solver":
         _solver(for_ray=True)
     else:
-        _policies(kind == "capacity", names)
+        _policies(kind, names)
 
 
 if __name__ == "__main__":

@@ -14,7 +14,9 @@ TOTALS = np.dtype(
         ("horizon", np.int64),
         ("outlook", np.int64),  # the horizon; with no budget, a guess that doubles as the run grows
         ("opened", np.int64),  # requests that a live Controller has opened
+        ("context", np.int64),  # the class of the current request; 0 without classes
         ("accepted", np.int64),
+        ("reservations", np.int64),  # admitted requests whose true use is still to come
         ("blocked", np.int64),  # requests that were wanted, but didn't fit
         ("reward", np.float64),
         ("time", np.float64),  # of the current request
@@ -34,13 +36,22 @@ class Accounts(NamedTuple):
     held: NDArray[np.bool_]  # (d,) which resources are given back; the others have a budget
     timed: bool  # whether any resource is given back
     endless: bool  # whether all are, so that nothing has to last for the horizon
+    late: bool  # whether a request shows quotes, and its true reward and use come after serving
+    by_cell: bool  # whether the run is late or has classes, and so keeps the arrays at the end
     counts: Integers  # (K,) how often each configuration was chosen
     pending: Integers  # (K,) requests that a live Controller has opened and not yet decided
     budget: Floats  # (d,) for the whole run
-    used: Floats  # (d,)
+    used: Floats  # (d,) if late, what is settled and what is reserved
     capacity: Floats  # (d,) infinite for a resource under a budget
     in_use: Floats  # (d,) 0 for a resource under a budget
     in_use_error: Floats  # (d,) the rounding error of `in_use`, kept so that no capacity leaks
     peak: Floats  # (d,) the highest `in_use` so far
     estimates: Floats  # the running sum of all requests' estimated durations: see `helpers.means`
     sampled: Floats  # running sums of the samples' absolute rewards, and of each priced use
+
+    # A cell is a class under a configuration. Without classes, C is 1.
+    class_counts: Integers  # (C,) how many requests of each class have come
+    served: Integers  # (C, K) how many were admitted
+    awaited: Integers  # (C, K, 2) how many of those still await their reward, and their use
+    fits: Floats  # (C, K, 1 + d, 6) of the settled rewards and uses: see `helpers.regression`
+    settled: Floats  # (d,) the true use that is known, of each budget

@@ -29,6 +29,10 @@ class Plan(NamedTuple):
 
     Without a price, whatever fits is admitted. With `observe_only`, nothing is. Draws are
     independent, or with `evenly` spread out so that every stretch of periods follows the mixture.
+
+    With classes, a `mixture` (C, K) has a row for each. With late outcomes, a `correction`
+    (C, K, 1 + d, 2) has the intercept and slope of a line for the reward and for each use. Requests
+    are then priced on the lines' values at their quotes, though it is the quote that must fit.
     """
 
     mixture: ArrayLike
@@ -36,6 +40,7 @@ class Plan(NamedTuple):
     until: Until = Until()
     observe_only: bool = False
     evenly: bool = False
+    correction: ArrayLike | None = None
 
 
 # `plan` yields the problems that it wants solved, is sent their solutions, and returns a plan.
@@ -50,10 +55,25 @@ class Bounds(NamedTuple):
 
 
 class History(NamedTuple):
-    """Requests from before the run, oldest first, as they would be under every configuration."""
+    """Requests from before the run, oldest first, as they would be under each configuration.
+
+    What is not known, as under a configuration that didn't serve the request, is NaN.
+    """
 
     rewards: Floats  # (N, K)
     consumptions: Floats  # (N, K, d); like samples, times the estimate for what is given back
+
+
+class Outcome(NamedTuple):
+    """What an admitted request turned out to earn and use. A reward that will never come is NaN."""
+
+    context: int
+    configuration: int
+    reward: float
+    consumption: Floats  # (d,)
+    quoted_reward: float
+    quoted_consumption: Floats  # (d,)
+    period: int  # in which it was admitted
 
 
 class _Account(Generic[T]):
@@ -95,12 +115,17 @@ class RunView:
     seasons: int | None = None  # how many stretches the history has, if each is like the run
     solves: int = 0
     estimate: float = 0.0  # of the current request's duration, during `Policy.admit`
+    contexts: tuple[str | None, ...] = ()  # the names of the classes, if there are any
+    history_contexts: Integers | None = None  # (N,) the classes of the history's requests
+    correction: Floats | None = None  # the true one, like `optimum`: see `Plan`
 
     period, horizon, outlook, time = _Total[int](), _Total[int](), _Total[int](), _Total[float]()
     held, timed, endless = _Account[NDArray[np.bool_]](), _Account[bool](), _Account[bool]()
     counts, pending = _Account[Integers](), _Account[Integers]()
     budget, used = _Account[Floats](), _Account[Floats]()
     capacity, in_use = _Account[Floats](), _Account[Floats]()
+    context, late, class_counts = _Total[int](), _Account[bool](), _Account[Integers]()
+    awaited, fits, settled = _Account[Integers](), _Account[Floats](), _Account[Floats]()
 
     def __post_init__(self) -> None:
         # An array's only item is read twice as fast as a record's field.
@@ -130,6 +155,8 @@ class RunView:
     def remaining(self) -> Floats:
         """(d,) the budget that is left. Capacity that stood idle is not saved up."""
         left = self.budget - self.used
+        if self.late:  # quotes that were too low may have overspent it
+            left = np.maximum(left, 0.0)
         if not self.timed:
             return left
         to_come = self.budget * (1 - self.period / self.horizon)
@@ -172,10 +199,13 @@ class Moment(NamedTuple):
     price: Floats  # the rule may set it: it is logged, and gives the next request's `cost`
     tag: Integers  # (1,) what `admit` puts here comes back with the request's `Stay`
     held: NDArray[np.bool_]
+    context: int = 0  # the class of the current request
 
 
 class Request(NamedTuple):
-    """A request, as a compiled `Rule` sees it."""
+    """A request, as a compiled `Rule` sees it. If its outcome is late, these are its quotes, and
+    `reward`, `priced` and `cost` have any correction that the plan gave.
+    """
 
     configuration: int
     reward: float
@@ -184,6 +214,7 @@ class Request(NamedTuple):
     priced: Floats  # (d,) its consumption, times the estimate for what is given back
     cost: float  # price . priced
     fits: bool
+    quoted_reward: float = 0.0  # `reward` before any correction
 
 
 class Stay(NamedTuple):
@@ -195,12 +226,13 @@ class Stay(NamedTuple):
     estimate: float
     duration: float
     tag: int = 0
+    context: int = 0
 
 
 class Rule(BasePolicy):
     """A policy that acts on every request, at compiled speed.
 
-    Numba compiles the four static methods into the engine's loop. They share `state`, which `start`
+    Numba compiles the static methods into the engine's loop. They share `state`, which `start`
     sets: a NamedTuple of numbers that stay as they are and arrays that they change in place.
     The default methods follow the plan in force.
     """
@@ -226,6 +258,10 @@ class Rule(BasePolicy):
     def ended(state: Any, run: Moment, stay: Stay) -> None:
         """Called when a request gives its capacity back."""
 
+    @staticmethod
+    def settled(state: Any, run: Moment, outcome: Outcome) -> None:
+        """Called when an admitted request's late outcome is known."""
+
 
 class Planner(BasePolicy, ABC):
     """A policy that makes a plan now and then, which the engine plays at compiled speed."""
@@ -237,6 +273,9 @@ class Planner(BasePolicy, ABC):
     def admission_rule(self, run: RunView) -> Rule:
         """What carries the plans out. Called once, after `start`."""
         return Rule()
+
+    def settled(self, run: RunView, outcome: Outcome) -> None:
+        """Called when a late outcome is known. `run.fits` sums them up, and costs no such call."""
 
 
 class Policy(BasePolicy, ABC):
@@ -251,3 +290,6 @@ class Policy(BasePolicy, ABC):
     @abstractmethod
     def admit(self, run: RunView, k: int, reward: float, consumption: Floats) -> bool:
         """Whether to admit the request. The engine rejects it all the same if it doesn't fit."""
+
+    def settled(self, run: RunView, outcome: Outcome) -> None:
+        """Called when an admitted request's late outcome is known."""

@@ -29,12 +29,14 @@ class Greedy(Planner):
     resolve: Resolve = "doubling"
     epsilon: Annotated[float, Field(ge=0, lt=1)] | None = None
     max_samples: SampleLimit = 2**20
+    _horizon = None  # type: int | None
 
     def start(self, run: RunView) -> None:
         self._calibrate(run)
 
     def _calibrate(self, run: RunView) -> None:
-        """Work out what depends only on the budget and the outlook, which move under capacity."""
+        """Work out what depends only on the budget and the outlook, which may be estimates."""
+        self._horizon = run.horizon
         default = math.sqrt(math.log(run.outlook) / run.outlook)
         epsilon = default if self.epsilon is None else self.epsilon
         self._safe_budget = (1 - epsilon) * run.budget / run.horizon
@@ -47,7 +49,7 @@ class Greedy(Planner):
         """Observe each configuration once, then price the safe budget against the surpluses."""
         if not tried_all(run):
             return round_robin(run, observe_only=True)
-        if run.timed:
+        if run.timed or run.horizon != self._horizon:
             self._calibrate(run)
         saddle = yield SaddleProblem(run.samples, self._safe_budget, self.radius(run))
         return Plan(saddle.mixture, saddle.price, next_solve(run, self.resolve))

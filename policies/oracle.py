@@ -30,7 +30,8 @@ class Scheduled(Rule):
 class Oracle(Planner):
     """The true mixture and price from the first period; under capacity, the best schedule.
 
-    It never corrects itself, so it draws evenly: independent draws would leave about 1% of a
+    With classes it has a mixture for each, and with late outcomes the true correction of quotes.
+    It never adapts, so it draws evenly: independent draws would leave about 1% of a
     budget unspent after 5,000 periods by chance alone. The schedule is the solution of the LP over
     time, rounded to fit.
     """
@@ -40,7 +41,8 @@ class Oracle(Planner):
 
     def plan(self, run: RunView) -> Plan:
         assert run.optimum is not None
-        return Plan(run.optimum.mixture, run.optimum.price * (1 + _MARGIN), evenly=True)
+        price = run.optimum.price * (1 + _MARGIN)
+        return Plan(run.optimum.mixture, price, evenly=True, correction=run.correction)
 
     def admission_rule(self, run: RunView) -> Rule:
         return Scheduled() if run.timed else Rule()

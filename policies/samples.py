@@ -8,6 +8,8 @@ import numpy as np
 from policies.helpers.arrays import Floats, Integers
 from policies.helpers.compiled import compiled
 
+ONE_CLASS = np.ones(1)  # the shares of a problem without a context
+
 
 class Replacements(NamedTuple):
     """The latest samples that a full reservoir overwrote. The nth is in entry n % entries."""
@@ -29,16 +31,22 @@ class Samples:
         A sample has one option, except for the seer of `v_hindsight`, who admits a request under
         whichever configuration pays most.
     sizes: (K,) how many columns of `values` are filled.
+    shares: (C,) of the classes, which sum to 1. With C classes, `values` and `sizes` have C * K
+        cells in place of K configurations, and class c under configuration k is cell c * K + k.
     periods: (K, capacity) when each arrived, for a run's own samples alone.
+    contexts: (K, capacity) likewise, the class of each. It has no rows in a run without classes.
     part_of: for the result of `only`, the samples that it is taken from and its configuration.
     """
 
+    shares: Floats = ONE_CLASS
     periods: Integers = np.zeros((0, 0), np.int64)
+    contexts: Integers = np.zeros((0, 0), np.int64)
     part_of: "tuple[Samples, int] | None" = None
 
-    def __init__(self, values: Floats, sizes: Integers) -> None:
+    def __init__(self, values: Floats, sizes: Integers, shares: Floats = ONE_CLASS) -> None:
         self.values = values
         self.sizes = sizes
+        self.shares = shares
 
     def __setstate__(self, state: Any) -> None:
         """Earlier releases pickled slots, as the second of a pair."""
@@ -58,6 +66,10 @@ class Samples:
             samples.values[k, 0, 0, :size] = reward
             samples.values[k, 0, 1:, :size] = consumption.T
         return samples
+
+    def mixture_of(self, weights: Floats) -> Floats:
+        """A weight for each cell as a mixture: (C, K), or (K,) for one class."""
+        return weights if len(self.shares) == 1 else weights.reshape(len(self.shares), -1)
 
     def rewards(self, k: int) -> Floats:
         """(N,) the rewards seen under configuration k."""
@@ -82,11 +94,15 @@ class Samples:
         """Make room for more. Only a run's own samples grow."""
         values = np.empty((*self.values.shape[:3], capacity))
         periods = np.empty((len(values), capacity), np.int64)
+        contexts = np.empty((len(self.contexts), capacity), np.int64)
         for k, size in enumerate(self.sizes):
             values[k, :, :, :size] = self.values[k, :, :, :size]
             periods[k, :size] = self.periods[k, :size]
+            if len(contexts):
+                contexts[k, :size] = self.contexts[k, :size]
         self.values = values
         self.periods = periods
+        self.contexts = contexts
 
 
 @compiled

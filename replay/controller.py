@@ -3,24 +3,29 @@
 import copy
 import math
 import threading
+from collections.abc import Iterable, Sequence
 from os import PathLike
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from policies.base import Stay
+from policies.base import Outcome, Stay
 from policies.helpers.arrays import Floats
 from policies.helpers.errors import InputError
 from replay.common import checks, limits
 from replay.engine import compiling
-from replay.engine.run import Run, RunSetup
+from replay.engine.run import FIRST_GUESS, Run, RunSetup
 from replay.engine.solving import solve_inline
-from replay.engine.tickets import OrderError, Ticket, TicketBook
+from replay.engine.tickets import OrderError, Pending, Ticket, TicketBook
 from replay.plugins.specs import Spec, parse_spec
 from replay.saving import files, snapshots
 
 _ENDLESS = 2**40  # the horizon of a Controller that needs none
+
+
+def _numbered(names: Iterable[str | None]) -> dict[str, int]:
+    return {str(name): number for number, name in enumerate(names)}
 
 
 class Controller:
@@ -28,8 +33,12 @@ class Controller:
 
     `capacity` is given back, and `budget` has to last for `horizon` requests; if both are given,
     the budget's resources come last. Threads may share it. A call that is refused changes nothing.
-    `history` is earlier requests' rewards (N, K) and consumptions (N, K, d), and `seasons` says
-    that it is so many stretches in a row, each like the horizon.
+    `until`, in place of `horizon`, is the time that the budget has to last to.
+
+    `contexts` names the classes of requests. With `late`, `decide` takes quotes, and `settle` the
+    truth. `history` is earlier requests' rewards (N, K) and consumptions (N, K, d), with NaN where
+    not known, and perhaps their classes (N,). `seasons` says that it is so many stretches in a
+    row, each like the horizon.
 
     >>> gate = Controller("first-come", configurations=1, capacity=[4])
     >>> first, second = gate.open(time=0.0), gate.open(time=1.0)
@@ -38,6 +47,14 @@ class Controller:
     >>> gate.release(first, time=12.0)
     >>> gate.in_use.tolist()
     [0.0]
+
+    >>> gate = Controller("first-come", 1, budget=[5.0], horizon=10, contexts=["code"], late=True)
+    >>> ticket = gate.open(context="code")
+    >>> gate.decide(ticket, 1.0, [2.0]), gate.remaining.tolist()
+    (True, [3.0])
+    >>> gate.settle(ticket, reward=0.9, consumption=[0.5])
+    >>> gate.remaining.tolist()
+    [4.5]
     """
 
     def __init__(
@@ -49,20 +66,33 @@ class Controller:
         seed: int = 0,
         *,
         capacity: ArrayLike | None = None,
-        history: tuple[ArrayLike, ArrayLike] | None = None,
+        history: Sequence[ArrayLike] | None = None,
         seasons: int | None = None,
+        contexts: Iterable[str | int] | None = None,
+        late: bool = False,
+        until: float | None = None,
     ) -> None:
         spec = parse_spec(policy)
         if budget is None and capacity is None:
             raise InputError("Give a capacity, which is given back, or a budget, or both.")
         held = checks.amounts("capacity", capacity)
         spent = checks.amounts("budget", budget)
-        if horizon is None and budget is None:
+        if until is not None:
+            if budget is None or horizon is not None:
+                raise InputError(
+                    "until says how long a budget lasts. Give budget=, and no horizon=."
+                )
+            horizon, until = FIRST_GUESS, checks.number("until", until)
+        elif horizon is None and budget is None:
             horizon = _ENDLESS
         else:
             horizon = checks.whole("horizon", horizon, 1, limits.HORIZON)
         configurations = checks.whole("configurations", configurations, 1, limits.CONFIGURATIONS)
-        past = checks.history(history, configurations, len(held) + len(spent))
+        if late not in (True, False):
+            raise InputError(f"late must be True or False; got {late!r:.80}.")
+        names = checks.contexts(contexts, configurations)
+        resources = len(held) + len(spent)
+        past, past_classes = checks.history(history, configurations, resources, _numbered(names))
         if seasons is not None:
             if past is None:
                 raise InputError("seasons says how the history divides. Give history= too.")
@@ -72,11 +102,15 @@ class Controller:
             history=past,
             seasons=seasons,
             limits=np.concatenate([held, spent]),
-            held=np.arange(len(held) + len(spent)) < len(held),
+            held=np.arange(resources) < len(held),
             horizon=horizon,
             code_digest=spec.digest,
             seed=checks.whole("seed", seed, 0, limits.SEED),
             points=0,
+            contexts=names,
+            history_contexts=past_classes,
+            delay=0 if late else None,
+            until=until,
         )
         # `spec` holds a copy of a user's class, which pickle couldn't name. So use the original.
         if isinstance(policy, str):
@@ -93,6 +127,7 @@ class Controller:
         self._book = book
         self._lock = threading.RLock()
         self._capacities = int(run.view.held.sum())
+        self._classes = _numbered(run.view.contexts)
         compiling.for_live_use(run)
 
     def _copy(self, array: Floats) -> Floats:
@@ -106,7 +141,12 @@ class Controller:
 
     @property
     def mixture(self) -> Floats:
-        return self._copy(self._run.view.mixture)
+        """(K,) of the plan in force; with contexts (C, K), a row for each class."""
+        with self._lock:
+            plan = self._run.plan
+            mixture = plan.mixtures if plan.control["by_class"][0] else plan.mixture
+            shape = plan.mixtures.shape if self._classes else plan.mixture.shape
+            return np.resize(mixture, shape)
 
     @property
     def in_use(self) -> Floats:
@@ -115,9 +155,9 @@ class Controller:
 
     @property
     def remaining(self) -> Floats:
-        """What is left of each budget."""
+        """What is left of each budget, after any reservations. Below 0, it is overspent."""
         with self._lock:
-            return self._run.view.remaining[self._capacities :]
+            return (self._run.view.budget - self._run.view.used)[self._capacities :]
 
     @property
     def period(self) -> int:
@@ -126,65 +166,129 @@ class Controller:
 
     @property
     def tickets(self) -> list[Ticket]:
-        """Those that await `decide` or `release`, oldest first."""
+        """Those that await `decide`, `settle` or `release`, oldest first."""
         with self._lock:
-            return list(self._book.tickets.values())
+            return [pending.ticket for pending in self._book.open.values()]
 
-    def open(self, time: float | None = None) -> Ticket:
-        """A ticket for a request that has arrived. Under capacity, `time` says when."""
+    def open(self, time: float | None = None, context: str | int | None = None) -> Ticket:
+        """A ticket for a request that has arrived. Under capacity or `until`, `time` says when."""
         with self._lock:
-            view, now = self._run.view, self._checked_time(time)
-            if view.period + sum(view.pending.tolist()) == view.horizon:
+            run, now = self._run, self._checked_time(time)
+            number = checks.class_of(context, self._classes)
+            if run.until is None:
+                if run.taken == run.view.horizon:
+                    raise OrderError(
+                        f"All {run.taken:,} periods are over or open. Start a new Controller."
+                    )
+            elif now is None:
+                raise InputError("With until=, give the time, by the same clock.")
+            elif now > run.until:
                 raise OrderError(
-                    f"All {view.horizon:,} periods are over or open. Start a new Controller."
+                    f"time = {now!r} is past until = {run.until!r}. Start a new Controller."
                 )
-            return self._book.issue(*solve_inline(self._run.open(now)), now)
+            return self._book.issue(*solve_inline(run.open(now, number)), now, number)
 
     def decide(
         self, ticket: Ticket, reward: float, consumption: ArrayLike, duration: float | None = None
     ) -> bool:
-        """Whether to admit the request. Under capacity, `duration` is an estimate of its stay."""
+        """Whether to admit the request. Under capacity, `duration` is an estimate of its stay.
+
+        With `late`, the reward and each budget's consumption are quotes, and the latter is reserved.
+        """
         with self._lock:
-            run, book = self._run, self._book
-            book.check(ticket)
-            if ticket.number in book.stays:
-                raise OrderError(f"Ticket {ticket.number} is admitted already. Release it next.")
+            run, pending = self._run, self._book.find(ticket)
+            if pending.is_admitted:
+                step = "Settle" if pending.outcome else "Release"
+                raise OrderError(f"Ticket {ticket.number} is admitted already. {step} it next.")
             k, reward = ticket.configuration, checks.number("reward", reward)
             use = checks.consumption(consumption, run.view.resources)
             estimate = self._checked_duration(duration)
+            run.enter_class(pending.context)
             if run.must_plan:
                 solve_inline(run.plan_again())
             admitted = run.decide(k, reward, use, estimate, duration=math.inf)
             run.close(k)
             if admitted and self._capacities:
-                book.stays[ticket.number] = Stay(k, reward, use, estimate, math.nan, run.tag)
-            else:
-                book.close(ticket)
+                pending.stay = Stay(k, reward, use, estimate, math.nan, run.tag, pending.context)
+            if admitted and run.view.late:
+                period = run.view.period - 1
+                pending.outcome = Outcome(pending.context, k, math.nan, use, reward, use, period)
+                pending.awaits_reward = pending.awaits_use = True
+                if run.view.endless:  # no use is late
+                    self._settle(pending, None, use)
+            self._book.close_if_done(pending)
             return admitted
+
+    def settle(
+        self, ticket: Ticket, reward: float | None = None, consumption: ArrayLike | None = None
+    ) -> None:
+        """Tell what an admitted request earned, or used of the budgets, or both: each only once.
+
+        A `reward` of NaN says that none will come. A request that failed unbilled used 0.
+        """
+        with self._lock:
+            view = self._run.view
+            if not view.late:
+                raise OrderError("settle() is for quotes. Give the Controller late=True.")
+            pending = self._book.find(ticket)
+            if not pending.is_admitted:
+                raise OrderError(f"Ticket {ticket.number} is not decided yet. Call decide() first.")
+            if reward is None and consumption is None:
+                raise InputError("Give settle() the reward, the consumption, or both.")
+            use = None if consumption is None else checks.true_use(consumption, view.held)
+            if view.endless and reward is not None:
+                use = None
+            for name, given, awaited in [
+                ("reward", reward, pending.awaits_reward),
+                ("consumption", use, pending.awaits_use),
+            ]:
+                if given is not None and not awaited:
+                    raise OrderError(f"The {name} of ticket {ticket.number} is settled already.")
+            self._settle(pending, None if reward is None else checks.true_reward(reward), use)
+
+    def _settle(self, pending: Pending, reward: float | None, use: Floats | None) -> None:
+        outcome = pending.outcome
+        assert outcome is not None
+        if reward is not None:
+            outcome, pending.awaits_reward = outcome._replace(reward=reward), False
+        if use is not None:
+            use = np.where(self._run.view.held, outcome.quoted_consumption, use)
+            outcome, pending.awaits_use = outcome._replace(consumption=use), False
+        is_whole = not (pending.awaits_reward or pending.awaits_use)
+        pending.outcome = None if is_whole else outcome
+        self._book.close_if_done(pending)
+        self._run.settle(outcome, (reward is not None, use is not None, is_whole))
 
     def release(self, ticket: Ticket, time: float | None = None) -> None:
         """Give back what an admitted request holds, or withdraw one that was never decided."""
         with self._lock:
-            run, book = self._run, self._book
-            book.check(ticket)
-            if stay := book.stays.get(ticket.number):
+            run, pending = self._run, self._book.find(ticket)
+            if pending.stay:
                 now = self._checked_time(time)
                 assert now is not None and ticket.time is not None
-                run.release(stay, ticket.time, now)
+                run.release(pending.stay, ticket.time, now)
+                pending.stay = None
+            elif pending.outcome:
+                raise OrderError(
+                    f"Ticket {ticket.number} holds no capacity, and is still to be settled. If it "
+                    "failed unbilled, settle it with a reward of NaN and a consumption of 0."
+                )
             else:
                 if time is not None:
                     run.pass_time(self._checked_time(time))
                 run.close(ticket.configuration)
-            book.close(ticket)
+            self._book.close_if_done(pending)
 
-    def select(self) -> int:
+    def select(self, context: str | int | None = None) -> int:
         """Under a budget, one request at a time: the next one's configuration, from 0."""
         with self._lock:
             if self._capacities:
                 raise OrderError("Under capacity, use open(), decide() and release().")
+            if self._run.view.late or self._run.until is not None:
+                raise OrderError("With late= or until=, use open(), decide() and any settle().")
             if self._book.selected is not None:
                 raise OrderError("select() was called twice. Call admit() for the first request.")
-            ticket = self.open()
+            ticket = self.open(context=context)
             self._book.selected = ticket.number
             return ticket.configuration
 
@@ -193,7 +297,7 @@ class Controller:
         with self._lock:
             if self._book.selected is None:
                 raise OrderError("admit() was called before select(). Call select() first.")
-            return self.decide(self._book.tickets[self._book.selected], reward, consumption)
+            return self.decide(self._book.open[self._book.selected].ticket, reward, consumption)
 
     def _checked_time(self, time: Any) -> float | None:
         if not self._capacities:

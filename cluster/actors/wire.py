@@ -1,8 +1,8 @@
 """A batch of saddle problems as one message, and their solutions as another.
 
-A request is d, and then for each problem: K, its sizes, bonus, budget and starting price, and the
-filled part of its samples. A reply has each problem's mixture, price, value and gap. The answers
-are those of `solve`, bit for bit.
+A request is d, and then for each problem: its numbers of cells and of classes, its sizes, bonus,
+shares, budget and starting price, and the filled part of its samples. A reply has each problem's
+mixture, price, value and gap. The answers are those of `solve`, bit for bit.
 """
 
 from collections.abc import Callable
@@ -24,7 +24,7 @@ def solve_by(ask: Callable[[bytes], bytes], problems: Problems) -> Answers:
     message[0] = resources
     at = 1
     for samples, budget, bonus, near in problems:
-        arrays = samples.values, samples.sizes, bonus, budget, near
+        arrays = samples.values, samples.sizes, bonus, samples.shares, budget, near
         while (end := _pack(*arrays, message, at)) > len(message):  # type: ignore[arg-type]
             message = lengthened(message[:at], 2 * end)
         at = end
@@ -34,7 +34,8 @@ def solve_by(ask: Callable[[bytes], bytes], problems: Problems) -> Answers:
     for problem in problems:
         middle = at + len(problem.samples.sizes)
         end = middle + resources
-        saddle = Saddle(reply[at:middle], reply[middle:end], reply.item(end), reply.item(end + 1))
+        mixture = problem.samples.mixture_of(reply[at:middle])
+        saddle = Saddle(mixture, reply[middle:end], reply.item(end), reply.item(end + 1))
         answers.append(saddle if saddle.gap < np.inf else ArithmeticError(OVERFLOW))
         at = end + 2
     return answers
@@ -48,9 +49,9 @@ def answer(request: bytes) -> bytes:
         at, filled = _solve_from(message, at, reply, filled)
         if at == len(message):
             return reply[:filled].tobytes()
-        values, sizes, bonus, budget, _, at = _unpack(message, at)
+        values, sizes, bonus, shares, budget, _, at = _unpack(message, at)
         own = reply[filled : filled + len(sizes) + len(budget) + 2]
-        _solve_generally(Samples(values, sizes), budget, bonus, own)
+        _solve_generally(Samples(values, sizes, shares), budget, bonus, own)
         filled += len(own)
 
 
@@ -62,7 +63,7 @@ def _solve_generally(samples: Samples, budget: Floats, bonus: Floats, answer: Fl
     except ArithmeticError:
         answer[-1] = np.inf
     else:
-        answer[:] = *saddle.mixture, *saddle.price, saddle.value, saddle.gap
+        answer[:] = *saddle.mixture.ravel(), *saddle.price, saddle.value, saddle.gap
 
 
 @compiled
@@ -70,25 +71,27 @@ def _pack(
     values: Floats,
     sizes: Integers,
     bonus: Floats,
+    shares: Floats,
     budget: Floats,
     near: Floats,
     message: Floats,
     at: int,
 ) -> int:
     """Write a problem at `at`, if it fits there, and return where it ends."""
-    configurations, resources = len(sizes), len(budget)
-    end = at + 1 + 2 * configurations + 2 * resources
+    cells, resources = len(sizes), len(budget)
+    end = at + 2 + 2 * cells + len(shares) + 2 * resources
     for size in sizes:
         end += size * (resources + 1)
     if end > len(message):
         return end
-    message[at] = configurations
-    at += 1
-    for part in (sizes.astype(np.float64), bonus, budget, near):
+    message[at] = cells
+    message[at + 1] = len(shares)
+    at += 2
+    for part in (sizes.astype(np.float64), bonus, shares, budget, near):
         for value in part:
             message[at] = value
             at += 1
-    for k in range(configurations):
+    for k in range(cells):
         for row in range(resources + 1):
             for i in range(sizes[k]):
                 message[np.uint64(at + i)] = values[k, 0, row, i]
@@ -97,29 +100,32 @@ def _pack(
 
 
 @compiled
-def _unpack(message: Floats, at: int) -> tuple[Floats, Integers, Floats, Floats, Floats, int]:
+def _unpack(
+    message: Floats, at: int
+) -> tuple[Floats, Integers, Floats, Floats, Floats, Floats, int]:
     """The arguments of `_pack` for the problem at `at`, and where it ends."""
-    configurations, resources = int(message[at]), int(message[0])
-    header = message[at + 1 : at + 1 + 2 * configurations + 2 * resources].copy()
-    sizes, bonus = header[:configurations].astype(np.int64), header[configurations : -2 * resources]
+    cells, classes, resources = int(message[at]), int(message[at + 1]), int(message[0])
+    header = message[at + 2 : at + 2 + 2 * cells + classes + 2 * resources].copy()
+    sizes, bonus = header[:cells].astype(np.int64), header[cells : 2 * cells]
+    shares = header[2 * cells : -2 * resources]
     budget, near = header[-2 * resources : -resources], header[-resources:]
-    at += 1 + len(header)
-    values = np.empty((configurations, 1, resources + 1, max(1, sizes.max())))
-    for k in range(configurations):
+    at += 2 + len(header)
+    values = np.empty((cells, 1, resources + 1, max(1, sizes.max())))
+    for k in range(cells):
         for row in range(resources + 1):
             for i in range(sizes[k]):
                 values[k, 0, row, i] = message[np.uint64(at + i)]
             at += sizes[k]
-    return values, sizes, bonus, budget, near, at
+    return values, sizes, bonus, shares, budget, near, at
 
 
 @compiled
 def _solve_from(message: Floats, at: int, reply: Floats, filled: int) -> tuple[int, int]:
     """Solve until an answer isn't certified. Returns where that problem and that answer start."""
     while at < len(message):
-        values, sizes, bonus, budget, near, end = _unpack(message, at)
+        values, sizes, bonus, shares, budget, near, end = _unpack(message, at)
         own = reply[filled : filled + len(sizes) + len(budget) + 2]
-        solve_into(values, sizes, budget, bonus, near, own)
+        solve_into(values, sizes, shares, budget, bonus, near, own)
         if not own[-1] <= CERTIFIED * abs(own[-2]):
             break
         at = end

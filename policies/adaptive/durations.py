@@ -4,6 +4,7 @@ First, log(duration / estimate) is regressed on log(reward / (size * estimate)),
 is paid by the hour gives the duration away. Then that is corrected by the mean ratio of durations
 to it: over all requests, over those with the same estimate, and over those with the same size too.
 Users ask for the same few limits again and again, so such a bucket is mostly one user's like jobs.
+With a context, the first of those means is the class's, and each class has buckets of its own.
 While every estimate has been right, the prediction is the estimate.
 """
 
@@ -14,6 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from policies.adaptive.rehearsal import Retired
+from policies.helpers.arrays import Floats
 from policies.helpers.compiled import inlined
 from policies.helpers.means import MOST
 
@@ -22,7 +24,7 @@ Regression = Retired
 # Each mean is shrunk toward the coarser one, which counts as this many requests. The mean of an
 # estimate fades, since it is shared by users who come and go. All of these matter little within a
 # factor of 3.
-_PRIOR_OF_ALL, _PRIOR_OF_AN_ESTIMATE, _PRIOR_OF_A_SIZE = 1.0, 1.0, 3.0
+_PRIOR_OF_ALL, _PRIOR_OF_A_CLASS, _PRIOR_OF_AN_ESTIMATE, _PRIOR_OF_A_SIZE = 1.0, 1.0, 1.0, 3.0
 _MEMORY_OF_AN_ESTIMATE = 10.0
 _ROOM = 4096  # buckets. When half are taken, all are forgotten.
 _ANY_SIZE = -1
@@ -41,16 +43,23 @@ _BUCKET = np.dtype(
 class Predictor(NamedTuple):
     fit: NDArray[Any]  # one record: the means of x and y, and the sums of their centred products
     buckets: NDArray[Any]  # a hash table, in which a free entry has a count of 0
+    by_class: Floats = np.zeros((0, 2))  # (C, 2) each class's count, and its sum of ratios
 
 
-def new_predictor() -> Predictor:
-    return Predictor(np.zeros(1, _FIT), np.zeros(_ROOM, _BUCKET))
+def new_predictor(classes: int) -> Predictor:
+    return Predictor(np.zeros(1, _FIT), np.zeros(_ROOM, _BUCKET), np.zeros((classes, 2)))
 
 
 @inlined
 def _key(amount: float) -> Any:
     """Its leading bits, which are the same for amounts that differ only by rounding."""
     return (np.float64(amount).view(np.int64) + 2**11) >> 12
+
+
+@inlined
+def _key_in_class(estimate: float, context: int) -> Any:
+    """Rounding leaves 12 bits free, so among more classes than those count, some share buckets."""
+    return _key(estimate) + (context << 52)
 
 
 @inlined
@@ -84,24 +93,30 @@ def _mean_ratio(fit: Any) -> float:
 
 
 @inlined
-def predicted(predictor: Predictor, estimate: float, reward: float, size: float) -> float:
-    """The mean duration of such a request. All three must be positive."""
+def predicted(
+    predictor: Predictor, estimate: float, reward: float, size: float, context: int
+) -> float:
+    """The mean duration of such a request. Its estimate and size must be positive."""
     fit = predictor.fit[0]
     ratio = _mean_ratio(fit)
+    if len(predictor.by_class):
+        count, ratios = predictor.by_class[context]
+        ratio = (_PRIOR_OF_A_CLASS * ratio + ratios) / (_PRIOR_OF_A_CLASS + count)
     for key, prior in (
         (np.int64(_ANY_SIZE), _PRIOR_OF_AN_ESTIMATE),
         (_key(size), _PRIOR_OF_A_SIZE),
     ):
-        entry = _entry(predictor, _key(estimate), key)
+        entry = _entry(predictor, _key_in_class(estimate, context), key)
         ratio = (prior * ratio + entry["ratios"]) / (prior + entry["count"])
-    return ratio * _regressed(fit, estimate, _log_rate(estimate, reward, size))
+    x = _log_rate(estimate, reward, size) if reward > 0.0 else fit["x"]
+    return ratio * _regressed(fit, estimate, x)
 
 
 @inlined
 def observe(
-    predictor: Predictor, estimate: float, reward: float, size: float, duration: float
+    predictor: Predictor, estimate: float, reward: float, size: float, context: int, duration: float
 ) -> None:
-    """All four must be positive."""
+    """All four amounts must be positive."""
     fit = predictor.fit[0]
     x, y = _log_rate(estimate, reward, size), math.log(duration) - math.log(estimate)
     most = MOST * _mean_ratio(fit)
@@ -114,15 +129,18 @@ def observe(
     fit["yy"] += dy * (y - fit["y"])
     ratio = min(duration / _regressed(fit, estimate, x), most)
     fit["ratios"] += ratio
+    if len(predictor.by_class):
+        predictor.by_class[context, 0] += 1.0
+        predictor.by_class[context, 1] += ratio
 
     if 2 * fit["buckets"] >= _ROOM:
         fit["buckets"] = 0
         for entry in predictor.buckets:
             entry["count"] = entry["ratios"] = 0.0
     for key, kept in ((np.int64(_ANY_SIZE), 1.0 - 1.0 / _MEMORY_OF_AN_ESTIMATE), (_key(size), 1.0)):
-        entry = _entry(predictor, _key(estimate), key)
+        entry = _entry(predictor, _key_in_class(estimate, context), key)
         fit["buckets"] += entry["count"] == 0.0
-        entry["estimate"] = _key(estimate)
+        entry["estimate"] = _key_in_class(estimate, context)
         entry["size"] = key
         entry["count"] = kept * entry["count"] + 1.0
         entry["ratios"] = kept * entry["ratios"] + ratio

@@ -18,8 +18,7 @@ from policies.samples import Samples
 
 _OFF = 2.5  # standard errors, past which the history's level is taken to be wrong
 _HALF_TRUSTED = 0.3  # the relative error at which the history gets half its weight
-# Rows of the history that always count as still to come.
-_LEAST_AHEAD = 16  # rows
+_LEAST_AHEAD = 16  # rows of the history that always count as still to come
 _MOST_FUTURES = 16  # each costs a solve at every plan
 _WARM = 0.25  # a history without seasons counts as at most this share of the horizon
 _TRIED = 0.1  # and as at most this share of the tries that each configuration would get evenly
@@ -120,8 +119,7 @@ class Forecast:
                 weight = (1 - shares[k]) * size / own.sizes[k]
                 values[k, 0, :, ahead:size] = own.values[k, 0, :, : own.sizes[k]] * weight
 
-        # If the history is wrong about what was tried, it may be wrong about the rest: explore
-        # anew.
+        # If the history is wrong about what was tried, it may be wrong about the rest too.
         sound = (rewards.factors == 1).all() and (uses.factors == 1).all()
         tries = min(self._size, _TRIED * run.outlook / run.configurations) * trust * sound
         counts = memory.counts + max(1, int(tries))

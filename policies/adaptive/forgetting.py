@@ -18,8 +18,7 @@ from policies.samples import Samples
 
 # Thresholds, in standard errors. One full period of a wave stays below both.
 _TREND, _STEP = 4.5, 7.0
-# As a share of the level; smaller changes are ignored, however certain.
-_LEAST_CHANGE = 1e-3  # of the level
+_LEAST_CHANGE = 1e-3  # of the level; smaller changes are ignored, however certain
 _LEAST_IN_A_GROUP = 5  # with fewer samples in some group, no test is made
 # Each configuration keeps at least this many of its latest samples. Under a trend it keeps more,
 # since they can be scaled along it.

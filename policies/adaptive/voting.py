@@ -80,7 +80,7 @@ class Voting(Rule):
         self.state = Votes(
             totals=np.zeros(1, _TOTALS),
             clusters=shadows.new_clusters(_SHADOWS, run.resources),
-            predictor=durations.new_predictor(),
+            predictor=durations.new_predictor(len(run.contexts)),
             usual=means.new_sums(_BULKS + len(_POWERS)),
             loads=means.new_sums(run.resources),
             earned=np.zeros(_SHADOWS),
@@ -121,7 +121,8 @@ class Voting(Rule):
         totals.seen += 1
         if totals.seen == 1:
             totals.first_time = run.time
-        duration = durations.predicted(state.predictor, request.estimate, request.reward, largest)
+        known = request.estimate, request.quoted_reward, largest, run.context
+        duration = durations.predicted(state.predictor, *known)
         size, counted = _compare_with_the_usual(state, reward, request.estimate, duration)
         shadows.free_by(state.clusters, over_by(run.time, totals.first_time))
         takers = _offer(state, math.log(reward), fullness)
@@ -141,7 +142,8 @@ class Voting(Rule):
         largest = _fill_shares(state, run, stay.consumption)
         shadows.change_in_use(state.clusters, stay.tag, state.shares, -1.0)
         if stay.reward > 0.0 and stay.duration > 0.0 and largest * stay.estimate >= _NEGLIGIBLE:
-            durations.observe(state.predictor, stay.estimate, stay.reward, largest, stay.duration)
+            known = stay.estimate, stay.reward, largest, stay.context
+            durations.observe(state.predictor, *known, stay.duration)
 
 
 @inlined

@@ -1,7 +1,8 @@
 """The fast path: column generation on screened samples.
 
-A column is a configuration with a threshold price: the mean reward and consumption that it admits.
-The master's duals give the next price, and a pass over the samples gives the next columns.
+A column is a threshold price with a configuration for each class: the mean reward and consumption
+that it admits. The master's duals give the next price, and a pass over the samples gives the next
+columns.
 """
 
 import numpy as np
@@ -11,10 +12,10 @@ from policies.helpers.borrowing import borrowed
 from policies.helpers.compiled import compiled, inlined
 from policies.saddle.master import Master, add_columns, earned, new_master, optimise
 from policies.saddle.passes import admitted, objective, screen, workspace
+from policies.saddle.problem import split_bonus
 
 MAX_RESOURCES = 8  # with more, cutting planes converge too slowly
-# Screening pays from this many samples in the largest configuration.
-_SCREEN_FROM = 256  # samples in the largest configuration
+_SCREEN_FROM = 256  # screening pays from this many samples in the largest cell
 _REACH = 3.0  # screening keeps this many times sqrt(d N) samples; it affects only the speed
 _ROUGH = 2e-3  # the gap at which a subsample's price is good enough to screen around
 _EXACT = 1e-13  # the relative gap that is left to rounding
@@ -43,9 +44,11 @@ def _generate(
             lower = 0.0
             for dual in duals:
                 lower += dual
-            if objective(means, price, budget, bonus) - lower <= tolerance * abs(lower):
+            if objective(means, master.shares, price, budget, bonus) - lower <= tolerance * abs(
+                lower
+            ):
                 return
-        add_columns(master, means, budget, bonus)
+        add_columns(master, means, price, budget, bonus)
         pivots = optimise(master)
         for j in range(resources):
             price[j] = max(duals[j], 0.0) / budget[j]
@@ -72,32 +75,34 @@ def _subsample(values: Floats, sizes: Integers, stride: int) -> tuple[Floats, In
 
 @compiled
 def solve_into(
-    values: Floats, sizes: Integers, budget: Floats, bonus: Floats, near: Floats, answer: Floats
+    values: Floats,
+    sizes: Integers,
+    shares: Floats,
+    budget: Floats,
+    bonus: Floats,
+    near: Floats,
+    answer: Floats,
 ) -> None:
-    """Fill `answer` (K + d + 2,) with the mixture, price, value and gap.
+    """Fill `answer` (cells + d + 2,) with the mixture, price, value and gap.
 
     `near` is a price to start from, or NaN. The gap is infinite for a problem that this method
     doesn't take: one with many resources, or with a budget that is spent.
     """
-    configurations = len(sizes)
+    cells = len(sizes)
     resources = len(budget)
-    mixture, price = answer[:configurations], answer[configurations:-2]
+    mixture, price = answer[:cells], answer[cells:-2]
     answer[-2] = 0.0
     answer[-1] = np.inf
     warm = True
-    top = bonus[0]
     for j in range(resources):
         if resources > MAX_RESOURCES or not 0.0 < budget[j] < np.inf:
             return
         warm &= 0.0 <= near[j] < np.inf
-    for k in range(configurations):
-        top = max(top, bonus[k])
-    lead = np.empty(configurations)  # only differences matter, and a large bonus would cost digits
-    for k in range(configurations):
-        lead[k] = bonus[k] - top
+    lead = np.empty(cells)
+    top = split_bonus(bonus, shares, lead)
 
     work = workspace(values, sizes)
-    means = np.empty((configurations, resources + 1))
+    means = np.empty((cells, resources + 1))
     longest = work.shape[1]
     centre = np.empty(resources)
     for j in range(resources):
@@ -106,11 +111,11 @@ def solve_into(
     if longest >= _SCREEN_FROM and not warm:
         stride = int(longest ** (1 / 3) / 1.5)
         subsample, few = _subsample(values, sizes, stride)  # for a price to screen around
-        rough = new_master(lead, resources)
+        rough = new_master(lead, shares, resources)
         _generate(rough, subsample, few, budget, lead, centre, _ROUGH / stride, work, means)
         reach *= np.sqrt(stride)
 
-    master = new_master(lead, resources)
+    master = new_master(lead, shares, resources)
     while True:
         whole = longest < _SCREEN_FROM or reach * reach >= longest
         small, kept = (values, sizes) if whole else screen(values, sizes, centre, reach, work)
@@ -118,14 +123,14 @@ def solve_into(
             price[j] = centre[j]
         _generate(master, small, kept, budget, lead, price, 0.0, work, means)
         admitted(values, sizes, price, work, means)
-        upper = objective(means, price, budget, lead)
-        lower = earned(master, lead, mixture)
+        upper = objective(means, shares, price, budget, lead)
+        lower = earned(master, mixture)
         answer[-2] = upper + top
         answer[-1] = abs(upper - lower)
         if whole or upper - lower <= _EXACT * upper:
             return
         admitted(values, sizes, centre, work, means)
-        if upper < objective(means, centre, budget, lead):
+        if upper < objective(means, shares, centre, budget, lead):
             for j in range(resources):
                 centre[j] = price[j]
         reach *= 3.0

@@ -2,10 +2,11 @@
 
 The primal has a weight w_k for each configuration, splits it for each sample between the options
 and rejection, and has a slack for each budget. The rows of the samples are eliminated by hand, so
-a Newton step costs O(n d^2) and a system of d + K + 1 unknowns.
+a Newton step costs O(n d^2) and a system of d + K + 1 unknowns. With C classes, each has its own
+K weights that sum to 1, and the system has d + C (K + 1) unknowns.
 
 Primal `x` and dual slacks `z` are flat: (options + 1) for each sample with rejection last, then
-the K weights, then the d slacks, whose duals are the price.
+the weights, then the d slacks, whose duals are the price.
 """
 
 import numpy as np
@@ -15,6 +16,7 @@ from policies.helpers.compiled import compiled
 from policies.saddle.linear import factor, substitute
 from policies.saddle.program import Program
 
+MAX_CELLS = 512  # the system is dense, so with more HiGHS is quicker
 _STEPS = 200  # a safeguard: the gap ends the method
 _GAP = 1e-12
 
@@ -48,9 +50,12 @@ def _system(
         for j in range(resources):
             matrix[k, j] += centres[i, j]
     weights = samples * (options + 1) - resources
-    for k in range(resources, size - 1):
+    cells = len(scaling) - weights - 2 * resources
+    configurations = cells // (size - resources - cells)
+    for k in range(resources, resources + cells):
+        own_class = resources + cells + (k - resources) // configurations
         matrix[k, k] += 1.0 / scaling[weights + k]
-        matrix[k, size - 1] = matrix[size - 1, k] = 1.0
+        matrix[k, own_class] = matrix[own_class, k] = 1.0
         for j in range(resources):
             matrix[j, k] = -matrix[k, j]
     for j in range(resources):
@@ -88,14 +93,17 @@ def _direction(
         step[resources + owners[i]] += excess[i] / totals[i]
     for j in range(resources):
         step[j] += x[slacks + j] + dx[slacks + j] - 1.0
-    step[-1] = 1.0
+    first_class = resources + slacks - weights
+    configurations = (slacks - weights) // (len(step) - first_class)
+    for row in range(first_class, len(step)):
+        step[row] = 1.0
     for k in range(slacks - weights):
         step[resources + k] += dx[weights + k] / scaling[weights + k]
-        step[-1] -= x[weights + k]
+        step[first_class + k // configurations] -= x[weights + k]
     substitute(lu, swaps, step)
 
     for v in range(weights, len(x)):
-        dz[v] = step[-1] if v < slacks else step[v - slacks]
+        dz[v] = step[first_class + (v - weights) // configurations if v < slacks else v - slacks]
     for i in range(samples):
         first = i * (options + 1)
         dual = (excess[i] - step[resources + owners[i]]) / totals[i]
@@ -163,18 +171,19 @@ def interior(program: Program) -> tuple[Floats, Floats, Floats]:
     """Start from an even mixture and a dual point that is feasible with room to spare."""
     rewards, uses, owners, shares, bonus = program
     size, options, resources = uses.shape
-    configurations = len(bonus)
+    classes, configurations = bonus.shape
     weights = size * (options + 1)
     rewards = rewards * shares[:, None]
     uses = uses * shares[:, None, None]
     price = np.full(resources, 1.0 / resources)
     margins = rewards - uses.sum(axis=2) / resources
     surplus = np.maximum(margins.max(axis=1), 0.0) + np.abs(margins).max(axis=1) + shares
-    heights = np.bincount(owners, surplus, configurations) + bonus
+    heights = np.bincount(owners, surplus, bonus.size).reshape(bonus.shape) + bonus
+    room = heights.max(axis=1, keepdims=True) + 1.0 - heights
     by_sample = np.column_stack([surplus[:, None] - margins, surplus])
-    z = np.concatenate([by_sample.ravel(), heights.max() + 1.0 - heights, price])
+    z = np.concatenate([by_sample.ravel(), room.ravel(), price])
     x = np.ones(len(z))
     x[:weights] /= configurations * (options + 1)
     x[weights:-resources] /= configurations
-    _follow_path(uses, owners, x, z, resources + configurations + 1)
+    _follow_path(uses, owners, x, z, resources + bonus.size + classes)
     return z[-resources:], x[weights:-resources], x[:weights].reshape(size, options + 1)[:, :-1]

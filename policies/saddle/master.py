@@ -2,8 +2,9 @@
 
 It mixes columns so that the weights sum to 1 and consumption stays within the budget. A column is
 a row of `columns`: its consumption as a share of each budget, its entry in the row that sums the
-weights, its reward with the bonus, and its configuration. The first d are the slacks. Every
-tolerance is relative, so the path of pivots is the same in any units.
+weights, its reward with the bonus, and that bonus. The first d are the slacks. A column chooses a
+cell in every class, so the master has d + 1 rows however many classes there are. Every tolerance is
+relative, so the path of pivots is the same in any units.
 """
 
 from typing import NamedTuple
@@ -13,10 +14,12 @@ import numpy as np
 from policies.helpers.arrays import Floats, Integers
 from policies.helpers.compiled import inlined
 from policies.saddle.linear import factor, substitute, substitute_transposed
+from policies.saddle.passes import best_cell
 
 _IMPROVES = 2e-14  # a reduced cost counts from this share of the terms that make it
 _PIVOT = 1e-10  # the smallest pivot, as a share of the largest
 _TIED = 1e-12  # ratios this close count as tied, so that rounding doesn't pick the pivot
+_KEPT = 24  # with classes, columns for each row. With far fewer, many resources converge slowly.
 
 
 class Master(NamedTuple):
@@ -28,11 +31,13 @@ class Master(NamedTuple):
     duals: Floats  # (d + 1,) price times budget, then the envelope's height
     direction: Floats  # (d + 1,) scratch
     filled: Integers  # (2,) columns in use, and the next to overwrite
+    choices: Integers  # (capacity, C) each column's cells
+    shares: Floats  # (C,) of the classes
 
 
 @inlined
 def _refactor(master: Master) -> None:
-    columns, basis, lu, swaps, weights, duals, _, _ = master
+    columns, basis, lu, swaps, weights, duals, _, _, _, _ = master
     rows = len(basis)
     for i in range(rows):
         for j in range(rows):
@@ -48,26 +53,29 @@ def _refactor(master: Master) -> None:
 
 
 @inlined
-def new_master(bonus: Floats, resources: int) -> Master:
-    """The master that rejects everything, under the configuration with the largest bonus."""
+def new_master(lead: Floats, shares: Floats, resources: int) -> Master:
+    """The master that rejects everything, under each class's first cell with a `lead` of 0."""
     rows = resources + 1
-    best = 0
-    for k in range(len(bonus)):
-        if bonus[k] > bonus[best]:
-            best = k
-    columns = np.zeros((6 * rows + 2 * len(bonus), rows + 2))
+    configurations = len(lead) // len(shares)
+    capacity = 6 * rows + 2 * configurations if len(shares) == 1 else _KEPT * rows
+    columns = np.zeros((capacity, rows + 2))
+    choices = np.empty((capacity, len(shares)), np.int64)
     basis = np.empty(rows, np.int64)
     filled = np.empty(2, np.int64)
     for i in range(rows):
         columns[i, i] = 1.0
         basis[i] = i
-    columns[resources, rows] = bonus[best]
-    columns[resources, rows + 1] = best
+    for c in range(len(shares)):
+        best = c * configurations
+        for cell in range(best, best + configurations):
+            if lead[cell] > lead[best]:
+                best = cell
+        choices[resources, c] = best
     filled[0] = filled[1] = rows
     lu = np.empty((rows, rows))
     swaps = np.empty(rows, np.int64)
-    vectors = np.empty(rows), np.empty(rows), np.empty(rows)
-    master = Master(columns, basis, lu, swaps, vectors[0], vectors[1], vectors[2], filled)
+    weights, duals, direction = np.empty(rows), np.empty(rows), np.empty(rows)
+    master = Master(columns, basis, lu, swaps, weights, duals, direction, filled, choices, shares)
     _refactor(master)
     return master
 
@@ -81,25 +89,50 @@ def _is_basic(basis: Integers, column: int) -> bool:
 
 
 @inlined
-def add_columns(master: Master, means: Floats, budget: Floats, bonus: Floats) -> None:
-    """Offer each configuration's column, keeping those that would improve the master."""
-    columns, basis, _, _, _, duals, _, filled = master
+def _offer(master: Master, cells: Integers, means: Floats, budget: Floats, bonus: Floats) -> None:
+    """Keep the column that chooses `cells` (C,), if it would improve the master."""
+    columns, basis, _, _, _, duals, mean, filled, choices, shares = master
     rows = len(basis)
-    for k in range(len(bonus)):
-        slot = filled[1]
-        while slot == len(columns) or _is_basic(basis, slot):
-            slot = rows if slot == len(columns) else slot + 1
-        gain = means[k, 0] + bonus[k] - duals[rows - 1]
-        for j in range(rows - 1):
-            gain -= duals[j] * means[k, j + 1] / budget[j]
-        if gain > 0.0:
-            for j in range(rows - 1):
-                columns[slot, j] = means[k, j + 1] / budget[j]
-            columns[slot, rows - 1] = 1.0
-            columns[slot, rows] = means[k, 0] + bonus[k]
-            columns[slot, rows + 1] = k
-            filled[0] = max(filled[0], slot + 1)
-            filled[1] = slot + 1
+    extra = 0.0
+    for j in range(rows):
+        mean[j] = 0.0
+    for c in range(len(cells)):
+        extra += shares[c] * bonus[cells[c]]
+        for j in range(rows):
+            mean[j] += shares[c] * means[cells[c], j]
+    gain = mean[0] + extra - duals[rows - 1]
+    for j in range(rows - 1):
+        gain -= duals[j] * mean[j + 1] / budget[j]
+    if not gain > 0.0:
+        return
+    slot = filled[1]
+    while slot == len(columns) or _is_basic(basis, slot):
+        slot = rows if slot == len(columns) else slot + 1
+    for j in range(rows - 1):
+        columns[slot, j] = mean[j + 1] / budget[j]
+    columns[slot, rows - 1] = 1.0
+    columns[slot, rows] = mean[0] + extra
+    columns[slot, rows + 1] = extra
+    for c in range(len(cells)):
+        choices[slot, c] = cells[c]
+    filled[0] = max(filled[0], slot + 1)
+    filled[1] = slot + 1
+
+
+@inlined
+def add_columns(
+    master: Master, means: Floats, price: Floats, budget: Floats, bonus: Floats
+) -> None:
+    """Offer every configuration's column, or with classes only the best one at `price`."""
+    classes = len(master.shares)
+    configurations = len(bonus) // classes
+    cells = master.choices[0]  # scratch space, as the first column is a slack
+    for k in range(configurations if classes == 1 else 1):
+        cells[0] = k
+        for c in range(classes if classes > 1 else 0):
+            first = c * configurations
+            cells[c] = best_cell(means, first, first + configurations, price, budget, bonus)[0]
+        _offer(master, cells, means, budget, bonus)
 
 
 @inlined
@@ -140,7 +173,7 @@ def _leaving(weights: Floats, direction: Floats) -> int:
 @inlined
 def optimise(master: Master) -> int:
     """Pivot until no column improves, and return how many pivots that took."""
-    columns, basis, lu, swaps, weights, duals, direction, filled = master
+    columns, basis, lu, swaps, weights, duals, direction, filled, _, _ = master
     limit = 10 * len(basis) + 20
     for pivots in range(limit):
         entering = _entering(columns, filled[0], basis, duals)
@@ -158,29 +191,30 @@ def optimise(master: Master) -> int:
 
 
 @inlined
-def earned(master: Master, bonus: Floats, mixture: Floats) -> float:
+def earned(master: Master, mixture: Floats) -> float:
     """Fill `mixture` and return a value that it surely earns, whatever rounding did to the LP."""
-    columns, basis, _, _, weights, _, _, _ = master
+    columns, basis, _, _, weights, _, _, _, choices, _ = master
     rows = len(basis)
     total = 0.0
     reward = 0.0
     bonuses = 0.0
     overspent = 1.0
-    for k in range(len(bonus)):
-        mixture[k] = 0.0
+    for cell in range(len(mixture)):
+        mixture[cell] = 0.0
     for i in range(rows):
         if basis[i] >= rows - 1 and weights[i] > 0.0:
-            k = int(columns[basis[i], rows + 1])
-            mixture[k] += weights[i]
+            for c in range(choices.shape[1]):
+                mixture[choices[basis[i], c]] += weights[i]
+            bonus = columns[basis[i], rows + 1]
             total += weights[i]
-            reward += weights[i] * (columns[basis[i], rows] - bonus[k])
-            bonuses += weights[i] * bonus[k]
+            reward += weights[i] * (columns[basis[i], rows] - bonus)
+            bonuses += weights[i] * bonus
     for j in range(rows - 1):
         use = 0.0
         for i in range(rows):
             if basis[i] >= rows - 1 and weights[i] > 0.0:
                 use += weights[i] * columns[basis[i], j]
         overspent = max(overspent, use / total)
-    for k in range(len(bonus)):
-        mixture[k] /= total
+    for cell in range(len(mixture)):
+        mixture[cell] /= total
     return (reward / overspent + bonuses) / total

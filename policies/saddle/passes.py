@@ -5,7 +5,8 @@ one, those clearly rejected are dropped, and those near the threshold stay. What
 problem admits the whole one can admit too, so its value is a lower bound; one pass over all the
 samples at its price gives the upper bound.
 
-`values` and `sizes` are those of `Samples`. `work` is scratch space from `workspace`.
+`values` and `sizes` are those of `Samples`, and with classes each cell counts as a configuration.
+`work` is scratch space from `workspace`.
 """
 
 import numpy as np
@@ -94,15 +95,32 @@ def admitted(values: Floats, sizes: Integers, price: Floats, work: Floats, means
 
 
 @inlined
-def objective(means: Floats, price: Floats, budget: Floats, bonus: Floats) -> float:
-    """The saddle objective at `price`, from the `means` admitted there."""
-    best = -np.inf
-    for k in range(len(bonus)):
-        value = means[k, 0] + bonus[k]
+def best_cell(
+    means: Floats, first: int, stop: int, price: Floats, budget: Floats, bonus: Floats
+) -> tuple[int, float]:
+    """Which of those cells gives the highest objective at `price`, and that objective."""
+    best, highest = first, -np.inf
+    for cell in range(first, stop):
+        value = means[cell, 0] + bonus[cell]
         for j in range(len(price)):
-            value += price[j] * (budget[j] - means[k, j + 1])
-        best = max(best, value)
-    return best
+            value += price[j] * (budget[j] - means[cell, j + 1])
+        if value > highest:
+            best = cell
+        highest = max(highest, value)
+    return best, highest
+
+
+@inlined
+def objective(means: Floats, shares: Floats, price: Floats, budget: Floats, bonus: Floats) -> float:
+    """The saddle objective at `price`, from the `means` admitted there."""
+    configurations = len(bonus) // len(shares)
+    total = 0.0
+    for c in range(len(shares)):
+        first = c * configurations
+        total += (
+            shares[c] * best_cell(means, first, first + configurations, price, budget, bonus)[1]
+        )
+    return total
 
 
 @inlined

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,8 +11,8 @@ from numpy.typing import ArrayLike
 from policies.helpers.arrays import Floats
 from policies.helpers.errors import InputError
 from policies.saddle.columns import solve_into
-from policies.saddle.interior import interior
-from policies.saddle.problem import Saddle, SaddleProblem, is_solvable
+from policies.saddle.interior import MAX_CELLS, interior
+from policies.saddle.problem import Saddle, SaddleProblem, are_shares, is_solvable
 from policies.saddle.program import solve_with
 from policies.samples import Samples
 
@@ -21,14 +22,14 @@ OVERFLOW = "The saddle problem overflows: bring its numbers closer together."
 def solve(problem: SaddleProblem) -> Saddle:
     """Solve a problem whose arrays are known to be sound. The same problem gives the same bits."""
     samples, budget, bonus, near = problem
-    configurations = len(samples.sizes)
+    cells = len(samples.sizes)
     resources = len(budget)
-    bonus = np.zeros(configurations) if bonus is None else bonus
+    bonus = np.zeros(cells) if bonus is None else bonus.ravel()
     near = np.array([np.nan] * resources) if near is None else near
-    answer = np.empty(configurations + resources + 2)
-    solve_into(samples.values, samples.sizes, budget, bonus, near, answer)
+    answer = np.empty(cells + resources + 2)
+    solve_into(samples.values, samples.sizes, samples.shares, budget, bonus, near, answer)
     value, gap = answer.item(-2), answer.item(-1)
-    saddle = Saddle(answer[:configurations], answer[configurations:-2], value, gap)
+    saddle = Saddle(samples.mixture_of(answer[:cells]), answer[cells:-2], value, gap)
     return saddle if saddle.certified else solve_generally(samples, budget, bonus, saddle)
 
 
@@ -36,8 +37,9 @@ def solve_generally(samples: Samples, budget: Floats, bonus: Floats, best: Saddl
     """Improve on `best`, an answer that column generation could not certify."""
     if budget.min() == 0:
         return _price_out_spent(samples, budget, bonus)
-    with np.errstate(all="ignore"):
-        best = _tighter(best, solve_with(interior, samples, budget, bonus))
+    if len(samples.sizes) <= MAX_CELLS:
+        with np.errstate(all="ignore"):
+            best = _tighter(best, solve_with(interior, samples, budget, bonus))
     if best.certified:
         return best
     from policies.saddle.highs import highs  # SciPy's optimisers take half a second to load
@@ -64,7 +66,8 @@ def _price_out_spent(samples: Samples, budget: Floats, bonus: Floats) -> Saddle:
         rewards, uses = values[:, :, 0], values[:, :, j + 1]
         price[j] = 2.0 * np.max(rewards[uses > 0] / uses[uses > 0], initial=0.0)
     values *= ~(values[:, :, 1:][:, :, spent] > 0).any(axis=2, keepdims=True)
-    saddle = solve(SaddleProblem(Samples(values, samples.sizes), budget + spent, bonus))
+    rest = Samples(values, samples.sizes, samples.shares)
+    saddle = solve(SaddleProblem(rest, budget + spent, bonus))
     return replace(saddle, price=np.where(spent, price, saddle.price))
 
 
@@ -73,6 +76,8 @@ def solve_saddle(
     consumptions: Sequence[ArrayLike],
     budget: ArrayLike,
     bonus: ArrayLike | None = None,
+    *,
+    shares: ArrayLike | None = None,
 ) -> Saddle:
     """Minimise budget.p + max over k of (mean of (r - p.a)+ over k's samples, + bonus[k]).
 
@@ -82,7 +87,44 @@ def solve_saddle(
     >>> saddle = solve_saddle([[1.0], [1.0]], [[[1.0, 0.0]], [[0.0, 1.0]]], [0.25, 0.75])
     >>> saddle.mixture.tolist(), saddle.value
     ([0.25, 0.75], 1.0)
+
+    With the `shares` (C,) of C classes, each class has its own maximum, and its own mixture. Then
+    `rewards`, `consumptions` and `bonus` each have an item for every class, of the form above.
+
+    >>> rewards, uses = [[[2.0], [1.0]], [[1.0], [3.0]]], [[[[1.0]]] * 2] * 2
+    >>> saddle = solve_saddle(rewards, uses, [1.0], shares=[0.5, 0.5])
+    >>> saddle.mixture.tolist(), saddle.value
+    ([[1.0, 0.0], [0.0, 1.0]], 2.5)
     """
+    if shares is None:
+        return solve(_checked(rewards, consumptions, budget, bonus, "Configuration"))
+    try:
+        weights = np.array(shares, np.float64, ndmin=1)
+        given: list[Any] = [rewards, consumptions] + ([] if bonus is None else [bonus])
+        shapes = {(len(each), len(own)) for each in given for own in each}
+    except (TypeError, ValueError):
+        shapes = set()
+    if len(shapes) != 1 or weights.shape != min(shapes)[:1]:
+        raise InputError(
+            "With shares (C,), give rewards, consumptions and any bonus as C lists, each with an "
+            "item for each of the K configurations."
+        )
+    if not are_shares(weights):
+        raise InputError(f"The classes' shares must be >= 0 and sum to 1; got {weights}.")
+    earns, uses, *extra = ([cell for own in each for cell in own] for each in given)
+    problem = _checked(earns, uses, budget, extra[0] if extra else None, "Cell")
+    problem.samples.shares = weights / weights.sum()
+    saddle = solve(problem)
+    return replace(saddle, mixture=saddle.mixture.reshape(len(weights), -1))
+
+
+def _checked(
+    rewards: Sequence[ArrayLike],
+    consumptions: Sequence[ArrayLike],
+    budget: ArrayLike,
+    bonus: ArrayLike | None,
+    noun: str,
+) -> SaddleProblem:
     try:
         earns = [np.asarray(reward, np.float64) for reward in rewards]
         uses = [np.asarray(use, np.float64) for use in consumptions]
@@ -100,17 +142,17 @@ def solve_saddle(
     for k, (reward, use) in enumerate(zip(earns, uses, strict=True)):
         if reward.ndim != 1 or use.shape != (len(reward), len(limits)):
             raise InputError(
-                f"Configuration {k} needs rewards (N,) and consumptions (N, {len(limits)}), as the "
+                f"{noun} {k} needs rewards (N,) and consumptions (N, {len(limits)}), as the "
                 f"budget has {len(limits)} entries; got {reward.shape} and {use.shape}."
             )
     samples = Samples.of(earns, uses)
     if (faulty := samples.first_unsound()) is not None:
         raise InputError(
-            f"Configuration {faulty} has a NaN, an infinity or a negative consumption. "
+            f"{noun} {faulty} has a NaN, an infinity or a negative consumption. "
             "Rewards must be finite, and consumptions finite and >= 0."
         )
     if not is_solvable(limits, extra):
         raise InputError(
             f"The budget must be finite and >= 0, and the bonus finite; got {limits} and {extra}."
         )
-    return solve(SaddleProblem(samples, limits, extra))
+    return SaddleProblem(samples, limits, extra)

@@ -20,20 +20,21 @@ class _Search:
     """One problem: a price to screen around, and the share of the samples to keep near it."""
 
     def __init__(self, subsample: Samples, size: int, budget: Floats) -> None:
-        values = subsample.values
         self.subsample = subsample
-        self.sizes = np.full(len(values), size)
+        self.shares = subsample.shares
+        configurations = len(subsample.sizes) // len(self.shares)
+        self.sizes = np.repeat(np.rint(self.shares * size).astype(np.int64), configurations)
         self.budget = budget
         self.saddle = solve(SaddleProblem(self.subsample, budget))
         self.centre = self.saddle.price
         self.best = np.inf
-        self.share = 6.0 * np.sqrt(len(budget) / values.shape[3])
+        self.share = 6.0 * np.sqrt(len(budget) / (subsample.sizes.sum() // configurations))
         self.done = False
 
     def start_screening(self) -> None:
         values, sizes = self.subsample.values, self.subsample.sizes
         self.widths = passes.bands(values, sizes, self.centre, self.share)
-        room = int(min(1.0, 1.5 * self.share) * self.sizes[0])
+        room = int(min(1.0, 1.5 * self.share) * self.sizes.max())
         self.small = np.zeros((*values.shape[:3], room + 1))
         self.near = np.zeros(len(sizes), np.int64)
 
@@ -44,7 +45,8 @@ class _Search:
 
     def solve_screened(self) -> None:
         kept = passes.rescale(self.small, self.near, self.sizes)
-        self.saddle = solve(SaddleProblem(Samples(self.small, kept), self.budget, near=self.centre))
+        small = Samples(self.small, kept, self.shares)
+        self.saddle = solve(SaddleProblem(small, self.budget, near=self.centre))
         self.means = np.zeros((len(kept), len(self.budget) + 1))
         del self.small
 
@@ -52,11 +54,13 @@ class _Search:
         means = np.empty_like(self.means)
         work = passes.workspace(block.values, block.sizes)
         passes.admitted(block.values, block.sizes, self.saddle.price, work, means)
-        self.means += means * (block.sizes / self.sizes)[:, None]
+        self.means += means * (block.sizes / np.maximum(self.sizes, 1))[:, None]
 
     def conclude(self) -> None:
         mixture, price = self.saddle.mixture, self.saddle.price
-        upper = passes.objective(self.means, price, self.budget, np.zeros(len(mixture)))
+        upper = passes.objective(
+            self.means, self.shares, price, self.budget, np.zeros(mixture.size)
+        )
         gap = abs(upper - self.saddle.value) + self.saddle.gap
         self.saddle = Saddle(mixture, price, upper, gap)
         self.done = self.saddle.certified or self.share >= 1.0
@@ -69,8 +73,12 @@ class _Search:
 def _joined(blocks: Sequence[Samples]) -> Samples:
     if len(blocks) == 1:
         return blocks[0]
-    values = np.concatenate([block.values for block in blocks], axis=3)
-    return Samples(values, np.full(len(values), values.shape[3]))
+    sizes = np.sum([block.sizes for block in blocks], axis=0)
+    values = np.empty((*blocks[0].values.shape[:3], sizes.max()))
+    for cell, size in enumerate(sizes):
+        parts = [block.values[cell, :, :, : block.sizes[cell]] for block in blocks]
+        values[cell, :, :, :size] = np.concatenate(parts, axis=2)
+    return Samples(values, sizes, blocks[0].shares)
 
 
 def solve_streams(
@@ -78,7 +86,8 @@ def solve_streams(
 ) -> list[Saddle]:
     """Solve several problems, each with `size` samples a configuration, on shared passes.
 
-    Up to `subsample` samples a configuration give a price to screen around.
+    Up to `subsample` samples a configuration give a price to screen around. With classes, every
+    block has the shares of the whole stream.
     """
     if size <= subsample:
         problems = map(_joined, zip(*blocks(), strict=True))

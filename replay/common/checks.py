@@ -2,13 +2,16 @@
 
 import math
 import operator
+from collections.abc import Iterable, Set
+from numbers import Integral
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from policies.base import History
-from policies.helpers.arrays import Floats, read_only
-from policies.helpers.errors import InputError
+from policies.helpers.arrays import Floats, Integers, read_only
+from policies.helpers.errors import InputError, suggest
 from replay.common import limits
 
 
@@ -66,20 +69,96 @@ def consumption(values: Any, resources: int) -> Floats:
     return use
 
 
-def history(given: Any, configurations: int, resources: int) -> History | None:
+def true_reward(value: Any) -> float:
+    """A number, or NaN for a reward that will never come."""
+    given = numbers("reward", value)
+    return math.nan if given.shape == (1,) and math.isnan(given[0]) else number("reward", value)
+
+
+def true_use(values: Any, held: NDArray[np.bool_]) -> Floats:
+    """(d,) from an amount for every resource, or for the budgets alone: no capacity is late."""
+    use, capacities = numbers("consumption", values), int(held.sum())
+    if use.shape == held.shape or held.all():
+        return consumption(values, len(held))
+    return np.concatenate([np.zeros(capacities), consumption(values, len(held) - capacities)])
+
+
+def contexts(given: Any, configurations: int) -> tuple[str, ...]:
+    """The names of the classes. A whole number names its class as well as its digits do."""
     if given is None:
-        return None
-    if not isinstance(given, tuple | list) or len(given) != 2:
-        raise InputError(f"history must be a pair, (rewards, consumptions); got {given!r:.80}.")
-    rewards, uses = (numbers("history", each) for each in given)
+        return ()
+    listed = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else []
+    names = tuple(map(class_name, listed))
+    if not names or None in names or len(set(names)) < len(names):
+        raise InputError(
+            f"contexts must be a list of distinct names of classes, as text or whole numbers, such "
+            f"as ['math', 'code']; got {given!r:.80}."
+        )
+    if isinstance(given, Set):  # whose order differs between processes
+        names = tuple(sorted(map(str, names)))
+    cells(len(names), configurations, "contexts")
+    return tuple(map(str, names))
+
+
+def class_name(given: Any) -> str | None:
+    if isinstance(given, str):
+        return str.__str__(given)  # the text itself, also of a member of an Enum
+    return str(operator.index(given)) if isinstance(given, Integral) else None
+
+
+def class_of(given: Any, known: dict[str, int]) -> int:
+    if not known:
+        if given is not None:
+            raise InputError("This Controller has no classes. For a context, give it contexts=.")
+        return 0
+    if given is None:
+        raise InputError(f"Give the request's class, as in context={next(iter(known))!r}.")
+    if (name := class_name(given)) not in known:
+        raise InputError(f"{given!r:.80} is not among the contexts. {suggest(str(given), known)}")
+    return known[str(name)]
+
+
+def cells(classes: int, configurations: int, key: str) -> None:
+    if classes * configurations > limits.CELLS:
+        raise InputError(
+            f"{key} has {classes:,} classes, which with {configurations} configurations make "
+            f"{classes * configurations:,} pairs; the limit is {limits.CELLS:,}. Merge rare "
+            "classes, or put numbers into fewer bins."
+        )
+
+
+def history(
+    given: Any, configurations: int, resources: int, known: dict[str, int]
+) -> tuple[History | None, Integers | None]:
+    """The earlier requests, and their classes if those are given."""
+    if given is None:
+        return None, None
+    if not isinstance(given, tuple | list) or len(given) not in (2, 3):
+        raise InputError(
+            "history must be a pair, (rewards, consumptions), or have the classes as a third item; "
+            f"got {given!r:.80}."
+        )
+    rewards, uses = (numbers("history", each) for each in given[:2])
     shape = (len(rewards), configurations)
     if rewards.shape != shape or uses.shape != (*shape, resources):
         raise InputError(
             f"history needs rewards (N, {configurations}) and consumptions (N, {configurations}, "
             f"{resources}), under every configuration; got {rewards.shape} and {uses.shape}."
         )
-    if not (np.isfinite(rewards).all() and np.isfinite(uses).all() and (uses >= 0).all()):
-        raise InputError("history needs finite rewards, and finite consumptions >= 0.")
+    if np.isinf(rewards).any() or np.isinf(uses).any() or (uses < 0).any():
+        raise InputError(
+            "history needs finite rewards, and finite consumptions >= 0, or NaN where not known."
+        )
+    classes = None
+    if len(given) == 3:
+        names = given[2] if isinstance(given[2], Iterable) else []
+        classes = read_only(np.array([class_of(name, known) for name in names], np.int64))
+        if len(classes) != len(rewards):
+            raise InputError(
+                f"history has {len(rewards):,} requests, but {len(classes):,} classes."
+            )
     if not len(rewards):
-        return None
-    return History(read_only(rewards.copy("C")), read_only(uses.copy("C")))
+        return None, None
+    if np.isnan(rewards).all() and np.isnan(uses).all():
+        raise InputError("history has only NaN. Give finite numbers where a request was served.")
+    return History(read_only(rewards.copy("C")), read_only(uses.copy("C"))), classes

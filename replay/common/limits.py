@@ -3,6 +3,7 @@
 CONFIGURATIONS = 256
 RESOURCES = 64
 GROUPS = 10_000
+CELLS = 8192  # classes times configurations
 POLICIES = 10_000  # from one SPEC
 RUNS = 1_000_000
 HORIZON = 10**12

@@ -1,14 +1,16 @@
 """The plan in force, as the compiled loop follows it."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from policies.accounts import Accounts
 from policies.base import Plan
 from policies.helpers import keyed
 from policies.helpers.arrays import Floats, Integers
-from policies.helpers.compiled import compiled
+from policies.helpers.compiled import compiled, inlined
 
 NEVER = 2**62
 
@@ -20,7 +22,10 @@ _CONTROL = np.dtype(
         ("until", np.int64),  # the period at which the plan is over
         ("admit", np.int64),
         ("made_at", np.int64),  # live, how many requests were opened when `Run.open` last planned
+        ("horizon", np.int64),  # live, what a horizon that is estimated was then
         ("evenly", np.bool_),
+        ("by_class", np.bool_),  # whether each class has a mixture of its own
+        ("corrects", np.bool_),  # whether the plan has a correction
         ("over", np.bool_),  # whether the policy must plan again before the next request
     ],
     align=True,
@@ -31,14 +36,19 @@ class ActivePlan(NamedTuple):
     choice_key: int  # the stream of random numbers for drawing configurations
     tie_key: int  # the stream for breaking ties
     control: NDArray[Any]  # one record
-    mixture: Floats  # (K,)
+    mixture: Floats  # (K,) over all classes
     price: Floats  # (d,)
     until_counts: Integers  # (K,)
+    class_keys: Integers  # (C,) each class's stream for drawing, which goes by its name
+    mixtures: Floats  # (C, K)
+    correction: Floats  # (C, K, 1 + d, 2)
 
 
-def new_plan(configurations: int, resources: int, seed: int) -> ActivePlan:
+def new_plan(accounts: Accounts, seed: int, contexts: Sequence[str | None]) -> ActivePlan:
+    configurations, resources = len(accounts.counts), len(accounts.budget)
     control = np.zeros(1, _CONTROL)
     control["until"] = NEVER
+    names = contexts or [None] * accounts.by_cell
     return ActivePlan(
         choice_key=keyed.key(seed, "choice"),
         tie_key=keyed.key(seed, "tie"),
@@ -46,13 +56,18 @@ def new_plan(configurations: int, resources: int, seed: int) -> ActivePlan:
         mixture=np.array([1 / configurations] * configurations),
         price=np.zeros(resources),
         until_counts=np.array([NEVER] * configurations),
+        class_keys=np.array([keyed.key(seed, f"choice {name!r}") for name in names], np.int64),
+        mixtures=np.zeros(accounts.served.shape),
+        correction=np.zeros((*accounts.fits.shape[:3], 2)),
     )
 
 
-def adopt(active: ActivePlan, plan: object) -> None:
+def adopt(active: ActivePlan, plan: object, accounts: Accounts) -> None:
     if not isinstance(plan, Plan):
         raise TypeError(f"plan() returned {plan!r}. It must return a Plan.")
-    mixture, price, (period, counts), observe_only, evenly = plan
+    mixture, price, (period, counts), observe_only, evenly, correction = plan
+    if accounts.by_cell:
+        mixture = _adopt_cells(active, np.asarray(mixture, np.float64), correction, accounts)
     active.mixture[...] = mixture
     active.price[...] = 0.0 if price is None else price
     if counts is None:
@@ -68,6 +83,34 @@ def adopt(active: ActivePlan, plan: object) -> None:
             "A plan needs a mixture of weights >= 0 that sum to 1, and finite prices >= 0; "
             f"got {active.mixture} and {active.price}."
         )
+
+
+def _adopt_cells(
+    active: ActivePlan, mixture: Floats, correction: Any, accounts: Accounts
+) -> Floats:
+    """Take the parts of a plan that are by class, and return its mixture over all classes."""
+    control = active.control[0]
+    control["corrects"] = accounts.late and correction is not None
+    if control["corrects"]:
+        lines = np.asarray(correction, np.float64)
+        if lines.shape != active.correction.shape or not np.isfinite(lines).all():
+            raise ValueError(
+                f"A plan's correction needs finite numbers of shape {active.correction.shape}; "
+                f"got shape {lines.shape}."
+            )
+        active.correction[...] = lines
+    control["by_class"] = mixture.ndim == 2
+    if mixture.ndim != 2:
+        return mixture
+    shaped = mixture.shape == active.mixtures.shape
+    if not (shaped and mixture.min() >= 0 and np.abs(mixture.sum(axis=1) - 1).max() <= 1e-6):
+        raise ValueError(
+            f"A mixture for each class needs shape {active.mixtures.shape}, and in each row "
+            f"weights >= 0 that sum to 1; got {mixture}."
+        )
+    active.mixtures[...] = mixture
+    counts = accounts.class_counts
+    return np.average(mixture, axis=0, weights=counts if counts.any() else None)
 
 
 @compiled
@@ -88,6 +131,20 @@ def _begin(
     control[0].evenly = evenly
     control[0].over = not valid
     return valid
+
+
+@inlined
+def draw_for_class(plan: ActivePlan, context: int, position: int) -> int:
+    """The configuration of a class's `position`-th request."""
+    mixture, stream = plan.mixtures[context], plan.class_keys[context]
+    evenly = plan.control[0].evenly
+    point = keyed.even(stream, position) if evenly else keyed.uniform(stream, position)
+    choice, below = 0, 0.0
+    for k in range(len(mixture)):
+        if mixture[k] > 0.0 and below <= point:
+            choice = k
+        below += mixture[k]
+    return choice
 
 
 @compiled

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from policies.accounts import TOTALS, Accounts
-from policies.helpers import means
+from policies.helpers import means, regression
 from policies.helpers.arrays import Floats
 from policies.helpers.compiled import inlined
 from policies.helpers.departures import TOLERANCE
@@ -13,10 +13,16 @@ _FIRST_OUTLOOK = 1024  # periods. It matters only until half as many are over.
 
 
 def new_accounts(
-    configurations: int, limits: Floats, held: NDArray[np.bool_], horizon: int
+    configurations: int,
+    limits: Floats,
+    held: NDArray[np.bool_],
+    horizon: int,
+    classes: int,
+    late: bool,
 ) -> Accounts:
     """`limits` (d,) are capacities where `held` (d,) is true, and otherwise budgets."""
     kinds, resources = held.tolist(), len(limits)
+    cells = max(classes, late), configurations
     totals = np.zeros(1, TOTALS)
     totals["horizon"] = horizon
     totals["outlook"] = _FIRST_OUTLOOK if all(kinds) else horizon
@@ -26,6 +32,8 @@ def new_accounts(
         held=np.array(kinds),
         timed=any(kinds),
         endless=all(kinds),
+        late=late,
+        by_cell=late or classes > 0,
         counts=np.zeros(configurations, np.int64),
         pending=np.zeros(configurations, np.int64),
         budget=np.array(limits, np.float64),
@@ -36,6 +44,11 @@ def new_accounts(
         peak=np.zeros(resources),
         estimates=means.new_sums(1),
         sampled=means.new_sums(1 + resources),
+        class_counts=np.zeros(cells[0], np.int64),
+        served=np.zeros(cells, np.int64),
+        awaited=np.zeros((*cells, 2), np.int64),
+        fits=regression.new_fits(*cells, (1 + resources) * late),
+        settled=np.zeros(resources),
     )
 
 
@@ -43,6 +56,12 @@ def new_accounts(
 def is_held(accounts: Accounts, j: int) -> bool:
     """`timed` is tested first, so that the compiler can drop the lookup from a budget's loop."""
     return accounts.timed and accounts.held[j]
+
+
+@inlined
+def is_late(accounts: Accounts) -> bool:
+    """Likewise, `by_cell` is tested first."""
+    return accounts.by_cell and accounts.late
 
 
 @inlined
@@ -54,9 +73,13 @@ def has_room(accounts: Accounts, j: int, amount: float) -> bool:
 
 @inlined
 def spend(accounts: Accounts, reward: float, consumption: Floats, wanted: bool) -> None:
-    """Book a request that fits. Multiplying by `wanted` avoids an unpredictable branch."""
+    """Book a request that fits. Multiplying by `wanted` avoids an unpredictable branch.
+
+    A quoted use is reserved in the same way, but a quoted reward earns nothing.
+    """
     totals = accounts.totals[0]
-    totals.reward += reward * wanted
+    if not is_late(accounts):
+        totals.reward += reward * wanted
     totals.accepted += wanted
     for j in range(len(consumption)):
         if not is_held(accounts, j):

@@ -9,6 +9,7 @@ from policies.accounts import Accounts
 from policies.helpers.arrays import Floats, Integers
 from policies.helpers.compiled import inlined
 from replay.engine.active_plan import ActivePlan
+from replay.engine.booking import is_held, is_late
 
 POINTS = 50  # enough for a smooth line, and few enough for MLflow to log quickly
 
@@ -53,8 +54,10 @@ def new_curves(configurations: int, resources: int, horizon: int, points: int) -
 
 
 @inlined
-def record(curves: Curves, accounts: Accounts, plan: ActivePlan, priced: Floats) -> None:
-    """Call after each period, with its request's priced use."""
+def record(
+    curves: Curves, accounts: Accounts, plan: ActivePlan, priced: Floats, billed: Floats
+) -> None:
+    """Call after each period, with its request's priced use, and any late outcomes' true total."""
     totals, point = accounts.totals[0], curves.recorded[0]
     for j in range(len(priced) if accounts.timed else 0):
         curves.demand[j] += priced[j]
@@ -65,7 +68,8 @@ def record(curves: Curves, accounts: Accounts, plan: ActivePlan, priced: Floats)
     curves.reward[point] = totals.reward
     curves.time[point] = totals.time
     for j in range(len(plan.price)):
-        curves.used[point, j] = accounts.used[j]
+        is_billed = is_late(accounts) and not is_held(accounts, j)
+        curves.used[point, j] = billed[j] if is_billed else accounts.used[j]
         curves.in_use[point, j] = accounts.in_use[j]
         curves.price[point, j] = plan.price[j]
         if curves.demand[j] > 0.0:

@@ -12,7 +12,10 @@ from policies.helpers.departures import Departures, new_departures, pop, push, w
 
 # The scalars of a `Stay`, with its start in place of its duration.
 _STAY = np.dtype(
-    [("configuration", int), ("reward", float), ("estimate", float), ("start", float), ("tag", int)]
+    [
+        *((name, np.int64) for name in ("configuration", "tag", "context")),
+        *((name, np.float64) for name in ("reward", "estimate", "start")),
+    ]
 )
 
 
@@ -48,6 +51,7 @@ def add(holdings: Holdings, stay: Stay, start: float, end: float) -> None:
     entry["estimate"] = stay.estimate
     entry["start"] = start
     entry["tag"] = stay.tag
+    entry["context"] = stay.context
     for j in range(len(stay.consumption)):
         holdings.consumptions[slot, j] = stay.consumption[j]
 
@@ -58,6 +62,7 @@ def remove_first(holdings: Holdings) -> Stay:
     end = holdings.departures.ends[0]
     slot = pop(holdings.departures)
     entry, use = holdings.stays[slot], holdings.consumptions[slot]
+    duration = end - entry.start
     return Stay(
-        entry.configuration, entry.reward, use, entry.estimate, end - entry.start, entry.tag
+        entry.configuration, entry.reward, use, entry.estimate, duration, entry.tag, entry.context
     )

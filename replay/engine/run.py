@@ -1,9 +1,10 @@
 """One run: a policy, its accounts, and the steps of a request.
 
-A request is decided in three steps: `pass_time`, `choose` and `decide`. A live `Controller` takes
-them one at a time, and so does a replay of a policy in Python. Any other replay takes the same
-steps inside the compiled loop. Methods that may need a solve are generators that yield it, so the
-same code serves a local sweep, a Ray worker and a Controller.
+A request is decided in three steps: `pass_time`, `choose` and `decide`. A late outcome adds `settle`.
+A live `Controller` takes them one at a time, and so does a replay that must call Python for each
+request. Any other replay takes the same steps inside the compiled loop. Methods that may need a
+solve are generators that yield it, so the same code serves a local sweep, a Ray worker and a
+Controller.
 """
 
 import operator
@@ -13,22 +14,25 @@ from types import GeneratorType
 import numpy as np
 from numpy.typing import NDArray
 
-from policies.base import BasePolicy, Bounds, History, Planner, Policy, Rule, RunView, Stay
+from policies.base import BasePolicy, Bounds, History, Outcome, Planner, Policy, Rule, RunView, Stay
 from policies.helpers import keyed
-from policies.helpers.arrays import Floats, read_only
+from policies.helpers.arrays import Floats, Integers, read_only
 from policies.helpers.handles import handle_of
 from policies.saddle.problem import Saddle
 from policies.samples import Samples, new_replacements
-from replay.engine import active_plan, holdings, loop, sampling
+from replay.common import limits
+from replay.engine import active_plan, holdings, loop, sampling, settling
 from replay.engine.booking import new_accounts
 from replay.engine.curves import POINTS, new_curves
 from replay.engine.decision_log import new_decision_log
 from replay.engine.solving import Screener, Solving
-from replay.engine.steps import RequestBuffer, State
-from replay.scenarios.arrivals import ARRIVES, DURATION, ESTIMATE, Arrivals
+from replay.engine.steps import State, new_buffer
+from replay.scenarios.arrivals import ARRIVES, DURATION, ESTIMATE, NO_CONTEXT, Arrivals
 
 # The arrays start with this much room, and grow when they are full.
 _FIRST_SAMPLES, _FIRST_STAYS = 1000, 64
+FIRST_GUESS = 1024  # of the requests to come, before their rate is known
+_REVISED = 0.05  # of the requests to come; a planner's budget for each moves by as much
 
 
 @dataclass(frozen=True)
@@ -47,6 +51,11 @@ class RunSetup:
     seasons: int | None = None
     points: int = POINTS  # of the curves
     log_rows: int = 0  # the chunk size, if decisions are to be logged
+    contexts: tuple[str | None, ...] = ()  # the names of the classes
+    history_contexts: Integers | None = None
+    delay: int | None = None  # in requests, if outcomes are late; live, any number says that
+    correction: Floats | None = None  # of the quotes, which goes with `optimum`
+    until: float | None = None  # live, when the budgets end. Then `horizon` is only a first guess.
 
 
 class Run:
@@ -55,21 +64,27 @@ class Run:
     def __init__(self, policy: BasePolicy, setup: RunSetup) -> None:
         count, resources = setup.configurations, len(setup.limits)
         self.policy = policy
+        self.until = setup.until
         self._code_digest = setup.code_digest
         self._max_samples = max(0, operator.index(policy.max_samples))
-        self.accounts = new_accounts(count, setup.limits, setup.held, setup.horizon)
+        classes, late = len(setup.contexts), setup.delay is not None
+        self.accounts = new_accounts(count, setup.limits, setup.held, setup.horizon, classes, late)
+        self.kind = loop.kind_of(self.accounts.timed, self.accounts.by_cell)
         self.holdings = holdings.new_holdings(resources, _FIRST_STAYS * self.accounts.timed)
-        self.plan = active_plan.new_plan(count, resources, setup.seed)
+        self.unsettled = settling.new_unsettled(resources, setup.delay or 0, _FIRST_STAYS * late)
+        self.plan = active_plan.new_plan(self.accounts, setup.seed, setup.contexts)
         self.curves = new_curves(count, resources, setup.horizon, setup.points)
         self.log = new_decision_log(setup.log_rows)
         self.replacements = new_replacements(resources, 0)
         self.screener = Screener(self.accounts.budget)
-        self._request = RequestBuffer(np.zeros(resources), np.zeros(resources), np.zeros(1, int))
+        self._request = new_buffer(resources)
         self.totals = self.accounts.totals[0]
         self._control = self.plan.control[0]
         self._control["over"] = isinstance(policy, Planner)
         samples = Samples.empty(count, resources, min(self._max_samples, _FIRST_SAMPLES))
         samples.periods = np.empty((count, samples.values.shape[3]), np.int64)
+        if classes:
+            samples.contexts = np.empty_like(samples.periods)
         self.view = RunView(
             self.accounts,
             seed=setup.seed,
@@ -82,6 +97,9 @@ class Run:
             schedule=setup.schedule if policy.clairvoyant else None,
             history=setup.history,
             seasons=setup.seasons,
+            contexts=setup.contexts,
+            history_contexts=setup.history_contexts,
+            correction=setup.correction if policy.clairvoyant else None,
         )
 
     def start(self) -> "Run":
@@ -96,7 +114,7 @@ class Run:
     def use_rule(self, rule: Rule) -> None:
         """Get ready to decide requests, by a rule that has been started."""
         self.rule = rule
-        self.loop = loop.loop_for(type(rule), self.accounts.timed, self._code_digest)
+        self.loop = loop.loop_for(type(rule), self.kind, self._code_digest)
         self._renew_handle()
 
     def _renew_handle(self) -> None:
@@ -106,13 +124,21 @@ class Run:
             values=samples.values,
             sizes=samples.sizes,
             periods=samples.periods,
+            contexts=samples.contexts,
             replacements=self.replacements,
             limit=self._max_samples,
             key=keyed.key(self.view.seed, "keep"),
             newest=np.zeros(samples.values.shape[2]),
         )
         self._state = State(
-            self.accounts, self.holdings, self.plan, arrays, self.curves, self.log, self._request
+            self.accounts,
+            self.holdings,
+            self.unsettled,
+            self.plan,
+            arrays,
+            self.curves,
+            self.log,
+            self._request,
         )
         self.handle = handle_of(self._state)
         self.screener.follow(samples, self.replacements)
@@ -124,6 +150,8 @@ class Run:
             return
         if view.timed and holdings.is_full(self.holdings):
             self.holdings = holdings.doubled(self.holdings)
+        if view.late and settling.is_full(self.unsettled):
+            self.unsettled = settling.doubled(self.unsettled)
         if sampling.is_full(self._state.samples, view.counts.max()):
             if (room := view.samples.values.shape[3]) < limit:
                 view.samples.grow(min(8 * room, limit, view.horizon))
@@ -134,8 +162,8 @@ class Run:
 
     def advance(self, arrivals: Arrivals) -> Solving[None]:
         """Replay `arrivals`, which must hold the next period, to their end or the horizon."""
-        if isinstance(self.policy, Policy):
-            return self._advance_in_python(arrivals)
+        if isinstance(self.policy, Policy) or (self.accounts.late and self._is_told_in_python):
+            return (yield from self._advance_in_python(arrivals))
         play, chunk = self.loop.play, handle_of(arrivals)
         while (reason := play(self.handle, self.rule.state, chunk)) != loop.OUT_OF_ARRIVALS:
             if reason == loop.PLAN_OVER:
@@ -145,18 +173,28 @@ class Run:
             else:
                 raise ValueError(f"select() must return one of 0 to {len(self.plan.mixture) - 1}.")
 
-    def _advance_in_python(self, arrivals: Arrivals) -> None:
-        estimate = duration = 0.0
+    def _advance_in_python(self, arrivals: Arrivals) -> Solving[None]:
+        timed, late, estimate, duration = self.accounts.timed, self.accounts.late, 0.0, 0.0
+        plans = isinstance(self.policy, Planner)
         for period in range(self.view.period, min(arrivals.stop, self.view.horizon)):
             row = period - arrivals.start
             cells = arrivals.table[row]
-            if self.accounts.timed:
+            if arrivals.context != NO_CONTEXT:
+                self.enter_class(int(cells[arrivals.context]))
+            if timed:
                 self.pass_time(cells.item(arrivals.timing[0, ARRIVES]))
+            if plans and self.must_plan:
+                yield from self.plan_again()
             k = self.choose(period)
-            if self.accounts.timed:
+            if timed:
                 estimate, duration = cells[arrivals.timing[k, [ESTIMATE, DURATION]]].tolist()
-            use = cells[arrivals.columns[k]]
-            self.decide(k, arrivals.rewards.item(row, k), use, estimate, duration)
+            reward, use = arrivals.rewards.item(row, k), cells[arrivals.columns[k]]
+            if late:
+                self._request.truth[:] = reward, *use
+                reward, use = cells.item(arrivals.quotes[k, 0]), cells[arrivals.quotes[k, 1:]]
+            self.decide(k, reward, use, estimate, duration)
+            while late and (outcome := loop.next_due(self.handle)):
+                self.settle(outcome)
 
     @property
     def must_plan(self) -> bool:
@@ -175,12 +213,17 @@ class Run:
                     self.screener.near[...] = saddle.price
             except StopIteration as finished:
                 plan = finished.value
-        active_plan.adopt(self.plan, plan)
+        active_plan.adopt(self.plan, plan, self.accounts)
 
     def pass_time(self, now: float | None) -> None:
         """Free whatever has ended by `now`. Under budgets alone, time doesn't matter."""
         if self.accounts.timed and now is not None:
             self.loop.pass_time(self.handle, self.rule.state, now)
+
+    def enter_class(self, context: int) -> None:
+        """Say which class the current request has."""
+        if self.accounts.by_cell:
+            self.totals["context"] = context
 
     def choose(self, position: int) -> int:
         """The configuration of the `position`-th request."""
@@ -194,6 +237,8 @@ class Run:
         if isinstance(self.policy, Policy):
             mixture.fill(0.0)
             mixture[k] = 1.0
+        if self.accounts.by_cell:
+            self.accounts.class_counts[self.view.context] += 1
         return k
 
     def decide(self, k: int, reward: float, use: Floats, estimate: float, duration: float) -> bool:
@@ -218,12 +263,30 @@ class Run:
             self.plan.price[:] = policy.price
         return active_plan.ALL_THAT_FIT if wanted else active_plan.NONE
 
+    @property
+    def _is_told_in_python(self) -> bool:
+        """Whether the policy has a `settled` of its own that isn't compiled."""
+        method = getattr(type(self.policy), "settled", None)
+        return not isinstance(self.policy, Rule) and method not in (Planner.settled, Policy.settled)
+
+    def settle(self, outcome: Outcome, parts: tuple[bool, bool, bool] = loop.WHOLE) -> None:
+        """Replace quotes by the truth. `steps.settle` explains the `parts`."""
+        use, quote = read_only(outcome.consumption), read_only(outcome.quoted_consumption)
+        outcome = outcome._replace(consumption=use, quoted_consumption=quote)
+        self.loop.settle(self.handle, self.rule.state, outcome, parts)
+        if parts[-1] and self._is_told_in_python:
+            own = outcome._replace(consumption=use.copy(), quoted_consumption=quote.copy())
+            self.policy.settled(self.view, own)  # type: ignore[attr-defined]
+
     # Live, many requests may be open at once, and be decided or released in any order.
 
-    def open(self, now: float | None) -> Solving[tuple[int, int]]:
+    def open(self, now: float | None, context: int) -> Solving[tuple[int, int]]:
         """The number and configuration of a new request, which is pending until `close`."""
+        self.enter_class(context)
         self.pass_time(now)
         number = int(self.totals["opened"])
+        if self.until is not None and now is not None:
+            self._estimate_horizon(now, self.until, number)
         if self.must_plan or self._plan_is_used_up(number):
             yield from self.plan_again()
             self._control["made_at"] = number
@@ -231,6 +294,26 @@ class Run:
         self.accounts.pending[k] += 1
         self.totals["opened"] = number + 1
         return number, k
+
+    def _estimate_horizon(self, now: float, until: float, earlier: int) -> None:
+        """Expect requests at their mean rate so far. A plan for quite another horizon is over."""
+        totals = self.totals
+        if not earlier:
+            totals["first_time"] = totals["time"] = now
+        totals["time"] = now = max(now, self.view.time)
+        elapsed = now - float(totals["first_time"])
+        to_come = earlier / elapsed * (until - now) if elapsed else max(FIRST_GUESS, earlier)
+        # The last period would end the run, so there is always one to spare.
+        horizon = self.taken + 2 + round(min(to_come, limits.HORIZON))
+        totals["horizon"] = totals["outlook"] = horizon
+        if abs(horizon - self._control["horizon"]) > _REVISED * (horizon - self.view.period):
+            self._control["horizon"] = horizon
+            self._control["over"] = isinstance(self.policy, Planner)
+
+    @property
+    def taken(self) -> int:
+        """How many periods are over or open."""
+        return self.view.period + sum(self.view.pending.tolist())
 
     def _plan_is_used_up(self, opened: int) -> bool:
         """A plan for one period, as in a warm-up, serves one request however many are pending."""

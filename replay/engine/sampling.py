@@ -20,6 +20,7 @@ class SampleArrays(NamedTuple):
     values: Floats
     sizes: Integers
     periods: Integers
+    contexts: Integers
     replacements: Replacements  # has no entries until a configuration reaches the limit
     limit: int  # the policy's `max_samples`
     key: int  # the reservoir's stream of random numbers
@@ -38,6 +39,8 @@ def keep(samples: SampleArrays, accounts: Accounts, request: Request) -> None:
             return
         _log_replacement(samples, k, slot)
     samples.periods[k, slot] = period
+    if accounts.by_cell and len(samples.contexts):
+        samples.contexts[k, slot] = accounts.totals[0].context
     for row in range(len(samples.newest)):
         samples.values[k, 0, row, slot] = samples.newest[row]
     samples.sizes[k] = min(seen + 1, samples.limit)

@@ -8,10 +8,10 @@ import numpy as np
 from policies.helpers.arrays import Floats
 from policies.helpers.handles import Handle, handle_of
 from policies.saddle.incremental import Screen, accept, next_try
-from policies.saddle.problem import Saddle, SaddleProblem, is_solvable
+from policies.saddle.problem import Saddle, SaddleProblem, are_shares, is_solvable
 from policies.saddle.shells import Shells, new_shells, with_capacity
 from policies.saddle.solve import solve
-from policies.samples import Replacements, Samples
+from policies.samples import ONE_CLASS, Replacements, Samples
 
 ALL = -1  # in place of the one configuration that a problem is about
 
@@ -78,6 +78,8 @@ class Screener:
         shape = self.near.shape
         budget = np.array(budget, float)
         bonus = np.zeros(len(samples.sizes)) if bonus is None else np.array(bonus, float)
+        if bonus.ndim == 2 and len(bonus) == len(samples.shares):
+            bonus = bonus.ravel()
         near = self.near if near is None else np.array(near, np.float64)
         shaped = budget.shape == near.shape == shape and bonus.shape == samples.sizes.shape
         if not (shaped and is_solvable(budget, bonus)):
@@ -94,4 +96,9 @@ def _checked_samples(given: Samples, resources: int) -> Samples:
     shaped = values.shape[:3] == (*samples.sizes.shape, 1, resources + 1)
     if not (shaped and len(values) and samples.first_unsound() is None):
         raise ValueError("Samples need finite values and uses >= 0 of the run's resources.")
+    if given.shares is not ONE_CLASS:
+        shares = np.array(given.shares, np.float64)
+        if not are_shares(shares) or len(values) % len(shares):
+            raise ValueError("Samples of C classes need C * K cells, and shares that sum to 1.")
+        samples.shares = shares / shares.sum()
     return samples

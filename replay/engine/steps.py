@@ -5,14 +5,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from policies.accounts import Accounts
-from policies.base import Moment, Request, Stay
+from policies.base import Moment, Outcome, Request, Stay
+from policies.helpers import regression
 from policies.helpers.arrays import Floats, Integers
 from policies.helpers.borrowing import frozen
 from policies.helpers.compiled import inlined
 from policies.helpers.departures import any_ends_by, over_by
 from replay.common import limits
-from replay.engine import booking, decision_log, holdings, sampling
-from replay.engine.active_plan import ALL_THAT_FIT, BY_THE_RULE, ActivePlan
+from replay.engine import booking, decision_log, holdings, sampling, settling
+from replay.engine.active_plan import ALL_THAT_FIT, BY_THE_RULE, ActivePlan, draw_for_class
 from replay.engine.curves import Curves, record
 from replay.engine.holdings import Holdings
 
@@ -25,6 +26,15 @@ class RequestBuffer(NamedTuple):
     consumption: Floats
     priced: Floats
     tag: Integers  # (1,)
+    # With late outcomes.
+    corrected: Floats  # (d,) `priced`, by the plan's correction
+    truth: Floats  # (1 + d,) the reward and use, in a replay; live, NaN
+
+
+def new_buffer(resources: int) -> RequestBuffer:
+    use, priced, corrected = np.zeros(resources), np.zeros(resources), np.zeros(resources)
+    truth = np.array([np.nan] * (1 + resources))
+    return RequestBuffer(use, priced, np.zeros(1, np.int64), corrected, truth)
 
 
 class State(NamedTuple):
@@ -32,6 +42,7 @@ class State(NamedTuple):
 
     accounts: Accounts
     holdings: Holdings
+    unsettled: settling.Unsettled
     plan: ActivePlan
     samples: sampling.SampleArrays
     curves: Curves
@@ -43,7 +54,7 @@ class Offer(NamedTuple):
     """A request under its chosen configuration, as the engine alone sees it."""
 
     configuration: int
-    reward: float
+    reward: float  # or its quote
     estimate: float
     duration: float
 
@@ -66,7 +77,20 @@ def moment(state: State, planned: int) -> Moment:
         state.plan.price,
         state.request.tag,
         frozen(accounts.held),
+        totals.context if accounts.by_cell else 0,
     )
+
+
+@inlined
+def planned_for_class(state: State, planned: int, back: int) -> int:
+    """The current request's configuration, if its class has a mixture; otherwise `planned`.
+
+    `back` is 1 once the request is counted among its class.
+    """
+    if not (state.accounts.by_cell and state.plan.control[0].by_class):
+        return planned
+    context = state.accounts.totals[0].context
+    return draw_for_class(state.plan, context, state.accounts.class_counts[context] - back)
 
 
 @inlined
@@ -98,9 +122,24 @@ def _priced(state: State, k: int, reward: float, estimate: float) -> Request:
         fits &= booking.has_room(accounts, j, amount)
     if accounts.timed:
         buffer.tag[0] = 0
-    return Request(
-        k, reward, frozen(buffer.consumption), estimate, frozen(buffer.priced), cost, fits
-    )
+    use = frozen(buffer.consumption)
+    return Request(k, reward, use, estimate, frozen(buffer.priced), cost, fits, reward)
+
+
+@inlined
+def _corrected(state: State, quoted: Request, reward: float, jitter: float) -> Request:
+    """The request as the plan expects it to turn out. A capacity's use is never late."""
+    accounts, k, priced = state.accounts, quoted.configuration, state.request.corrected
+    lines = state.plan.correction[accounts.totals[0].context, k]
+    cost = 0.0
+    for j in range(len(priced)):
+        priced[j] = quoted.priced[j]
+        if not booking.is_held(accounts, j):
+            priced[j] = regression.corrected(lines[j + 1], priced[j], True)
+        cost += state.plan.price[j] * priced[j]
+    expected = regression.corrected(lines[0], reward, False) * jitter
+    use, estimate = quoted.consumption, quoted.estimate
+    return Request(k, expected, use, estimate, frozen(priced), cost, quoted.fits, quoted.reward)
 
 
 @inlined
@@ -112,24 +151,59 @@ def decide(
     Returns whether it is admitted, and whether an array must grow before the next request.
     """
     wants, learn, ended = methods
-    request = _priced(state, offer.configuration, offer.reward * jitter, offer.estimate)
+    request = quoted = _priced(state, offer.configuration, offer.reward * jitter, offer.estimate)
+    if booking.is_late(state.accounts) and state.plan.control[0].corrects:
+        request = _corrected(state, quoted, offer.reward, jitter)
     wanted = admit == ALL_THAT_FIT
     if admit == BY_THE_RULE:
         wanted = bool(wants(own, moment(state, planned), request))
     if request.fits:
         booking.spend(state.accounts, offer.reward, request.consumption, wanted)
+        if state.accounts.by_cell and wanted:
+            _serve(state, offer)
         if state.accounts.timed and wanted:
             _hold(state, own, ended, request, offer, planned)
     else:
         state.accounts.totals[0].blocked += wanted
+    if state.samples.limit:
+        sampling.keep(state.samples, state.accounts, quoted)
     return wanted & request.fits, _end_period(state, own, learn, request, wanted, planned)
+
+
+@inlined
+def _serve(state: State, offer: Offer) -> None:
+    """Count an admitted request in its cell, and await any late outcome."""
+    accounts, totals, truth = state.accounts, state.accounts.totals[0], state.request.truth
+    c, k = totals.context, offer.configuration
+    accounts.served[c, k] += 1
+    if accounts.late:
+        accounts.awaited[c, k, settling.REWARD] += 1
+        accounts.awaited[c, k, settling.USE] += 1
+        totals.reservations += 1
+        if not np.isnan(truth[0]):
+            quote = state.request.consumption
+            outcome = Outcome(c, k, truth[0], truth[1:], offer.reward, quote, totals.period)
+            settling.bill(state.unsettled, accounts, outcome)
+
+
+@inlined
+def settle(state: State, own: Any, settled: Any, outcome: Outcome, parts: Any) -> None:
+    """Book the reward or the use or both, as the first two `parts` say. The third says whether the
+    outcome is now whole, and the rule is to be told.
+    """
+    if parts[settling.REWARD]:
+        settling.settle_reward(state.accounts, outcome)
+    if parts[settling.USE]:
+        settling.settle_use(state.accounts, outcome)
+    if parts[-1]:
+        settled(own, moment(state, _NOT_PLANNED), outcome)
 
 
 @inlined
 def _hold(state: State, own: Any, ended: Any, request: Request, offer: Offer, planned: int) -> None:
     """Start a stay. A live one has an infinite duration, and is held until it is released."""
-    use, now = state.request.consumption, state.accounts.totals[0].time
-    stay = Stay(offer.configuration, offer.reward, use, request.estimate, 0.0, state.request.tag[0])
+    use, totals, tag = state.request.consumption, state.accounts.totals[0], state.request.tag[0]
+    stay = Stay(offer.configuration, offer.reward, use, request.estimate, 0.0, tag, totals.context)
     if not offer.duration > 0.0:
         ended(own, moment(state, planned), stay)
         return
@@ -137,7 +211,7 @@ def _hold(state: State, own: Any, ended: Any, request: Request, offer: Offer, pl
         if booking.is_held(state.accounts, j):
             booking.change_in_use(state.accounts, j, use[j])
     if offer.duration < np.inf:
-        holdings.add(state.holdings, stay, now, now + offer.duration)
+        holdings.add(state.holdings, stay, totals.time, totals.time + offer.duration)
 
 
 @inlined
@@ -149,17 +223,17 @@ def _end_period(
     k = np.uint64(request.configuration)
     if len(state.log.outcome):
         decision_log.enter(state.log, totals.period, plan, request, wanted)
-    if state.samples.limit:
-        sampling.keep(state.samples, accounts, request)
     count = accounts.counts[k] = accounts.counts[k] + 1
     totals.period += 1
     if accounts.timed:
         booking.rebudget_capacities(accounts, request.estimate)
-    record(state.curves, accounts, plan, request.priced)
+    record(state.curves, accounts, plan, request.priced, state.unsettled.billed)
     if totals.period < totals.horizon:
         learn(own, moment(state, planned), request, wanted)
     if totals.period >= plan.control[0].until or count >= plan.until_counts[k]:
         plan.control[0].over = True
-    return sampling.is_full(state.samples, count) or (
-        accounts.timed and holdings.is_full(state.holdings)
+    return (
+        sampling.is_full(state.samples, count)
+        or (accounts.timed and holdings.is_full(state.holdings))
+        or (booking.is_late(accounts) and settling.is_full(state.unsettled))
     )

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from policies.base import Stay
+from policies.base import Outcome, Stay
 from policies.helpers.errors import InputError
 
 
@@ -15,52 +15,94 @@ class OrderError(InputError, RuntimeError):
 
 
 class Ticket(NamedTuple):
-    """Stands for one request, from `Controller.open` until it is rejected or released."""
+    """Stands for one request, from `Controller.open` until nothing is left to do for it."""
 
     number: int
     configuration: int  # to serve the request under, from 0
     time: float | None  # at which it was opened
-    issuer: str  # tells one Controller's tickets from another's
+    issuer: str  # names its Controller, and after a dot the loading that issued it, if any
+
+
+@dataclass
+class Pending:
+    """What is still to do for an open ticket. Until it is admitted, that is to decide it."""
+
+    ticket: Ticket
+    context: int = 0
+    stay: Stay | None = None  # while it holds capacity
+    outcome: Outcome | None = None  # until it is settled: its quotes, and the truth so far
+    awaits_reward: bool = False
+    awaits_use: bool = False
+
+    @property
+    def is_admitted(self) -> bool:
+        return bool(self.stay or self.outcome)
 
 
 @dataclass
 class TicketBook:
     issuer: str = field(default_factory=lambda: secrets.token_hex(8))
     selected: int | None = None  # the ticket of `Controller.select`
-    tickets: dict[int, Ticket] = field(default_factory=dict)
-    stays: dict[int, Stay] = field(default_factory=dict)  # of the tickets that hold capacity
+    open: dict[int, Pending] = field(default_factory=dict)
 
-    def issue(self, number: int, configuration: int, time: float | None) -> Ticket:
-        ticket = self.tickets[number] = Ticket(number, configuration, time, self.issuer)
+    def issue(self, number: int, configuration: int, time: float | None, context: int) -> Ticket:
+        ticket = Ticket(number, configuration, time, self.issuer)
+        self.open[number] = Pending(ticket, context)
         return ticket
 
-    def check(self, ticket: Any) -> None:
-        if not isinstance(ticket, Ticket) or ticket.issuer != self.issuer:
+    def find(self, ticket: Any) -> Pending:
+        pending = self.open.get(ticket.number) if isinstance(ticket, Ticket) else None
+        if pending and pending.ticket == ticket:
+            return pending
+        if not isinstance(ticket, Ticket) or _origin(ticket.issuer) != _origin(self.issuer):
             raise OrderError(f"{ticket!r:.80} is no ticket of this Controller. Get one by open().")
-        if self.tickets.get(ticket.number) != ticket:
-            raise OrderError(
-                f"Ticket {ticket.number} is not open. A ticket is decided once, and released only "
-                "if it was admitted under capacity or never decided."
-            )
+        lost = " Or it was opened after the save that this Controller was loaded from."
+        raise OrderError(
+            f"Ticket {ticket.number} is not open. A ticket is decided once, settled once if it was "
+            "admitted on quotes, and released only if it was admitted under capacity or never "
+            f"decided.{lost if ticket.issuer != self.issuer else ''}"
+        )
 
-    def close(self, ticket: Ticket) -> None:
-        del self.tickets[ticket.number]
-        self.stays.pop(ticket.number, None)
-        if ticket.number == self.selected:
+    def close_if_done(self, pending: Pending) -> None:
+        """Call after a ticket is decided, released or settled."""
+        number = pending.ticket.number
+        if not pending.is_admitted:
+            del self.open[number]
+        if number == self.selected:
             self.selected = None
 
     def as_json(self) -> dict[str, Any]:
-        stays = [
-            [number, stay._asdict() | {"consumption": stay.consumption.tolist()}]
-            for number, stay in self.stays.items()
+        entries = [
+            vars(each) | {name: _as_json(getattr(each, name)) for name in _RECORDS}
+            for each in self.open.values()
         ]
-        return vars(self) | {"tickets": [*map(list, self.tickets.values())], "stays": stays}
+        return vars(self) | {"open": entries}
 
     @classmethod
     def from_json(cls, saved: dict[str, Any]) -> "TicketBook":
-        tickets = {fields[0]: Ticket(*fields) for fields in saved["tickets"]}
-        stays = {
-            number: Stay(**fields | {"consumption": np.array(fields["consumption"])})
-            for number, fields in saved["stays"]
-        }
-        return cls(saved["issuer"], saved["selected"], tickets, stays)
+        """Numbers that were issued after the save will be issued again, so the issuer changes."""
+        book = cls(f"{_origin(saved['issuer'])}.{secrets.token_hex(8)}", saved["selected"])
+        for entry in saved["open"]:
+            records = {name: _from_json(kind, entry.get(name)) for name, kind in _RECORDS.items()}
+            book.open[entry["ticket"]["number"]] = Pending(**entry | records)
+        return book
+
+
+_RECORDS = {"ticket": Ticket, "stay": Stay, "outcome": Outcome}
+
+
+def _origin(issuer: object) -> str:
+    return str(issuer).partition(".")[0]
+
+
+def _as_json(record: Any) -> dict[str, Any] | None:
+    if record is None:
+        return None
+    fields = record._asdict().items()
+    return {name: each.tolist() if hasattr(each, "tolist") else each for name, each in fields}
+
+
+def _from_json(kind: Any, saved: dict[str, Any] | None) -> Any:
+    if saved is None:
+        return None
+    return kind(**{name: np.array(v) if isinstance(v, list) else v for name, v in saved.items()})

@@ -34,8 +34,9 @@ if TYPE_CHECKING:
 
 FORMAT = 2
 _LIBRARIES = ("spucb-replay", "numpy", "numba", "scipy", "polars", "pyarrow", "ray", "mlflow")
-REPORTS = "report.html", "summary.csv", "summary.tex", "paired.csv", "groups.csv", "failures.txt"
-_DERIVED = "runs.parquet", "series.parquet", "groups.parquet", *REPORTS
+_SHEETS = "summary.csv", "summary.tex", "paired.csv", "groups.csv", "class_choices.csv"
+REPORTS = "report.html", *_SHEETS, "failures.txt"
+_DERIVED = *(f"{name}.parquet" for name in tables.Tables._fields), *REPORTS
 _BATCH = 4096  # runs in memory at a time
 
 
@@ -277,7 +278,7 @@ class ResultsFolder:
         runs = [empty.runs]
         with ExitStack() as stack:
             writers = {}
-            for name in ("series", "groups") if tables.is_grouped(manifest) else ("series",):
+            for name in tables.names_of(manifest):
                 file = stack.enter_context(replacing(self.path / f"{name}.parquet"))
                 writers[name] = stack.enter_context(_writer(file, getattr(empty, name)))
             for batch in self.batches():
@@ -299,6 +300,9 @@ class ResultsFolder:
 
     def groups(self) -> pl.LazyFrame | None:
         return self._view("groups") if tables.is_grouped(self.manifest()) else None
+
+    def class_choices(self) -> pl.LazyFrame | None:
+        return self._view("class_choices") if tables.has_classes(self.manifest()) else None
 
     def runs(self) -> pl.DataFrame:
         return self._view("runs").collect()

@@ -18,7 +18,11 @@ COLUMNS: dict[str, Any] = {
     **dict.fromkeys(("accepted", "solves", "blocked", "start"), pl.Int64),
     **dict.fromkeys((*_BY_NAME, *_CURVES, "group_reward"), pl.List(pl.Float64)),
     **dict.fromkeys(("step", "group_arrivals", "group_admitted"), pl.List(pl.Int64)),
-    "group": pl.List(pl.String),
+    **dict.fromkeys(("group", "context"), pl.List(pl.String)),
+    "v_no_context": pl.Float64,
+    # `context_admitted` and `context_oracle` have an entry for each class and configuration.
+    **dict.fromkeys(("context_arrivals", "context_admitted"), pl.List(pl.Int64)),
+    **dict.fromkeys(("context_oracle", "overspent"), pl.List(pl.Float64)),
 }
 
 

@@ -1,4 +1,4 @@
-"""From stored records to the tables that users read: the runs, their series and their groups."""
+"""From stored records to the tables that users read: runs, series, groups and classes."""
 
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -26,7 +26,8 @@ _GROUP_TOTALS = ("arrivals", "admitted", "reward")
 class Tables(NamedTuple):
     runs: pl.DataFrame
     series: pl.DataFrame
-    groups: pl.DataFrame  # empty without trace.group
+    groups: pl.DataFrame  # empty without trace.group or trace.context
+    class_choices: pl.DataFrame  # empty without trace.context
 
 
 def capacities(manifest: Mapping[str, Any]) -> list[str]:
@@ -38,8 +39,22 @@ def budgets(manifest: Mapping[str, Any]) -> list[str]:
     return [name for name in manifest["resources"] if name not in capacities(manifest)]
 
 
+def has_classes(manifest: Mapping[str, Any]) -> bool:
+    return bool(manifest["experiment"].get("trace", {}).get("context"))
+
+
+def is_late(manifest: Mapping[str, Any]) -> bool:
+    return "delay" in manifest["experiment"].get("trace", {})
+
+
 def is_grouped(manifest: Mapping[str, Any]) -> bool:
-    return bool(manifest["experiment"].get("trace", {}).get("group"))
+    return bool(manifest["experiment"].get("trace", {}).get("group")) or has_classes(manifest)
+
+
+def names_of(manifest: Mapping[str, Any]) -> list[str]:
+    """Those of the `Tables` that such a sweep has, besides its runs."""
+    has = {"series": True, "groups": is_grouped(manifest), "class_choices": has_classes(manifest)}
+    return [name for name in has if has[name]]
 
 
 def _parameters(manifest: Mapping[str, Any]) -> dict[str, pl.Expr]:
@@ -62,6 +77,18 @@ def _groups(records: pl.DataFrame) -> pl.DataFrame:
     totals = {name: f"group_{name}" for name in _GROUP_TOTALS}
     return records.select([*RUN_LIST, "group"], **totals).explode(
         "group", *totals, empty_as_null=False
+    )
+
+
+def _class_choices(records: pl.DataFrame, configurations: Sequence[str]) -> pl.DataFrame:
+    """A row for each run, class and configuration."""
+    classes = records.select([*RUN_LIST, "context"], arrivals="context_arrivals").explode(
+        "context", "arrivals", empty_as_null=False
+    )
+    names = pl.DataFrame({"configuration": configurations})
+    return classes.join(names, how="cross", maintain_order="left_right").with_columns(
+        admitted=records["context_admitted"].explode(empty_as_null=False),
+        oracle_mixture=records["context_oracle"].explode(empty_as_null=False),
     )
 
 
@@ -120,14 +147,20 @@ def unfold(records: pl.DataFrame, manifest: Mapping[str, Any]) -> Tables:
     if capacities(manifest):
         runs, series = _with_capacity(records, runs, series, manifest)
     if manifest["format"] == 1:  # which has none of the columns below
-        return Tables(runs, series, pl.DataFrame())
+        return Tables(runs, series, pl.DataFrame(), pl.DataFrame())
+    choices = pl.DataFrame()
+    if has_classes(manifest):
+        runs = runs.with_columns(records["v_no_context"])
+        choices = _class_choices(records, configurations)
+    if is_late(manifest):
+        runs = runs.with_columns(**_columns(records, "overspent", resources, spent))
     # Older parts lack the column, and have one window.
     if trace := manifest["experiment"].get("trace"):
         starts = records.get_column(
             "start", default=pl.Series([None] * runs.height, dtype=pl.Int64)
         )
         runs = runs.with_columns(start=starts.fill_null(trace["start"]))
-    return Tables(runs.with_columns(**_parameters(manifest)), series, _groups(records))
+    return Tables(runs.with_columns(**_parameters(manifest)), series, _groups(records), choices)
 
 
 def _with_capacity(

@@ -22,7 +22,9 @@ from replay.plugins.specs import parse_spec
 from replay.saving.arrays import Arrays, flattened, of_samples, refill_samples, refilled
 from replay.saving.upgrades import FORMAT, reopen_selected, upgraded
 
-_OF_A_SAMPLE = "values", "periods"
+
+def _of_a_sample(run: Run) -> tuple[str, ...]:
+    return ("values", "periods", "contexts") if run.view.contexts else ("values", "periods")
 
 
 def _fixed_arrays(run: Run) -> Arrays:
@@ -34,21 +36,23 @@ def _fixed_arrays(run: Run) -> Arrays:
 def take(run: Run, label: str | None, book: TicketBook) -> dict[str, Any]:
     """`label` is the SPEC of a built-in policy. The result shares nothing with the run."""
     view = run.view
-    # `holdings` is left out: live it is empty between calls, as the tickets have the stays.
+    # `holdings` and `unsettled` are left out: live, the tickets have the stays and the quotes.
     arrays = {
         "seed": np.array(view.seed),
         "solves": np.array(view.solves),
         "seasons": np.array(view.seasons or 0),
         **_fixed_arrays(run),
         **flattened("history", view.history),
+        **flattened("history/contexts", view.history_contexts),
         **flattened("replacements", run.replacements),
-        **of_samples(view.samples, *_OF_A_SAMPLE),
+        **of_samples(view.samples, *_of_a_sample(run)),
     }
     for which, shells in run.screener.shells.items():
         known = shells.listed[0].max()
         filled = shells._replace(order=shells.order[:, :known], place=shells.place[:, :known])
         arrays |= flattened(f"shells/{which}", filled)
     facts = {"format": FORMAT, "policy": label, "tickets": book.as_json()}
+    facts |= {"contexts": view.contexts, "late": view.late, "until": run.until}
     snapshot: dict[str, Any] = {"facts": facts, "arrays": arrays}
     if label is None:
         snapshot |= {"policy": run.policy, "view": view, "rule": run.rule}
@@ -58,7 +62,7 @@ def take(run: Run, label: str | None, book: TicketBook) -> dict[str, Any]:
     return copy.deepcopy(snapshot, {id(run.rule.state): None})  # the rule goes without its state
 
 
-def _setup(saved: Arrays) -> RunSetup:
+def _setup(facts: dict[str, Any], saved: Arrays) -> RunSetup:
     held: NDArray[np.bool_] = saved["accounts/held"]
     history = None
     if "history/rewards" in saved:
@@ -75,6 +79,10 @@ def _setup(saved: Arrays) -> RunSetup:
         history=history,
         seasons=int(saved.get("seasons", 0)) or None,
         points=0,
+        contexts=tuple(facts.get("contexts", ())),
+        history_contexts=saved.get("history/contexts"),
+        delay=0 if facts.get("late") else None,
+        until=facts.get("until"),
     )
 
 
@@ -83,12 +91,12 @@ def restore(snapshot: dict[str, Any]) -> tuple[Run, str | None, TicketBook]:
     snapshot = upgraded(snapshot)
     facts, saved = snapshot["facts"], snapshot["arrays"]
     if facts["policy"] is not None:
-        run = Run(parse_spec(facts["policy"]).build(), _setup(saved)).start()
+        run = Run(parse_spec(facts["policy"]).build(), _setup(facts, saved)).start()
         rule = run.rule
     else:
         # The policy may hold on to its view and its samples, so they stay the same objects.
         policy, view, rule = snapshot["policy"], snapshot["view"], snapshot["rule"]
-        run = Run(policy, _setup(saved))
+        run = Run(policy, _setup(facts, saved))
         view.attach(run.view)
         run.view = view
         if rule is None:  # a built-in rule that an old format kept in another way
@@ -99,7 +107,7 @@ def restore(snapshot: dict[str, Any]) -> tuple[Run, str | None, TicketBook]:
         rule.state = refilled("rule", rule.state, saved)
     for name, array in _fixed_arrays(run).items():
         array[...] = saved.get(name, array)
-    refill_samples(run.view.samples, saved, *_OF_A_SAMPLE)
+    refill_samples(run.view.samples, saved, *_of_a_sample(run))
     run.replacements = refilled("replacements", run.replacements, saved)
     for which in range(ALL, run.view.configurations):
         if f"shells/{which}/order" in saved:

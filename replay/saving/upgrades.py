@@ -15,7 +15,7 @@ from policies.helpers.errors import InputError
 from policies.helpers.means import sums_so_far
 from replay.engine.active_plan import BY_THE_RULE
 from replay.engine.run import Run
-from replay.engine.tickets import TicketBook
+from replay.engine.tickets import Ticket, TicketBook
 from replay.saving.arrays import Arrays, flattened, of_samples
 
 FORMAT = 4
@@ -98,7 +98,7 @@ def reopen_selected(facts: dict[str, Any], run: Run, book: TicketBook) -> None:
         k = int(run.view.mixture.argmax()) if by_policy else run.choose(period)
         run.accounts.pending[k] = 1
         run.totals["opened"] += 1
-        book.selected = book.issue(period, k, None).number
+        book.selected = book.issue(period, k, None, 0).number
 
 
 def _from_2(old: Arrays, snapshot: Snapshot) -> Arrays:
@@ -131,10 +131,10 @@ def _from_3(old: Arrays, snapshot: Snapshot) -> Arrays:
     new["accounts/totals/horizon"] = old["horizon"]
     new["accounts/totals/opened"] = book["opened"]
     new["plan/control/made_at"] = book["planned_at"]
-    configurations = {number: k for number, k, *_ in book["tickets"]}
-    book["stays"] = []
+    entries = {fields[0]: {"ticket": Ticket(*fields)._asdict()} for fields in book.pop("tickets")}
     for number, fields in book["held"]:  # format 2 had no tag
         stay = dict(zip(("reward", "estimate", "consumption", "tag"), fields, strict=False))
-        stay |= {"configuration": configurations[number], "duration": math.nan}
-        book["stays"].append([number, stay])
+        stay["configuration"] = entries[number]["ticket"]["configuration"]
+        entries[number]["stay"] = stay | {"duration": math.nan}
+    book["open"] = list(entries.values())
     return new

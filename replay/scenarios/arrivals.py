@@ -13,6 +13,8 @@ from replay.common.limits import MAGNITUDE
 # The columns of `Arrivals.timing`.
 ARRIVES, DURATION, ESTIMATE = range(3)
 UNTIMED = np.zeros((0, 3), np.int64)
+UNQUOTED = np.zeros((0, 0), np.int64)
+NO_CONTEXT = -1
 
 
 class Arrivals(NamedTuple):
@@ -26,14 +28,31 @@ class Arrivals(NamedTuple):
     table: Floats  # (n, any); always read-only, so that Numba compiles for one type
     columns: Integers  # (K, d)
     timing: Integers = UNTIMED  # (K, 3) the table's columns of the time, duration and estimate
+    context: int = NO_CONTEXT  # its column of the classes' numbers
+    quotes: Integers = UNQUOTED  # (K, 1 + d) with late outcomes, its columns of what policies see
 
     @property
     def stop(self) -> int:
         return self.start + len(self.rewards)
 
+    @property
+    def classes(self) -> Integers:
+        """(n,) all 0 without a context."""
+        if self.context == NO_CONTEXT:
+            return np.zeros(len(self.table), np.int64)
+        return self.table[:, self.context].astype(np.int64)
+
+    def as_seen(self) -> "Arrivals":
+        """With any quotes in place of the truth."""
+        if not len(self.quotes):
+            return self
+        rewards = self.table.take(self.quotes[:, 0], axis=1)
+        return self._replace(rewards=rewards, columns=self.quotes[:, 1:].copy())
+
     def largest(self, held: NDArray[np.bool_]) -> tuple[float, float]:
-        """The largest reward, and the largest amount that a request is priced on."""
-        return self.rewards.max(), _largest_priced(self, held)
+        """The largest reward, and the largest amount that a request is priced on, as seen."""
+        seen = self.as_seen()
+        return seen.rewards.max(), _largest_priced(seen, held)
 
     def for_hindsight(self, distinct_uses: Integers) -> Samples:
         """One configuration with an option for each distinct consumption, at its best reward.

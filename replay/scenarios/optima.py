@@ -16,6 +16,7 @@ from policies.saddle.streaming import solve_streams
 from policies.samples import Samples
 from replay.scenarios.arrivals import Arrivals
 from replay.scenarios.bound import solve_bound
+from replay.scenarios.expectations import Expectations
 from replay.scenarios.intervals import intervals_of
 from replay.scenarios.rounding import rounded
 from replay.scenarios.scenario import NO_PERIOD, Scenario, Setting
@@ -33,6 +34,8 @@ class Optima:
     v_hindsight: float
     optimum: Saddle  # of v_mix's problem with ties broken as policies see them: the oracle's plan
     bounds: Bounds
+    v_no_context: float | None = None  # v_mix with one class, if there is a context
+    correction: Floats | None = None  # of late outcomes' quotes, for the oracle's plan
     # Under capacity.
     bound_gap: float | None = None
     schedule: NDArray[np.int16] | None = None  # what the oracle admits, if it is to play
@@ -115,13 +118,20 @@ def under_budgets(scenario: Scenario, rows: Rows, setting: Setting) -> Optima:
         )
 
     def of_a_trace(arrivals: Arrivals) -> list[Samples]:
-        best, samples = arrivals.for_hindsight(scenario.distinct_uses), arrivals.samples()
+        """The problems of the seer, the oracle, v_mix, any v_no_context, and perhaps v_fixed."""
+        best, samples = arrivals.for_hindsight(scenario.distinct_uses), expected.of(arrivals)
         if arrivals.start != NO_PERIOD:
-            highest = best.values[0].max(axis=(0, 2))
-            np.maximum(largest, [highest[0], highest[1:].max()], out=largest)
-        alone = _alone(samples) if setting.horizon <= at_once else []
-        return [best, _with_ties_broken(samples, setting.seed, arrivals.start), samples, *alone]
+            np.maximum(largest, arrivals.largest(scenario.held), out=largest)
+        untied = _with_ties_broken(samples, setting.seed, arrivals.start)
+        problems = [best, expected.in_cells(untied, arrivals), expected.in_cells(samples, arrivals)]
+        if scenario.contexts:
+            problems.append(expected.of(arrivals, by_class=False))
+        return problems + (_alone(problems[-1]) if setting.horizon <= at_once else [])
 
+    def each_alone(arrivals: Arrivals) -> list[Samples]:
+        return _alone(expected.of(arrivals, by_class=False))
+
+    expected = Expectations(scenario, _arrivals(scenario, rows, setting))
     if isinstance(scenario, SyntheticScenario):
         (hindsight,) = solved(lambda arrivals: [arrivals.for_hindsight(scenario.distinct_uses)])
         optimum, mixed, *alone = _population_truth(scenario, tuple(budget.tolist()))
@@ -129,9 +139,9 @@ def under_budgets(scenario: Scenario, rows: Rows, setting: Setting) -> Optima:
     else:
         hindsight, optimum, mixed, *alone = solved(of_a_trace)
         bounds = Bounds._make(largest.tolist())
+    pooled = alone.pop(0) if scenario.contexts else mixed
     if not alone:  # v_fixed costs more passes, unless the best plan has one configuration
-        is_fixed = np.count_nonzero(mixed.mixture) == 1
-        alone = [mixed] if is_fixed else solved(lambda arrivals: _alone(arrivals.samples()))
+        alone = [pooled] if np.count_nonzero(pooled.mixture) == 1 else solved(each_alone)
     return Optima(
         limits=limits,
         v_mix=mixed.value,
@@ -139,6 +149,8 @@ def under_budgets(scenario: Scenario, rows: Rows, setting: Setting) -> Optima:
         v_hindsight=hindsight.value,
         optimum=optimum,
         bounds=Bounds(scenario.r_max or bounds.r_max, scenario.a_max or bounds.a_max),
+        v_no_context=pooled.value if scenario.contexts else None,
+        correction=expected.correction,
     )
 
 
@@ -151,23 +163,28 @@ def residuals(
     threshold, where the LP admits a part of them and the rule r > p.a none.
     """
     budget = scenario.limits_of(rows, setting) / setting.horizon
+    expected = Expectations(scenario, _arrivals(scenario, rows, setting))
     if isinstance(scenario, SyntheticScenario):
         blocks: Iterator[Samples] = iter([_with_ties_broken(_population(scenario), 0, 0)])
     else:
-        stream = _arrivals(scenario, rows, setting)
-        blocks = (_with_ties_broken(each.samples(), setting.seed, each.start) for each in stream)
-    sums: Floats = np.zeros((len(optimum.mixture), len(budget) + 1))
+        blocks = (
+            expected.in_cells(_with_ties_broken(expected.of(each), setting.seed, each.start), each)
+            for each in _arrivals(scenario, rows, setting)
+        )
+    mixture = optimum.mixture.reshape(len(expected.shares), -1)
+    sums: Floats = np.zeros((mixture.size, len(budget) + 1))
     size = 0
     for block in blocks:
-        values = block.values[:, 0]
-        margins = values[:, 0] - np.einsum("kjn,j->kn", values[:, 1:], optimum.price)
-        sums += np.einsum("kjn,kn->kj", values, margins > 0)
-        size += values.shape[2]
-    surplus = (sums[:, 0] - sums[:, 1:] @ optimum.price) / size
-    slack = budget - optimum.mixture @ sums[:, 1:] / size
+        for cell, filled in enumerate(block.sizes):
+            values = block.values[cell, 0, :, :filled]
+            sums[cell] += values @ (values[0] - optimum.price @ values[1:] > 0)
+        size += block.sizes.sum() // mixture.shape[1]
+    surplus = (sums[:, 0] - sums[:, 1:] @ optimum.price).reshape(mixture.shape) / size
+    slack = budget - mixture.ravel() @ sums[:, 1:] / size
+    shortfall = surplus.max(axis=1, keepdims=True) - surplus
     value = max(optimum.value, _TINY)
     return {
-        "envelope support": float(optimum.mixture @ (surplus.max() - surplus) / value),
+        "envelope support": float((mixture * shortfall).sum() / value),
         "feasibility": float(max(0.0, (-slack / budget).max())),
         "complementarity": float(abs(optimum.price @ slack) / value),
     }

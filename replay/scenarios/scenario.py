@@ -13,7 +13,7 @@ from policies.base import History
 from policies.helpers import keyed
 from policies.helpers.arrays import Floats, Integers, read_only
 from policies.helpers.compiled import compiled
-from replay.scenarios.arrivals import ESTIMATE, Arrivals
+from replay.scenarios.arrivals import ESTIMATE, NO_CONTEXT, UNQUOTED, Arrivals
 from replay.scenarios.windows import Rows, Windows
 
 NO_PERIOD = -1  # the `start` of arrivals that resemble a run's, but belong to none
@@ -55,6 +55,10 @@ class Scenario(ABC):
     a_max: float | None
     tags: Tags = field(default=Tags(), kw_only=True)
     seasons: int | None = field(default=None, kw_only=True)  # of the history
+    context: int = field(default=NO_CONTEXT, kw_only=True)  # see `Arrivals`
+    contexts: tuple[str | None, ...] = field(default=(), kw_only=True)  # the classes' names
+    quotes: Integers = field(default_factory=UNQUOTED.copy, kw_only=True)  # see `Arrivals`
+    delay: int | None = field(default=None, kw_only=True)  # in requests, if outcomes are late
 
     @property
     def chunk_size(self) -> int:
@@ -71,6 +75,11 @@ class Scenario(ABC):
     def timed(self) -> bool:
         return bool(self.held.any())
 
+    @property
+    def by_cell(self) -> bool:
+        """Whether it has classes or late outcomes."""
+        return bool(self.contexts) or self.delay is not None
+
     def is_seeded(self, horizon: int) -> bool:
         """Whether the seed changes the arrivals."""
         return True
@@ -86,8 +95,11 @@ class Scenario(ABC):
         """How many kept rows of a trace come before the setting's."""
         return None
 
-    def history(self, rows: Rows, seed: int, horizon: int) -> History | None:
-        return None
+    def history(
+        self, rows: Rows, seed: int, horizon: int
+    ) -> tuple[History | None, Integers | None]:
+        """The requests before the run's, and their classes."""
+        return None, None
 
     def like(self, rows: Rows, setting: Setting, periods: Integers) -> Arrivals:
         """Requests that resemble those of `periods`, got without a pass over the others."""
@@ -130,21 +142,26 @@ class TraceScenario(Scenario):
     def start_of(self, setting: Setting) -> int:
         return self.windows.earliest + self.windows.shift(setting.seed, setting.horizon)
 
-    def history(self, rows: Rows, seed: int, horizon: int) -> History | None:
+    def history(
+        self, rows: Rows, seed: int, horizon: int
+    ) -> tuple[History | None, Integers | None]:
         if not self.windows.history:
-            return None
+            return None, None
         table = read_only(self.windows.before(rows, seed, horizon))
         uses = table.take(self.columns, axis=1)
         if self.timed:
             uses *= np.where(self.held, table[:, self.timing[:, ESTIMATE], None], 1.0)
         rewards = self._rewards(table, keyed.key(seed, "history"), 0)
-        return History(read_only(rewards), read_only(uses))
+        classes = read_only(table[:, self.context].astype(np.int64)) if self.contexts else None
+        return History(read_only(rewards), read_only(uses)), classes
 
     def like(self, rows: Rows, setting: Setting, periods: Integers) -> Arrivals:
         first = self.windows.history + self.windows.shift(setting.seed, setting.horizon)
         table = read_only(rows.take(first + periods))
         rewards = self._rewards(table, keyed.key(setting.seed, "noise"), 0)
-        return Arrivals(NO_PERIOD, rewards, table, self.columns, self.timing)
+        return Arrivals(
+            NO_PERIOD, rewards, table, self.columns, self.timing, self.context, self.quotes
+        )
 
     def _rewards(self, table: Floats, stream: int, start: int) -> Floats:
         noisy = self.noise.any()
@@ -165,7 +182,7 @@ class TraceScenario(Scenario):
     ) -> Arrivals:
         table = read_only(read(seed if own else 0))
         rewards = self._rewards(table, keyed.key(seed, "noise"), start)
-        return Arrivals(start, rewards, table, self.columns, self.timing)
+        return Arrivals(start, rewards, table, self.columns, self.timing, self.context, self.quotes)
 
 
 @compiled

@@ -7,8 +7,12 @@ from dataclasses import dataclass
 from functools import cache, lru_cache, partial
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from policies.base import History, Planner
+from policies.helpers.arrays import Integers
 from policies.saddle.problem import Answers, Problems, SaddleProblem
+from replay.engine import settling
 from replay.engine.curves import choices_between_points
 from replay.engine.run import Run, RunSetup
 from replay.engine.solving import Solving, solve_inline
@@ -74,13 +78,15 @@ class RunBatch:
         self._decisions = {number: Decisions(scenario) for number in numbers if decisions}
         history = cache(partial(scenario.history, rows, horizon=self._horizon))
         for number, job in enumerate(jobs):
-            setup = self._setup(job.setting, history(job.setting.seed))
+            setup = self._setup(job.setting, *history(job.setting.seed))
             try:
                 self._runs[number] = Run(job.policy.build(), setup).start()
             except (Exception, SystemExit) as error:
                 self._fail(number, error)
 
-    def _setup(self, setting: Setting, history: History | None) -> RunSetup:
+    def _setup(
+        self, setting: Setting, history: History | None, its_classes: Integers | None
+    ) -> RunSetup:
         scenario, known = self._scenario, self._benchmarks[setting]
         return RunSetup(
             configurations=len(scenario.configurations),
@@ -93,7 +99,11 @@ class RunBatch:
             schedule=known.schedule,
             names=scenario.configurations,
             history=history,
+            history_contexts=its_classes,
             seasons=scenario.seasons,
+            contexts=scenario.contexts,
+            delay=scenario.delay,
+            correction=known.correction,
             log_rows=self._chunk_size if self._groups or self._decisions else 0,
         )
 
@@ -144,7 +154,7 @@ class RunBatch:
         for number, chunk in chunks.items():
             for readers in (self._groups, self._decisions):
                 if readers and number in self._runs:
-                    readers[number].add(chunk, self._runs[number].log)
+                    readers[number].add(chunk, self._runs[number])
 
     def _resume(
         self, playing: dict[int, Solving[None]], answers: Iterable[tuple[int, Any]]
@@ -191,6 +201,13 @@ class RunBatch:
             record["start"] = start
         if self._groups:
             record |= self._groups[number].columns()
+        if self._scenario.contexts:
+            record |= {"v_no_context": known.v_no_context, **_by_class(run, known)}
+        if run.view.late:
+            resources = range(run.view.resources)
+            record["overspent"] = [
+                settling.overspent(run.unsettled, run.accounts, j) for j in resources
+            ]
         if run.view.timed:
             record |= {
                 "blocked": int(run.totals["blocked"]),
@@ -202,3 +219,17 @@ class RunBatch:
                 "in_use": curves.in_use.ravel(),
             }
         return record
+
+
+def _by_class(run: Run, known: Optima) -> dict[str, Any]:
+    """The columns of a record that are about the classes which came."""
+    counts, served = run.accounts.class_counts, run.accounts.served
+    came = np.flatnonzero(counts)
+    oracle = np.broadcast_to(known.optimum.mixture, served.shape)
+    return {
+        "oracle_mixture": np.average(oracle, axis=0, weights=counts),
+        "context": [run.view.contexts[c] for c in came],
+        "context_arrivals": counts[came].tolist(),
+        "context_admitted": served[came].ravel().tolist(),
+        "context_oracle": oracle[came].ravel().tolist(),
+    }

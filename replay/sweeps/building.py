@@ -6,14 +6,17 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
+from policies.helpers.arrays import Integers
 from policies.helpers.errors import InputError
-from replay.scenarios.arrivals import UNTIMED
+from replay.common import checks
+from replay.scenarios.arrivals import NO_CONTEXT, UNQUOTED, UNTIMED
 from replay.scenarios.scenario import Scenario, Tags, TraceScenario
 from replay.scenarios.synthetic import SyntheticScenario, population
 from replay.scenarios.windows import Windows
 from replay.sweeps.amounts import Amounts, resource
-from replay.sweeps.experiment import SyntheticExperiment, TraceExperiment
+from replay.sweeps.experiment import Quote, SyntheticExperiment, TraceExperiment
 from replay.traces.evaluation import evaluate_trace
 from replay.traces.expression_set import DURATION, Derived, Role
 from replay.traces.formats import FORMATS
@@ -89,15 +92,15 @@ def from_distributions(settings: SyntheticExperiment) -> Scenario:
 def _check_trace_timing(settings: TraceExperiment) -> None:
     if settings.trace.duration:
         return
-    solving = {
+    needing = {
         "[capacity]": settings.capacity is not None,
         "trace.estimate": settings.trace.estimate,
         "a configuration's duration": any(each.duration for each in settings.configuration),
     }
     cure = 'duration = "end - start", with your own columns'
-    if name := settings.trace.format:
+    if (name := settings.trace.format) and FORMATS[name].duration:
         cure = f"duration = true, which for {name} is {FORMATS[name].duration}"
-    for what, asked in solving.items():
+    for what, asked in needing.items():
         if asked:
             raise InputError(
                 f"{what} needs trace.duration, to know when a request ends. "
@@ -108,7 +111,13 @@ def _check_trace_timing(settings: TraceExperiment) -> None:
 class _Layout:
     """The columns of a trace's table: the resources, and then each distinct expression."""
 
-    def __init__(self, settings: TraceExperiment, resources: list[str], decisions: bool) -> None:
+    def __init__(
+        self,
+        settings: TraceExperiment,
+        resources: list[str],
+        held: NDArray[np.bool_],
+        decisions: bool,
+    ) -> None:
         self.derived: list[Derived] = []
         self._first = len(resources)
         self.uses = np.tile(np.arange(len(resources)), (len(settings.configuration), 1))
@@ -130,11 +139,45 @@ class _Layout:
                     estimate = self._column(f"{key}.duration", "estimate", text)
                 timing.append([self.time, duration, estimate])
         self.timing = np.array(timing) if timing else UNTIMED
-        self.tags = {}
+        self.quotes = self._quotes(settings, resources, held)
+        self.context, self.tags = NO_CONTEXT, {}
+        if context := settings.trace.context:
+            self.context = self.tags["group"] = self._column("trace.context", "context", context)
         if group := settings.trace.group:
             self.tags["group"] = self._column("trace.group", "group", group)
         if decisions:
             self.tags |= {role: self._column("trace", role) for role in _ORIGIN}
+
+    def _quotes(
+        self, settings: TraceExperiment, resources: list[str], held: NDArray[np.bool_]
+    ) -> Integers:
+        """A capacity's use is never late, so it is its own quote."""
+        rows = []
+        for k, each in enumerate(settings.configuration):
+            key, quote = f"configuration[{k + 1}].quote", each.quote or Quote()
+            if settings.trace.delay is None:
+                if each.quote:
+                    raise InputError(
+                        f"{key} needs trace.delay, to know when the truth comes. Under [trace], "
+                        "add delay = 0, or the number of requests that it takes."
+                    )
+                continue
+            uses = np.where(held, self.uses[k], -1)
+            for name, text in quote.use.items():
+                if held[j := resource(f"{key}.use", name, resources)]:
+                    raise InputError(
+                        f"{key}.use names {name}, a capacity, whose use is never late. Remove "
+                        f"it, or give {name} a budget."
+                    )
+                uses[j] = self._column(f"{key}.use.{name}", "use", text)
+            if lacking := [name for name, use in zip(resources, uses, strict=True) if use < 0]:
+                raise InputError(
+                    f"trace.delay needs a quote for each budget, to reserve at admission, and "
+                    f"configuration[{k + 1}] ({each.name}) has none for {', '.join(lacking)}. "
+                    f'Add one to it, as in quote.use = {{ {lacking[0]} = "0.01" }}.'
+                )
+            rows.append([self._column(f"{key}.reward", "reward", quote.reward), *uses])
+        return np.array(rows, np.int64) if rows else UNQUOTED
 
     def _column(self, key: str, role: Role, text: str = "") -> int:
         for index, each in enumerate(self.derived):
@@ -156,9 +199,10 @@ def from_trace(
         resources = list(source.settings.named_resources())
         amounts = Amounts(settings, resources, timed=bool(settings.trace.duration))
         completed = settings.model_copy(update={"trace": source.settings})
-        layout = _Layout(completed, resources, decisions)
+        layout = _Layout(completed, resources, amounts.held, decisions)
         needed = None if whole else history + max(settings.horizon)
         summary, rows = evaluate_trace(source, layout.derived, needed)
+    checks.cells(len(summary.contexts), len(configurations), "trace.context")
     usable = max(0, rows.rows - history)
     horizons = [usable if horizon == "all" else horizon for horizon in settings.horizon]
     if max(horizons) > usable or not usable:
@@ -179,7 +223,8 @@ def from_trace(
         limits[horizon] = amounts.limits(horizon, means)
     if summary.time is None:
         layout.tags.pop("time", None)
-    tags = Tags(**layout.tags, groups=tuple(summary.groups), files=tuple(source.file_names))
+    groups = summary.groups if settings.trace.group else summary.contexts
+    tags = Tags(**layout.tags, groups=tuple(groups), files=tuple(source.file_names))
     scenario = TraceScenario(
         resources=tuple(resources),
         configurations=tuple(each.name for each in configurations),
@@ -196,5 +241,9 @@ def from_trace(
         by_default=amounts.by_default,
         tags=tags,
         seasons=settings.trace.seasons,
+        context=layout.context,
+        contexts=tuple(summary.contexts),
+        quotes=layout.quotes,
+        delay=settings.trace.delay,
     )
     return scenario, rows, summary

@@ -93,6 +93,13 @@ class _Table(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True)
 
 
+class Quote(_Table):
+    """What policies see of a request before it is served, if its outcome is late."""
+
+    reward: Sql = "1"
+    use: dict[Name, Sql] = {}
+
+
 class TraceConfiguration(_Table):
     name: Name
     reward: Sql
@@ -100,6 +107,7 @@ class TraceConfiguration(_Table):
     floor: Annotated[float, Field(allow_inf_nan=False)] | None = None
     use: dict[Name, Sql] = {}
     duration: Sql | None = omit_if_default()
+    quote: Quote | None = omit_if_default()
 
 
 class SyntheticConfiguration(_Table):
@@ -213,6 +221,9 @@ def _read(path: Path, notes: list[str]) -> dict[str, Any]:
         data[key] = _lowered(data[key], path)
     if isinstance(data.get("configuration"), list):
         data["configuration"] = [_lowered(table, path) for table in data["configuration"]]
+        for table in data["configuration"]:
+            if isinstance(table, dict) and "quote" in table:
+                table["quote"] = _lowered(table["quote"], path)
     return data
 
 
@@ -243,6 +254,10 @@ def load_experiment(
 
 def _explain(error: Any, has_trace: bool) -> str:
     *parents, last = [part for part in error["loc"] if isinstance(part, str)]
+    if last == "quote" and not has_trace:
+        return "quotes need a trace. Add a [trace] table with delay = 0, or drop this key."
+    if last == "quote" and error["type"] == "model_type":
+        return 'give the quote of each budget, as in quote.use = { dollars = "0.01" }.'
     if error["type"] == "extra_forbidden":
         inner: type[BaseModel] = TraceConfiguration if has_trace else SyntheticConfiguration
         models: dict[str, type[BaseModel]] = {
@@ -250,6 +265,7 @@ def _explain(error: Any, has_trace: bool) -> str:
             "trace": TraceSettings,
             "budget": Budget,
             "configuration": inner,
+            "configuration.quote": Quote,
         }
         model = models.get(".".join(parents), Distribution)
         keys = [*model.model_fields, *([] if parents or has_trace else ["arrival_rate"])]

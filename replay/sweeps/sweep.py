@@ -133,7 +133,8 @@ def _digest(facts: dict[str, Any]) -> str:
 def _put_in_order(facts: dict[str, Any], resources: list[str]) -> None:
     """Sort the tables that are keyed by resource, since their order changes no result."""
     places = [(facts, "capacity"), *((facts["budget"], key) for key in facts["budget"])]
-    for table, key in places + [(each, "use") for each in facts["configuration"]]:
+    quotes = [each["quote"] for each in facts["configuration"] if "quote" in each]
+    for table, key in places + [(each, "use") for each in facts["configuration"] + quotes]:
         if amounts := table.get(key):
             in_order = sorted(amounts, key=lambda name: resource(key, name, resources))
             table[key] = {name: amounts[name] for name in in_order}

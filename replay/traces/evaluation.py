@@ -13,7 +13,7 @@ import polars as pl
 from policies.helpers.errors import InputError
 from replay.common import limits
 from replay.traces.cache import SortedTrace, cache_folder, sorted_trace
-from replay.traces.expression_set import DURATION, Derived, ExpressionSet
+from replay.traces.expression_set import DURATION, LABELS, Derived, ExpressionSet
 from replay.traces.expressions import AS_TEXT, Expression, column_of
 from replay.traces.reading import numbers
 from replay.traces.reading.names import find
@@ -98,6 +98,7 @@ class _Column(NamedTuple):
     values: pl.Series
     expression: Expression | None = None
     amount: str | None = None  # what it is called, if it can't be negative
+    label: str | None = None  # its role, if its values are names
 
 
 def _is_a_difference(expression: Expression) -> bool:
@@ -144,8 +145,8 @@ def _compute(
         if expression is None:
             table.append(_Column(frame.select(_OWN[role]).to_series()))
             continue
-        if role == "group":
-            table.append(_Column(_labels(expression, columns, height)))
+        if role in LABELS:
+            table.append(_Column(_labels(expression, columns, height, role), label=role))
             continue
         values = expression.numbers(columns, height)
         if role == "estimate":  # scaled like the configuration's duration
@@ -183,12 +184,15 @@ def _evaluate(
         builder.add([each.values for each in table], timing[0].values if timing else None)
         summary.span = (summary.span[0] if summary.span else frame[TIME][0], frame[TIME][-1])
 
+        # The classes are those of all rows, so that they don't depend on a sweep's other horizons.
+        table = [_coded(each, "context", summary.contexts) for each in table]
         first = max(0, source.settings.start - source.settings.history - summary.kept)
         count = frame.height - first
         if rows is not None:
             count = min(count, rows - spool.rows)
         if count > 0:
-            wanted = (_coded(each.values.slice(first, count), summary.groups) for each in table)
+            table = [each._replace(values=each.values.slice(first, count)) for each in table]
+            wanted = (_coded(each, "group", summary.groups).values for each in table)
             spool.append(np.column_stack([each.to_numpy() for each in wanted]))
         summary.kept += frame.height
         source.notify(f"Evaluating the trace: {summary.kept:,} rows kept")
@@ -196,10 +200,12 @@ def _evaluate(
     return spool
 
 
-def _labels(expression: Expression, columns: Mapping[str, pl.Series], height: int) -> pl.Series:
+def _labels(
+    expression: Expression, columns: Mapping[str, pl.Series], height: int, role: str
+) -> pl.Series:
     values = expression.evaluate(columns, height)
     if values.dtype.is_nested():
-        raise InputError("trace.group gives lists. Name a column or expression of single values.")
+        raise InputError(f"trace.{role} gives lists. Name a column or expression of single values.")
     text = values.cast(pl.String)
     if values.dtype == pl.Datetime:
         return text.str.replace(r"( 00:00:00)?\.0+$", "")
@@ -208,18 +214,19 @@ def _labels(expression: Expression, columns: Mapping[str, pl.Series], height: in
     return text.str.strip_suffix(".0") if values.dtype.is_float() else text
 
 
-def _coded(values: pl.Series, codes: dict[str | None, int]) -> pl.Series:
-    """Numbers as they are, and the names of groups as their `codes`, which gain any new one."""
-    if values.dtype != pl.String:
-        return values
+def _coded(column: _Column, role: str, codes: dict[str | None, int]) -> _Column:
+    """If it has that role, with its names as their `codes`, which gain any new one."""
+    if column.label != role:
+        return column
+    values = column.values
     for name in values.unique(maintain_order=True).head(limits.GROUPS + 1):
         codes.setdefault(name, len(codes))
     if len(codes) > limits.GROUPS:
         raise InputError(
-            f"trace.group has over {limits.GROUPS:,} values. Name a column of classes, or make "
+            f"trace.{role} has over {limits.GROUPS:,} values, past the limit. Name a column of classes, or make "
             "some with CASE WHEN or FLOOR."
         )
-    return values.replace_strict(codes, return_dtype=pl.Float64)
+    return _Column(values.replace_strict(codes, return_dtype=pl.Float64))
 
 
 def _check(column: _Column, lenient: bool, places: pl.Series, source: Source) -> None:

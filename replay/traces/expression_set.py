@@ -25,7 +25,8 @@ DURATION = "duration"  # the name by which later expressions know it
 # parse. A larger one has only those in use.
 _FEW_COLUMNS, _FEW_BYTES = 16, 2**26
 
-Role = Literal["reward", "use", "duration", "estimate", "time", "file", "line", "group"]
+Role = Literal["reward", "use", "duration", "estimate", "time", "file", "line", "group", "context"]
+LABELS = "group", "context"  # the roles whose values are names
 
 
 class Derived(NamedTuple):
@@ -49,7 +50,9 @@ class ExpressionSet:
         time, where = settings.time, settings.where
         format = source.schema.format
         if settings.format and format:
-            if time is None and format.time not in source.names:
+            if time is None and not format.time:
+                pass  # its rows have no times
+            elif time is None and format.time not in source.names:
                 source.notes.append(f"{source.name} has no {format.time}, so file order holds.")
             elif time is None:
                 time = quoted(format.time)
@@ -88,7 +91,7 @@ class ExpressionSet:
             for name, text in format.unclipped.items():
                 self.unclipped[name] = self._parse(f"trace.resources.{name}", text)
         self.derived = [
-            (role, self._parse(key, text, [*resources, *known], role == "group") if text else None)
+            (role, self._parse(key, text, [*resources, *known], role in LABELS) if text else None)
             for key, role, text in derived
         ]
 

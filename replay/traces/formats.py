@@ -48,6 +48,11 @@ _ALIBABA_TERMS = (
 )
 _PLANS = {"plan_cpu <= 0": "plan_cpu > 0", "plan_mem <= 0": "plan_mem > 0"}
 _TASK_WORDINGS = {"instance_num": "inst", "status": "stat", "plan_cpu": "cpu", "plan_mem": "mem"}
+_MODELS = (
+    "meta-llama/llama-3.1-8b-instruct",
+    "mistralai/mistral-large-2512",
+    "google/gemini-2.5-pro",
+)
 
 _ALL = [
     Format(
@@ -153,6 +158,26 @@ _ALL = [
         duration="run_time",
         estimate="COALESCE(time_requested, run_time)",
         resources={"processors": "COALESCE(processors, processors_requested)"},
+    ),
+    Format(
+        name="llm-routing",
+        file="test.jsonl",
+        columns="source "
+        + " ".join(f"arms.{model}.{what}" for model in _MODELS for what in ("reward", "cost")),
+        text="source",
+        time="",
+        time_is_optional=True,
+        duration="",
+        resources={"dollars": f'"arms.{_MODELS[0]}.cost"'},
+        may_have_more_columns=True,
+        download=Download(
+            "https://raw.githubusercontent.com/ParetoBandit/ParetoBandit/"
+            "72ccbefe5cb858c95e00368e2b68de3c2b28a2ee/data_collection/rewards/test.jsonl",
+            "b2f7e0e034902d254b3620770d98824cb932ad9cbecd38b9ce00345620a70665",
+            "The data are from ParetoBandit: Budget-Paced Adaptive Routing for Non-Stationary LLM "
+            "Serving, by Annette Taberner-Miller, under the Apache License 2.0. Their quality "
+            "scores are model-labelled.",
+        ),
     ),
     # Slurm's. `slurm.py` fills in the rest, from the fields that a file has.
     Format(

@@ -54,6 +54,8 @@ class TraceSettings(BaseModel):
     history: Annotated[int, Field(ge=0, le=limits.HORIZON)] = omit_if_default(0)
     seasons: Annotated[int, Field(ge=1)] | None = omit_if_default()
     group: Sql | None = omit_if_default()
+    context: Sql | None = omit_if_default()
+    delay: Annotated[int, Field(ge=0, le=limits.HORIZON)] | None = omit_if_default()
     # For files that leave these open.
     member: str | None = None
     encoding: str | None = None

@@ -12,7 +12,7 @@ from policies.helpers.errors import InputError
 from replay.traces.times import UNIX_SECONDS
 
 _NEVER_ENDS = 1e12  # the duration that the docs advise for a request that never ends
-_NOT_STORED = ("lost_to", "lacking", "groups", "earlier_digest")
+_NOT_STORED = ("lost_to", "lacking", "groups", "contexts", "earlier_digest")
 
 
 @dataclass
@@ -37,6 +37,7 @@ class TraceSummary:
     duration: dict[str, float] | None = None  # its min, mean, sd and max
     notes: list[str] = field(default_factory=list)
     groups: dict[str | None, int] = field(default_factory=dict)  # each one's code in the table
+    contexts: dict[str | None, int] = field(default_factory=dict)  # likewise, of all kept rows
 
     def for_the_manifest(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name not in _NOT_STORED}

@@ -15,8 +15,7 @@ from replay.traces.expression_set import DURATION, ExpressionSet
 from replay.traces.expressions import column_of
 from replay.traces.summary import TraceSummary
 
-# The share of clipped values that is worth a note.
-_MANY = 0.1  # of the rows
+_MANY = 0.1  # the share of clipped values that is worth a note
 _DURATIONS = 4096  # that are looked at in each batch
 
 

@@ -94,7 +94,7 @@ def test_the_caches_key_follows_every_source_that_a_function_reads():
 from policies.dual_descent import DualDescent
 from policies.helpers.code_cache import folder_of
 from replay.engine.loop import loop_for
-print(folder_of(loop_for(DualDescent, False).play.py_func))
+print(folder_of(loop_for(DualDescent, "budget").play.py_func))
 """
 
     def key_after_editing(file):

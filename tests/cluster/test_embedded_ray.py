@@ -105,7 +105,7 @@ class TestInOneSession:
                     raise LookupError(
                         dict(
                             sys.modules[loop_module]
-                            .loop_for(spucb.Rule, False)
+                            .loop_for(spucb.Rule, "budget")
                             .play.stats.cache_misses
                         )
                     )

@@ -116,7 +116,9 @@ def test_the_fast_path_certifies_ordinary_problems_by_itself():
     for kind in set(KINDS) - {"spent"}:
         rewards, uses, budget, bonus = problem(kind, 2, 3, longest=5000)
         samples, answer = Samples.of(rewards, uses), np.empty(len(bonus) + 5)
-        columns.solve_into(samples.values, samples.sizes, budget, bonus, np.full(3, np.nan), answer)
+        columns.solve_into(
+            samples.values, samples.sizes, samples.shares, budget, bonus, np.full(3, np.nan), answer
+        )
         assert answer[-1] <= 1e-9 * answer[-2], kind
 
 
@@ -223,7 +225,7 @@ def test_a_batch_on_the_wire_carries_only_filled_samples_and_gives_the_same_bits
         budget = np.where(np.arange(resources) < spent, 0.0, 0.2)
         asked.append(SaddleProblem(samples, budget, random.random(len(sizes)) / 50, budget + 0.1))
     answers = wire.solve_by(lambda message: sent.append(message) or wire.answer(message), asked)
-    preamble = 1 + 3 * (1 + 2 * resources) + 2 * 8
+    preamble = 1 + 3 * (3 + 2 * resources) + 2 * 8
     assert len(sent[0]) / 8 - preamble == (resources + 1) * 1441
     for here, there in zip(map(solve, asked), answers, strict=True):
         assert (here.value, here.gap) == (there.value, there.gap)

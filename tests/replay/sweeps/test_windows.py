@@ -123,7 +123,7 @@ def test_a_live_controller_with_the_same_history_decides_alike():
     experiment = numbered("history = 200\nseasons = 2")
     sweep = prepare(experiment, horizon=100)
     run = play(experiment, horizon=100, seeds=4).row(0, named=True)
-    history = sweep.scenario.history(sweep.rows, 4, 100)
+    history, _ = sweep.scenario.history(sweep.rows, 4, 100)
     gate = spucb.Controller("adaptive", 2, [run["budget/n"]], 100, 4, history=history, seasons=2)
     arrivals, earned = next(sweep.scenario.stream(sweep.rows, 100, 100))(4), 0.0
     for period, (rewards, row) in enumerate(zip(arrivals.rewards, arrivals.table, strict=True)):

@@ -1,0 +1,247 @@
+"""How `adaptive` plans when outcomes are late: on quotes, corrected by what has been settled.
+
+Each cell gets a line for its reward and for each use. The line's height at the cell's mean quote
+is shrunk by `effects`: a reward as it is, and a use by its logarithm, so that effects multiply. A
+rejected request tells nothing, so optimism goes into the lines, and admission shares it. Requests
+in flight count as known, and a cell that the budget can pay for only a few times gets no optimism.
+"""
+
+import math
+
+import numpy as np
+
+from policies.adaptive.cells import Cells
+from policies.adaptive.effects import Variances, optimism, shrunk
+from policies.base import Plan, Planning, RunView
+from policies.helpers import keyed, regression
+from policies.helpers.arrays import Floats, Integers
+from policies.helpers.compiled import compiled, inlined
+from policies.helpers.regression import (
+    COUNT,
+    INTERCEPT,
+    PRODUCTS,
+    QUOTE,
+    QUOTE_SQUARES,
+    SLOPE,
+    TRUTH,
+    TRUTH_SQUARES,
+)
+from policies.helpers.schedules import round_robin
+from policies.saddle.problem import SaddleProblem
+
+# These were chosen together on the families of `make bench-routing`. Halving or doubling one moves
+# their mean CR by 0.005 at most.
+_REWARD_GUESS = Variances(0.25, 0.25, 0.1)  # as shares of the variance of all rewards
+_USE_GUESS = Variances(0.25, 1.0, 0.1)  # of the logarithm of the truth over the quote
+_REWARD_OPTIMISM, _USE_OPTIMISM = 0.5, 0.5  # times the bonus of MOSS
+_EXPLORED = 0.1  # of the budget that is left, the most that optimism reckons to spend on one cell
+_PRIOR = 3.0  # a guessed slope or variance counts as this many outcomes
+_FIRST_TRY = 0.002  # of a budget, the most that is spent on a configuration before any is compared
+_LEAST_USE = 0.01  # of its quote, for a cell that has used nothing so far
+
+
+def first_look(run: RunView) -> Plan:
+    """See a quote of the configuration whose turn it is, and serve the request if it is cheap."""
+    most = run.budget * max(_FIRST_TRY, 2 / run.horizon)
+    lines = np.zeros((*run.fits.shape[:3], 2))
+    lines[:, :, 0, INTERCEPT] = lines[:, :, 1:, SLOPE] = 1.0
+    price = np.where(run.held, 0.0, 1 / most / run.resources)
+    return round_robin(run, observe_only=False)._replace(price=price, correction=lines)
+
+
+class Quotes:
+    def __init__(self, cells: Cells) -> None:
+        self._cells = cells
+        self._past = regression.new_fits(*cells.shape, cells.past.shape[2])
+        _fit_history(self._past, cells.past, cells.past_classes)
+
+    def plan(self, run: RunView, capacity: Floats) -> Planning:
+        """`capacity` (d,) is what each request is offered of the resources that are given back."""
+        cells, held = self._cells, run.held
+        samples, _ = cells.samples(run)
+        fits, awaited = run.fits[cells.order], run.awaited[cells.order].astype(float)
+        quotes = _moments(samples.values, samples.sizes, fits.shape)
+        tries = samples.shares * run.outlook / run.configurations
+        left = np.where(held, np.inf, run.budget - run.settled)
+        lines, owed = _lines(fits, self._past, awaited, quotes, tries, left)
+        room = np.where(held, np.inf, run.budget - run.used)
+        _correct(samples.values, samples.sizes, lines, room)
+        budget = np.where(held, capacity, np.maximum(left - owed, 0.0) / (run.horizon - run.period))
+        saddle = yield SaddleProblem(samples, budget)
+        mixture = cells.in_the_runs_order(saddle.mixture.reshape(cells.shape))
+        return Plan(mixture, saddle.price, correction=cells.in_the_runs_order(lines))
+
+
+@compiled
+def _fit_history(fits: Floats, past: Floats, classes: Integers) -> None:
+    for i, k, row in np.ndindex(*past.shape):
+        if not np.isnan(past[i, k, row]):
+            regression.add(fits[classes[i], k, row], 0.0, past[i, k, row])
+
+
+@compiled
+def _moments(values: Floats, sizes: Integers, shape: tuple[int, ...]) -> Floats:
+    """(C, K, 1 + d, 2) the mean and variance of each cell's quotes."""
+    moments = np.zeros((shape[0], shape[1], shape[2], 2))
+    for c, k, row in np.ndindex(shape[0], shape[1], shape[2]):
+        quotes = values[c * shape[1] + k, 0, row, : sizes[c * shape[1] + k]]
+        total = squares = 0.0
+        for quote in quotes:  # about the first, so that equal quotes have exactly their mean
+            total += quote - quotes[0]
+            squares += (quote - quotes[0]) ** 2
+        moments[c, k, row, 0] = quotes[0] + total / len(quotes)
+        moments[c, k, row, 1] = max(0.0, squares / len(quotes) - (total / len(quotes)) ** 2)
+    return moments
+
+
+@inlined
+def _ratio(fit: Floats, otherwise: float) -> float:
+    return fit[TRUTH] / fit[QUOTE] if fit[QUOTE] > 0.0 and fit[TRUTH] >= 0.0 else otherwise
+
+
+@compiled
+def _observed(fits: Floats, past: Floats, quotes: Floats, is_use: bool) -> Floats:
+    """For one reward or use, (5, C, K): each cell's count, its mean truth at its mean quote, the
+    sum of squares about its line, the line's slope, and the value that the quote alone suggests.
+
+    Slopes are pooled within a configuration. For a use they are in proportion to the cell's mean.
+    """
+    classes, configurations = fits.shape[:2]
+    quoted = truth = 0.0
+    for c, k in np.ndindex(classes, configurations):
+        quoted += fits[c, k, COUNT] * fits[c, k, QUOTE] + past[c, k, COUNT] * quotes[c, k, 0]
+        truth += fits[c, k, COUNT] * fits[c, k, TRUTH] + past[c, k, COUNT] * past[c, k, TRUTH]
+    usual = truth / quoted if quoted > 0.0 and truth > 0.0 else 1.0
+    result = np.zeros((5, classes, configurations))
+    for k in range(configurations):
+        products = squares = 0.0
+        for c in range(classes):
+            scale = _ratio(fits[c, k], usual) if is_use else usual
+            prior = _PRIOR * scale**2 * quotes[c, k, 1] / classes
+            products += scale * fits[c, k, PRODUCTS] + prior
+            squares += scale**2 * fits[c, k, QUOTE_SQUARES] + prior
+        common = products / squares if squares > 0.0 else 1.0
+        for c in range(classes):
+            fit, earlier, quote = fits[c, k], past[c, k], quotes[c, k, 0]
+            slope = common * (_ratio(fit, usual) if is_use else usual)
+            prior = 10 * _PRIOR * quotes[c, k, 1]  # a cell's own slope takes ten times the evidence
+            if fit[QUOTE_SQUARES] > 0.0:
+                slope = (fit[PRODUCTS] + prior * slope) / (fit[QUOTE_SQUARES] + prior)
+            count = fit[COUNT] + earlier[COUNT]
+            total = fit[COUNT] * (fit[TRUTH] + slope * (quote - fit[QUOTE]))
+            about = fit[TRUTH_SQUARES] - slope * (2 * fit[PRODUCTS] - slope * fit[QUOTE_SQUARES])
+            result[0, c, k] = count
+            result[1, c, k] = (total + earlier[COUNT] * earlier[TRUTH]) / max(count, 1.0)
+            result[2, c, k] = max(about, 0.0) + earlier[TRUTH_SQUARES]
+            result[3, c, k] = slope
+            result[4, c, k] = usual * quote
+    return result
+
+
+@inlined
+def _noise(counts: Floats, squares: Floats, guess: float) -> Floats:
+    """(C, K) the variance of one outcome: a cell's own, shrunk toward that of all, if it is more."""
+    total, freedom = _PRIOR * guess, _PRIOR
+    for c, k in np.ndindex(*counts.shape):
+        total += squares[c, k]
+        freedom += max(counts[c, k] - 1.0, 0.0)
+    noise, overall = np.empty(counts.shape), total / freedom
+    for c, k in np.ndindex(*counts.shape):
+        own = (squares[c, k] + _PRIOR * overall) / (max(counts[c, k] - 1.0, 0.0) + _PRIOR)
+        noise[c, k] = max(own, overall)
+    return noise
+
+
+@compiled
+def _uses(observed: Floats, quotes: Floats, awaited: Floats) -> tuple[Floats, Floats, Floats]:
+    """(C, K) each cell's mean use, the variance of its logarithm, and that of one outcome's."""
+    counts, means, squares, _, suggested = observed
+    logs, relative, scales = np.zeros(counts.shape), np.zeros(counts.shape), suggested.copy()
+    for c, k in np.ndindex(*counts.shape):
+        if not scales[c, k] > 0.0:  # quoted as free, so only its own outcomes can say otherwise
+            scales[c, k] = max(means[c, k], 0.0)
+        if counts[c, k] and scales[c, k] > 0.0:
+            mean = max(means[c, k], _LEAST_USE * scales[c, k] / counts[c, k])
+            logs[c, k] = math.log(mean / scales[c, k])
+            relative[c, k] = squares[c, k] / mean**2
+    noise = _noise(counts, relative, 0.25)
+    uses, doubts = shrunk(logs, counts, awaited, noise, _USE_GUESS)
+    for c, k in np.ndindex(*counts.shape):
+        uses[c, k] = scales[c, k] * math.exp(uses[c, k])
+    return uses, doubts, noise
+
+
+@compiled
+def _rewards(observed: Floats, awaited: Floats) -> tuple[Floats, Floats, Floats]:
+    """Like `_uses`, with the variances of the rewards themselves."""
+    counts, means, squares, _, suggested = observed
+    errors = np.zeros(counts.shape)
+    count = total = size = 0.0
+    for c, k in np.ndindex(*counts.shape):
+        errors[c, k] = means[c, k] - suggested[c, k] if counts[c, k] else 0.0
+        count += counts[c, k]
+        total += squares[c, k] + counts[c, k] * errors[c, k] ** 2
+        size += suggested[c, k] ** 2 / counts.size
+    # Before the first outcomes, rewards are taken to vary by half of their size.
+    spread = (total + _PRIOR * 0.25 * size) / (count + _PRIOR) or 1.0
+    noise = _noise(counts, squares, spread)
+    guess = Variances(
+        _REWARD_GUESS[0] * spread, _REWARD_GUESS[1] * spread, _REWARD_GUESS[2] * spread
+    )
+    rewards, doubts = shrunk(errors, counts, awaited, noise, guess)
+    for c, k in np.ndindex(*counts.shape):
+        rewards[c, k] += suggested[c, k]
+    return rewards, doubts, noise
+
+
+@compiled
+def _lines(
+    fits: Floats, past: Floats, awaited: Floats, quotes: Floats, tries: Floats, left: Floats
+) -> tuple[Floats, Floats]:
+    """The plan's correction, and (d,) what the requests in flight are expected to use."""
+    classes, configurations, rows = fits.shape[:3]
+    lines, owed = np.zeros((classes, configurations, rows, 2)), np.zeros(rows - 1)
+    affordable = np.full((classes, configurations), np.inf)
+    for row in range(rows - 1, -1, -1):  # the reward last, since its optimism depends on the uses
+        if row and left[row - 1] == np.inf:
+            lines[:, :, row, SLOPE] = 1.0
+            continue
+        observed = _observed(fits[:, :, row], past[:, :, row], quotes[:, :, row], row > 0)
+        waiting = awaited[:, :, min(row, 1)].copy()
+        if row:
+            means, doubts, noise = _uses(observed, quotes[:, :, row], waiting)
+        else:
+            means, doubts, noise = _rewards(observed, waiting)
+        for c, k in np.ndindex(classes, configurations):
+            mean, slope = means[c, k], observed[3, c, k]
+            if row and mean > 0.0:
+                owed[row - 1] += waiting[c, k] * mean
+                affordable[c, k] = min(affordable[c, k], _EXPLORED * left[row - 1] / mean)
+            bonus = optimism(doubts[c, k], noise[c, k], min(tries[c], affordable[c, k]))
+            if row:
+                mean *= math.exp(-_USE_OPTIMISM * bonus)
+                seen = observed[1 if observed[0, c, k] else 4, c, k]
+                slope *= mean / seen if seen > 0.0 else 0.0
+            else:
+                mean += _REWARD_OPTIMISM * bonus
+            # The samples' quotes of rewards differ by their tie-breaking, if by nothing else.
+            if quotes[c, k, row, 1] <= (keyed.JITTER * quotes[c, k, row, 0]) ** 2 and not row:
+                slope = 0.0
+            lines[c, k, row, INTERCEPT] = mean - slope * quotes[c, k, row, 0]
+            lines[c, k, row, SLOPE] = slope
+    return lines, owed
+
+
+@compiled
+def _correct(values: Floats, sizes: Integers, lines: Floats, room: Floats) -> None:
+    """Correct the samples in place, and break their ties. One that can't be reserved earns 0."""
+    for cell, size in enumerate(sizes):
+        c, k = divmod(cell, lines.shape[1])
+        own, samples = lines[c, k], values[cell, 0]
+        for i in range(size):
+            jitter = 1.0 + keyed.JITTER * (2.0 * keyed.even(0, i + cell) - 1.0)
+            samples[0, i] = regression.corrected(own[0], samples[0, i], False) * jitter
+        for j in range(len(room)):
+            for i in range(size):
+                samples[0, i] *= samples[j + 1, i] <= room[j]
+                samples[j + 1, i] = regression.corrected(own[j + 1], samples[j + 1, i], True)

@@ -1,0 +1,143 @@
+"""Late outcomes: a quote is reserved at admission, and the truth replaces it when it is known.
+
+Live, the caller brings each truth. A replay has it at once, and keeps it from the policy in the
+kind of queue that departures wait in, with periods for times.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from policies.accounts import Accounts
+from policies.base import Outcome
+from policies.helpers import regression
+from policies.helpers.arrays import Floats, Integers, lengthened
+from policies.helpers.borrowing import frozen
+from policies.helpers.compiled import inlined
+from policies.helpers.departures import (
+    TOLERANCE,
+    Departures,
+    any_ends_by,
+    new_departures,
+    pop,
+    push,
+    with_room,
+)
+from replay.engine.active_plan import NEVER
+from replay.engine.booking import is_held
+
+REWARD, USE = range(2)  # the two parts of an outcome, in `Accounts.awaited`
+
+_OUTCOME = np.dtype(
+    [
+        *((name, np.int64) for name in ("context", "configuration", "period")),
+        *((name, np.float64) for name in ("reward", "quoted_reward")),
+    ]
+)
+
+
+class Unsettled(NamedTuple):
+    """What a replay knows, and its policy doesn't yet."""
+
+    delay: int  # in requests
+    billed: Floats  # (d,) the true use of all that were admitted, of each budget
+    overspent_at: Integers  # (1,) the period in which a budget was overspent, from which none earn
+    queue: Departures
+    outcomes: NDArray[Any]  # (slots,)
+    consumptions: Floats  # (slots, 2, d) the truth and the quote
+
+
+def new_unsettled(resources: int, delay: int, room: int) -> Unsettled:
+    outcomes, consumptions = np.zeros(room, _OUTCOME), np.zeros((room, 2, resources))
+    billed, overspent_at = np.zeros(resources), np.array([NEVER])
+    return Unsettled(delay, billed, overspent_at, new_departures(room), outcomes, consumptions)
+
+
+def doubled(unsettled: Unsettled) -> Unsettled:
+    room = 2 * len(unsettled.outcomes)
+    return unsettled._replace(
+        queue=with_room(unsettled.queue, room),
+        outcomes=lengthened(unsettled.outcomes, room),
+        consumptions=lengthened(unsettled.consumptions, room),
+    )
+
+
+@inlined
+def is_full(unsettled: Unsettled) -> bool:
+    return unsettled.queue.size[0] == len(unsettled.outcomes)
+
+
+@inlined
+def overspent(unsettled: Unsettled, accounts: Accounts, j: int) -> float:
+    """Reservations and bills are summed in different orders, so rounding must not count."""
+    excess = unsettled.billed[j] - accounts.budget[j]
+    return excess if excess > TOLERANCE * accounts.budget[j] else 0.0
+
+
+@inlined
+def bill(unsettled: Unsettled, accounts: Accounts, outcome: Outcome) -> None:
+    """Book a replayed request's truth, which earns only within the budgets, and queue it."""
+    slot, earns = push(unsettled.queue, float(outcome.period + unsettled.delay)), True
+    entry = unsettled.outcomes[slot]
+    entry["context"] = outcome.context
+    entry["configuration"] = outcome.configuration
+    entry["period"] = outcome.period
+    entry["reward"] = outcome.reward
+    entry["quoted_reward"] = outcome.quoted_reward
+    for j in range(len(unsettled.billed)):
+        unsettled.consumptions[slot, 0, j] = outcome.consumption[j]
+        unsettled.consumptions[slot, 1, j] = outcome.quoted_consumption[j]
+        if not is_held(accounts, j):
+            unsettled.billed[j] += outcome.consumption[j]
+            earns &= overspent(unsettled, accounts, j) == 0.0
+    if earns:
+        accounts.totals[0].reward += outcome.reward
+    else:
+        unsettled.overspent_at[0] = min(unsettled.overspent_at[0], outcome.period)
+
+
+@inlined
+def any_is_due(unsettled: Unsettled, accounts: Accounts) -> bool:
+    """Call between two periods. After the last, all are due."""
+    totals = accounts.totals[0]
+    last = totals.period - 1.0 if totals.period < totals.horizon else np.inf
+    return any_ends_by(unsettled.queue, last)
+
+
+@inlined
+def remove_first(unsettled: Unsettled) -> Outcome:
+    slot = pop(unsettled.queue)
+    entry, uses = unsettled.outcomes[slot], unsettled.consumptions[slot]
+    return Outcome(
+        entry["context"],
+        entry["configuration"],
+        entry["reward"],
+        frozen(uses[0]),
+        entry["quoted_reward"],
+        frozen(uses[1]),
+        entry["period"],
+    )
+
+
+@inlined
+def settle_reward(accounts: Accounts, outcome: Outcome) -> None:
+    c, k = outcome.context, outcome.configuration
+    accounts.awaited[c, k, REWARD] -= 1
+    if not np.isnan(outcome.reward):
+        regression.add(accounts.fits[c, k, 0], outcome.quoted_reward, outcome.reward)
+
+
+@inlined
+def settle_use(accounts: Accounts, outcome: Outcome) -> None:
+    c, k, totals = outcome.context, outcome.configuration, accounts.totals[0]
+    accounts.awaited[c, k, USE] -= 1
+    totals.reservations -= 1
+    for j in range(len(accounts.used)):
+        if not is_held(accounts, j):
+            quote, truth = outcome.quoted_consumption[j], outcome.consumption[j]
+            regression.add(accounts.fits[c, k, j + 1], quote, truth)
+            accounts.settled[j] += truth
+            accounts.used[j] = max(accounts.used[j] + (truth - quote), accounts.settled[j])
+            if totals.reservations == 0:  # so that rounding errors don't add up
+                accounts.used[j] = accounts.settled[j]
