@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/ready
 
-.PHONY: run ui test test-quick bytecode lint bench bench-policies bench-capacity bench-history
+.PHONY: run ui test test-quick bytecode lint bench bench-policies bench-capacity bench-history bench-routing
 
 run: $(READY)
 	$(BIN)/spucb run $(ARGS)
@@ -39,6 +39,9 @@ bench-capacity: $(READY)
 
 bench-history: $(READY)
 	$(BIN)/python -m benchmarks.history $(ARGS)
+
+bench-routing: $(READY)
+	$(BIN)/python -m benchmarks.routing $(ARGS)
 
 # Bytecode halves Ray's start-up. pip would compile it on one core; like pip, we pass over a
 # dependency's files that are not for this Python.

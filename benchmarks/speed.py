@@ -24,6 +24,7 @@ from benchmarks.long_runs import long_runs
 from benchmarks.marginal import PAPERS, runs
 from benchmarks.paper_lp import paper_lp
 from benchmarks.release import OURS, released
+from benchmarks.routing import late
 from benchmarks.scaling import scaling
 from benchmarks.timing import (
     Cost,
@@ -181,6 +182,7 @@ PARTS = {
         runs,
         long_runs,
         capacity,
+        late,
         scale,
         scaling,
         tracking,

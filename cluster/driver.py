@@ -99,7 +99,7 @@ class Finished:
 def prepared(
     options: RunOptions, prepare: Callable[..., Sweep], notify: Notify = silent
 ) -> Iterator[Sweep]:
-    """The sweep from `prepare(tell=...)`. If that takes long, an embedded Ray starts meanwhile."""
+    """The sweep that `prepare` returns. If that takes long, an embedded Ray starts meanwhile."""
     if options.local or options.address or os.environ.get("RAY_ADDRESS"):
         yield prepare(notify=notify)
         return

@@ -1,4 +1,4 @@
-"""What clusters do, and the baseline of every sweep under capacity."""
+"""No admission control at all: the baseline of every sweep under capacity."""
 
 import numpy as np
 

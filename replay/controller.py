@@ -193,7 +193,7 @@ class Controller:
     ) -> bool:
         """Whether to admit the request. Under capacity, `duration` is an estimate of its stay.
 
-        With `late`, the reward and each budget's consumption are quotes, and the latter is reserved.
+        With `late`, the reward and each budget's consumption are quotes. The latter is reserved.
         """
         with self._lock:
             run, pending = self._run, self._book.find(ticket)

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from cluster.sweep_error import SweepError as SweepError
     from policies.adaptive import Adaptive as Adaptive
     from policies.base import History as History
+    from policies.base import Outcome as Outcome
     from policies.base import Plan as Plan
     from policies.base import Planner as Planner
     from policies.base import Policy as Policy

@@ -262,7 +262,7 @@ def init(
 
 @app.command()
 def fetch(
-    name: Annotated[str, typer.Argument(help="alibaba-2018 or alibaba-gpu-2020.")],
+    name: Annotated[str, typer.Argument(help="alibaba-2018, alibaba-gpu-2020 or llm-routing.")],
     url: Annotated[str | None, typer.Option(help="A mirror of the publisher's file.")] = None,
 ) -> None:
     """Download a published trace, which `spucb run` then finds."""

@@ -164,6 +164,7 @@ def _show_summary(runs: pl.DataFrame) -> None:
     if max(map(len, labels)) > _LABEL:
         short = presentation.short_labels(labels)
     held = [f"utilisation/{name}" for name in statistics.capacities(runs)]
+    late = "overspent_worst" in summary.columns
     for (rho, horizon), part in summary.group_by(statistics.SETTING, maintain_order=True):
         seeds = part["seeds"].unique().sort().to_list()
         count = " to ".join(map(str, dict.fromkeys([seeds[0], seeds[-1]])))
@@ -177,8 +178,11 @@ def _show_summary(runs: pl.DataFrame) -> None:
                 cells += map(presentation.percent, shares, ("+", "", "", ""))
             else:
                 cells.append(presentation.interval(row, "regret"))
+            if late:
+                cells.append(presentation.excess(row["overspent_worst"]))
             rows.append(cells)
         others = ["gain", "utilisation", "priced out", "no room"] if held else ["regret ± 95%"]
+        others += ["most overspent"] * late
         table(["policy", "CR ± 95%", *others], rows)
     if held:
         say("\nThe gain is over first-come, and the utilisation is of the busiest resource.")

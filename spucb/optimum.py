@@ -4,7 +4,7 @@ from itertools import product
 
 import numpy as np
 
-from replay.results import presentation
+from replay.results import presentation, tables
 from replay.scenarios.optima import residuals
 from replay.scenarios.scenario import Setting
 from replay.sweeps.measuring import measure
@@ -22,14 +22,20 @@ def show_oracle(sweep: Sweep) -> None:
 def _show_setting(sweep: Sweep, setting: Setting) -> None:
     scenario = sweep.scenario
     known = measure(scenario, sweep.rows, setting, schedule=False)
-    values = {"v_mix": known.v_mix, "v_fixed": known.v_fixed, "v_hindsight": known.v_hindsight}
+    values = {name: getattr(known, name) for name in tables.BENCHMARKS}
+    values["v_no_context"] = known.v_no_context
     if known.first_come is not None:
         values["first-come"] = known.first_come / setting.horizon
     table(
         ["benchmark", "per period"], [[n, f"{v:.6g}"] for n, v in values.items() if v is not None]
     )
-    weights = (f"{weight:.4f}" for weight in known.optimum.mixture)
-    table(["configuration", "mixture"], zip(scenario.configurations, weights, strict=True))
+    weights = np.char.mod("%.4f", known.optimum.mixture).tolist()
+    if known.optimum.mixture.ndim == 1:
+        table(["configuration", "mixture"], zip(scenario.configurations, weights, strict=True))
+    else:
+        by_class = zip(scenario.contexts, weights, strict=True)
+        rows = [["(none)" if name is None else name, *own] for name, own in by_class]
+        table(["class", *scenario.configurations], sorted(rows))
 
     limits = known.limits / np.where(scenario.held, 1, setting.horizon)
     rows = [

@@ -71,6 +71,11 @@ class Entries:
         self._series |= _keys("price", resources)
         self._series |= _keys("mixture", safe_keys(manifest["configurations"]))
         self._finals = {name: name for name in _FINALS}
+        if tables.has_classes(manifest):
+            self._finals["v_no_context"] = "v_no_context"
+        if tables.is_late(manifest):
+            spent = {name: resources[name] for name in tables.budgets(manifest)}
+            self._finals |= _keys("overspent", spent)
         if held:
             self._series["time"] = "time"
             for kind in ("utilisation", "busy", "in_use"):

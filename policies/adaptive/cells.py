@@ -10,11 +10,11 @@ from policies.samples import Samples
 
 # A cell with fewer samples is filled up with its configuration's, from all classes.
 _FEWEST = 16
-_MOST_IN_ALL = 2**15  # samples in a problem. More cost time, and gain no CR that we can measure.
+_MOST_IN_ALL = 2**15  # samples in a problem: as many as `adaptive` keeps of one configuration
 
 
 class Cells:
-    """The classes are in the order of their names, so that their order in the run changes nothing."""
+    """The classes are sorted by name, so that their order in the run changes nothing."""
 
     def __init__(self, run: RunView, most: int) -> None:
         """Keeps the latest `most` requests of any history."""

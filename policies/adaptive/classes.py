@@ -10,7 +10,7 @@ from collections.abc import Generator
 import numpy as np
 
 from policies.adaptive.cells import Cells
-from policies.adaptive.effects import Variances, optimism, shrunk
+from policies.adaptive.effects import Variances, indices, optimism, shrunk
 from policies.base import Plan, RunView
 from policies.helpers.arrays import Floats, Integers
 from policies.helpers.compiled import compiled
@@ -109,12 +109,12 @@ def _estimates(
     """(C, K) the shrunk mean surpluses, and their optimism."""
     counts = owned.astype(np.float64)
     count = total = between = within = freedom = 0.0
-    for c, k in np.ndindex(*owned.shape):
+    for c, k in indices(*owned.shape):
         count += counts[c, k]
         total += counts[c, k] * means[c, k]
         within += squares[c, k]
         freedom += max(counts[c, k] - 1.0, 0.0)
-    for c, k in np.ndindex(*owned.shape):
+    for c, k in indices(*owned.shape):
         between += counts[c, k] * (means[c, k] - total / count) ** 2
     spread = (within + between) / count
     bonus, noise = np.zeros(owned.shape), np.empty(owned.shape)
@@ -133,7 +133,7 @@ def _estimates(
             noise[c, k] = max(usual, own)
     guess = Variances(_GUESS[0] * spread, _GUESS[1] * spread, _GUESS[2] * spread)
     expected, doubts = shrunk(means, counts, bonus, noise, guess)
-    for c, k in np.ndindex(*owned.shape):
+    for c, k in indices(*owned.shape):
         # Equal bonuses are told apart by position; otherwise rounding, and so the units, would.
         bonus[c, k] = _OPTIMISM * optimism(doubts[c, k], noise[c, k], tries[c]) * (1.0 - JITTER * k)
     return expected, bonus

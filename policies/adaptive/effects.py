@@ -6,6 +6,7 @@ are pooled, and where they say much each cell keeps its own mean.
 """
 
 import math
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +14,10 @@ import numpy as np
 from policies.helpers.arrays import Floats
 from policies.helpers.compiled import compiled, inlined
 
-_ROUNDS = 8  # of backfitting; twice as many change no result that we measure
+# Typed, because NumPy's own annotations make an element that it indexes look like an array.
+indices: Callable[..., Iterator[tuple[int, ...]]] = np.ndindex
+
+_ROUNDS = 8  # of backfitting: a fixed number, as the effects only have to be roughly right
 _PRIOR = 1.0  # each guessed variance counts as this many effects
 
 
@@ -71,11 +75,11 @@ def shrunk(
     for _ in range(_ROUNDS):
         _weigh(counts, noise, of_cells, weights)
         total = weight = 0.0
-        for c, k in np.ndindex(classes, configurations):
+        for c, k in indices(classes, configurations):
             total += weights[c, k] * (means[c, k] - a[c] - b[k])
             weight += weights[c, k]
         level = total / weight if weight > 0.0 else 0.0
-        for c, k in np.ndindex(classes, configurations):
+        for c, k in indices(classes, configurations):
             centred[c, k] = means[c, k] - level
         _fit_rows(centred.T, weights.T, a, of_configurations, b, b_doubts)
         if classes == 1:  # its effect is the level, and a cell's is its configuration's
@@ -83,7 +87,7 @@ def shrunk(
             continue
         _fit_rows(centred, weights, b, of_classes, a, a_doubts)
         squares, decided = _PRIOR * guess[2], _PRIOR
-        for c, k in np.ndindex(classes, configurations):
+        for c, k in indices(classes, configurations):
             own = of_cells * weights[c, k]
             squares += (own * (centred[c, k] - a[c] - b[k])) ** 2
             decided += own * max(0.0, 1.0 - weights[c, k] * (a_doubts[c] + b_doubts[k]))
@@ -93,7 +97,7 @@ def shrunk(
 
     posterior, doubts = np.empty_like(means), np.empty_like(means)
     _weigh(counts, noise, of_cells, weights)
-    for c, k in np.ndindex(classes, configurations):
+    for c, k in indices(classes, configurations):
         own = of_cells * weights[c, k]
         posterior[c, k] = level + own * centred[c, k] + (1.0 - own) * (a[c] + b[k])
         doubts[c, k] = counts[c, k] + awaited[c, k]
@@ -101,7 +105,7 @@ def shrunk(
     _fit_rows(centred.T, weights.T, a, of_configurations, b, b_doubts)
     if classes > 1:
         _fit_rows(centred, weights, b, of_classes, a, a_doubts)
-    for c, k in np.ndindex(classes, configurations):
+    for c, k in indices(classes, configurations):
         borrowed = 1.0 - of_cells * weights[c, k]
         doubts[c, k] = borrowed * of_cells + borrowed**2 * (a_doubts[c] + b_doubts[k])
     return posterior, doubts

@@ -11,7 +11,7 @@ import math
 import numpy as np
 
 from policies.adaptive.cells import Cells
-from policies.adaptive.effects import Variances, optimism, shrunk
+from policies.adaptive.effects import Variances, indices, optimism, shrunk
 from policies.base import Plan, Planning, RunView
 from policies.helpers import keyed, regression
 from policies.helpers.arrays import Floats, Integers
@@ -29,12 +29,15 @@ from policies.helpers.regression import (
 from policies.helpers.schedules import round_robin
 from policies.saddle.problem import SaddleProblem
 
-# These were chosen together on the families of `make bench-routing`. Halving or doubling one moves
-# their mean CR by 0.005 at most.
-_REWARD_GUESS = Variances(0.25, 0.25, 0.1)  # as shares of the variance of all rewards
+# These were chosen together, on llm-routing and on other draws of `make bench-routing`'s family.
+# Halving or doubling one moved the mean CR there by 0.006 at most.
+_REWARD_GUESS = Variances(0.25, 0.25, 0.06)  # as shares of the variance of all rewards
 _USE_GUESS = Variances(0.25, 1.0, 0.1)  # of the logarithm of the truth over the quote
-_REWARD_OPTIMISM, _USE_OPTIMISM = 0.5, 0.5  # times the bonus of MOSS
-_EXPLORED = 0.1  # of the budget that is left, the most that optimism reckons to spend on one cell
+_OPTIMISM = 0.35  # times the bonus of MOSS
+# More for a reward, which the classes share. Without it, a lone class locks in on a bad start.
+_SHARED_OPTIMISM = 0.5
+_EXPLORED = 0.25  # of the budget that is left, the most that optimism plans for one configuration
+_MARGIN = 2.0  # standard deviations of the bills in flight, which are set aside too
 _PRIOR = 3.0  # a guessed slope or variance counts as this many outcomes
 _FIRST_TRY = 0.002  # of a budget, the most that is spent on a configuration before any is compared
 _LEAST_USE = 0.01  # of its quote, for a cell that has used nothing so far
@@ -66,7 +69,9 @@ class Quotes:
         lines, owed = _lines(fits, self._past, awaited, quotes, tries, left)
         room = np.where(held, np.inf, run.budget - run.used)
         _correct(samples.values, samples.sizes, lines, room)
-        budget = np.where(held, capacity, np.maximum(left - owed, 0.0) / (run.horizon - run.period))
+        # The last requests must fit beside reservations too, however much of those comes back.
+        free = np.maximum(np.minimum(left - owed, room), 0.0)
+        budget = np.where(held, capacity, free / (run.horizon - run.period))
         saddle = yield SaddleProblem(samples, budget)
         mixture = cells.in_the_runs_order(saddle.mixture.reshape(cells.shape))
         return Plan(mixture, saddle.price, correction=cells.in_the_runs_order(lines))
@@ -74,7 +79,7 @@ class Quotes:
 
 @compiled
 def _fit_history(fits: Floats, past: Floats, classes: Integers) -> None:
-    for i, k, row in np.ndindex(*past.shape):
+    for i, k, row in indices(*past.shape):
         if not np.isnan(past[i, k, row]):
             regression.add(fits[classes[i], k, row], 0.0, past[i, k, row])
 
@@ -83,7 +88,7 @@ def _fit_history(fits: Floats, past: Floats, classes: Integers) -> None:
 def _moments(values: Floats, sizes: Integers, shape: tuple[int, ...]) -> Floats:
     """(C, K, 1 + d, 2) the mean and variance of each cell's quotes."""
     moments = np.zeros((shape[0], shape[1], shape[2], 2))
-    for c, k, row in np.ndindex(shape[0], shape[1], shape[2]):
+    for c, k, row in indices(shape[0], shape[1], shape[2]):
         quotes = values[c * shape[1] + k, 0, row, : sizes[c * shape[1] + k]]
         total = squares = 0.0
         for quote in quotes:  # about the first, so that equal quotes have exactly their mean
@@ -108,7 +113,7 @@ def _observed(fits: Floats, past: Floats, quotes: Floats, is_use: bool) -> Float
     """
     classes, configurations = fits.shape[:2]
     quoted = truth = 0.0
-    for c, k in np.ndindex(classes, configurations):
+    for c, k in indices(classes, configurations):
         quoted += fits[c, k, COUNT] * fits[c, k, QUOTE] + past[c, k, COUNT] * quotes[c, k, 0]
         truth += fits[c, k, COUNT] * fits[c, k, TRUTH] + past[c, k, COUNT] * past[c, k, TRUTH]
     usual = truth / quoted if quoted > 0.0 and truth > 0.0 else 1.0
@@ -140,13 +145,13 @@ def _observed(fits: Floats, past: Floats, quotes: Floats, is_use: bool) -> Float
 
 @inlined
 def _noise(counts: Floats, squares: Floats, guess: float) -> Floats:
-    """(C, K) the variance of one outcome: a cell's own, shrunk toward that of all, if it is more."""
+    """(C, K) one outcome's variance: that of all cells, or the cell's own, shrunk, if more."""
     total, freedom = _PRIOR * guess, _PRIOR
-    for c, k in np.ndindex(*counts.shape):
+    for c, k in indices(*counts.shape):
         total += squares[c, k]
         freedom += max(counts[c, k] - 1.0, 0.0)
     noise, overall = np.empty(counts.shape), total / freedom
-    for c, k in np.ndindex(*counts.shape):
+    for c, k in indices(*counts.shape):
         own = (squares[c, k] + _PRIOR * overall) / (max(counts[c, k] - 1.0, 0.0) + _PRIOR)
         noise[c, k] = max(own, overall)
     return noise
@@ -157,7 +162,7 @@ def _uses(observed: Floats, quotes: Floats, awaited: Floats) -> tuple[Floats, Fl
     """(C, K) each cell's mean use, the variance of its logarithm, and that of one outcome's."""
     counts, means, squares, _, suggested = observed
     logs, relative, scales = np.zeros(counts.shape), np.zeros(counts.shape), suggested.copy()
-    for c, k in np.ndindex(*counts.shape):
+    for c, k in indices(*counts.shape):
         if not scales[c, k] > 0.0:  # quoted as free, so only its own outcomes can say otherwise
             scales[c, k] = max(means[c, k], 0.0)
         if counts[c, k] and scales[c, k] > 0.0:
@@ -166,7 +171,7 @@ def _uses(observed: Floats, quotes: Floats, awaited: Floats) -> tuple[Floats, Fl
             relative[c, k] = squares[c, k] / mean**2
     noise = _noise(counts, relative, 0.25)
     uses, doubts = shrunk(logs, counts, awaited, noise, _USE_GUESS)
-    for c, k in np.ndindex(*counts.shape):
+    for c, k in indices(*counts.shape):
         uses[c, k] = scales[c, k] * math.exp(uses[c, k])
     return uses, doubts, noise
 
@@ -177,19 +182,19 @@ def _rewards(observed: Floats, awaited: Floats) -> tuple[Floats, Floats, Floats]
     counts, means, squares, _, suggested = observed
     errors = np.zeros(counts.shape)
     count = total = size = 0.0
-    for c, k in np.ndindex(*counts.shape):
+    for c, k in indices(*counts.shape):
         errors[c, k] = means[c, k] - suggested[c, k] if counts[c, k] else 0.0
         count += counts[c, k]
         total += squares[c, k] + counts[c, k] * errors[c, k] ** 2
         size += suggested[c, k] ** 2 / counts.size
-    # Before the first outcomes, rewards are taken to vary by half of their size.
-    spread = (total + _PRIOR * 0.25 * size) / (count + _PRIOR) or 1.0
+    # Before the first outcomes, rewards are taken to vary by a quarter of their size.
+    spread = (total + _PRIOR * size / 16) / (count + _PRIOR) or 1.0
     noise = _noise(counts, squares, spread)
     guess = Variances(
         _REWARD_GUESS[0] * spread, _REWARD_GUESS[1] * spread, _REWARD_GUESS[2] * spread
     )
     rewards, doubts = shrunk(errors, counts, awaited, noise, guess)
-    for c, k in np.ndindex(*counts.shape):
+    for c, k in indices(*counts.shape):
         rewards[c, k] += suggested[c, k]
     return rewards, doubts, noise
 
@@ -198,10 +203,11 @@ def _rewards(observed: Floats, awaited: Floats) -> tuple[Floats, Floats, Floats]
 def _lines(
     fits: Floats, past: Floats, awaited: Floats, quotes: Floats, tries: Floats, left: Floats
 ) -> tuple[Floats, Floats]:
-    """The plan's correction, and (d,) what the requests in flight are expected to use."""
+    """The plan's correction, and (d,) what the requests in flight may turn out to use."""
     classes, configurations, rows = fits.shape[:3]
     lines, owed = np.zeros((classes, configurations, rows, 2)), np.zeros(rows - 1)
-    affordable = np.full((classes, configurations), np.inf)
+    affordable, variance = np.full((classes, configurations), np.inf), np.zeros(rows - 1)
+    explored = _EXPLORED * tries / tries.sum()
     for row in range(rows - 1, -1, -1):  # the reward last, since its optimism depends on the uses
         if row and left[row - 1] == np.inf:
             lines[:, :, row, SLOPE] = 1.0
@@ -212,23 +218,27 @@ def _lines(
             means, doubts, noise = _uses(observed, quotes[:, :, row], waiting)
         else:
             means, doubts, noise = _rewards(observed, waiting)
-        for c, k in np.ndindex(classes, configurations):
+        for c, k in indices(classes, configurations):
             mean, slope = means[c, k], observed[3, c, k]
             if row and mean > 0.0:
                 owed[row - 1] += waiting[c, k] * mean
-                affordable[c, k] = min(affordable[c, k], _EXPLORED * left[row - 1] / mean)
+                relative = noise[c, k] + waiting[c, k] * doubts[c, k]
+                variance[row - 1] += waiting[c, k] * mean**2 * relative
+                affordable[c, k] = min(affordable[c, k], explored[c] * left[row - 1] / mean)
             bonus = optimism(doubts[c, k], noise[c, k], min(tries[c], affordable[c, k]))
             if row:
-                mean *= math.exp(-_USE_OPTIMISM * bonus)
+                mean *= math.exp(-_OPTIMISM * bonus)
                 seen = observed[1 if observed[0, c, k] else 4, c, k]
                 slope *= mean / seen if seen > 0.0 else 0.0
             else:
-                mean += _REWARD_OPTIMISM * bonus
+                mean += (_OPTIMISM + _SHARED_OPTIMISM / classes) * bonus
             # The samples' quotes of rewards differ by their tie-breaking, if by nothing else.
             if quotes[c, k, row, 1] <= (keyed.JITTER * quotes[c, k, row, 0]) ** 2 and not row:
                 slope = 0.0
             lines[c, k, row, INTERCEPT] = mean - slope * quotes[c, k, row, 0]
             lines[c, k, row, SLOPE] = slope
+    for j in range(rows - 1):
+        owed[j] += _MARGIN * math.sqrt(variance[j])
     return lines, owed
 
 

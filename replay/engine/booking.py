@@ -22,7 +22,7 @@ def new_accounts(
 ) -> Accounts:
     """`limits` (d,) are capacities where `held` (d,) is true, and otherwise budgets."""
     kinds, resources = held.tolist(), len(limits)
-    cells = max(classes, late), configurations
+    cells = max(classes, int(late)), configurations
     totals = np.zeros(1, TOTALS)
     totals["horizon"] = horizon
     totals["outlook"] = _FIRST_OUTLOOK if all(kinds) else horizon

@@ -1,10 +1,10 @@
 """One run: a policy, its accounts, and the steps of a request.
 
-A request is decided in three steps: `pass_time`, `choose` and `decide`. A late outcome adds `settle`.
-A live `Controller` takes them one at a time, and so does a replay that must call Python for each
-request. Any other replay takes the same steps inside the compiled loop. Methods that may need a
-solve are generators that yield it, so the same code serves a local sweep, a Ray worker and a
-Controller.
+A request is decided in three steps: `pass_time`, `choose` and `decide`. A late outcome adds
+`settle`. A live `Controller` takes them one at a time, and so does a replay that must call Python
+for each request. Any other replay takes the same steps inside the compiled loop. Methods that may
+need a solve are generators that yield it, so the same code serves a local sweep, a Ray worker and
+a Controller.
 """
 
 import operator

@@ -1,37 +1,13 @@
 """The figures of a sweep under capacity. Each returns None for any other."""
 
 import numpy as np
-import polars as pl
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
-from replay.report.drawing import DOTTED, by_name, legend, line, panels, setting_panels
+from replay.report.drawing import by_name, legend, setting_panels
 from replay.report.view import SweepView
 
 _OUTCOME_COLOURS = {"admitted": "#4c9a6a", "priced out": "#e0a030", "no room": "#b8483e"}
-
-
-def reward_against_capacity(view: SweepView) -> Figure | None:
-    """What more machines would buy: the mean reward as rho scales every limit."""
-    horizon = view.focus[1]
-    summary = view.summary.filter(horizon=horizon).sort("rho")
-    if not view.capacities or summary["rho"].n_unique() < 2:
-        return None
-    name = view.capacities[0]
-    others = ", and the other limits in proportion" if len(view.manifest["resources"]) > 1 else ""
-    figure, (panel,) = panels([f"T {horizon:,}"], f"capacity of {name}{others}", "reward", 3.8)
-    for number, rows in view.by_policy(summary):
-        x, y = rows[f"capacity/{name}"].to_numpy(), rows["reward"].to_numpy()
-        panel.plot(x, y, marker="o", markersize=4, **line(number))
-    by_rho = view.runs.filter(horizon=horizon).group_by("rho")
-    bounds = by_rho.agg(pl.col(f"capacity/{name}", "v_mix").mean()).sort("rho")
-    x = bounds[f"capacity/{name}"].to_numpy()
-    panel.plot(x, horizon * bounds["v_mix"].to_numpy(), **DOTTED)
-    top = panel.secondary_xaxis("top")
-    top.set_xticks(x, [f"rho {rho:g}" for rho in bounds["rho"]])
-    panel.set_xlim(left=0)
-    panel.set_ylim(bottom=0)
-    return legend(figure, view.names, "the bound")
 
 
 def turned_away(view: SweepView) -> Figure | None:

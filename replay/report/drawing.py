@@ -1,7 +1,7 @@
 """What the figures share: their style, panels, legends and lines."""
 
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -70,12 +70,11 @@ def setting_panels(view: SweepView, x: str, y: str = "") -> tuple[Figure, dict[A
     return figure, dict(zip(axes, settings, strict=True))
 
 
-def legend(figure: Figure, names: Sequence[str], dotted: str | None = None) -> Figure:
-    handles = [Line2D([], [], **line(number)) for number in range(len(names))]
-    names = [wrapped(name) for name in names]
-    if dotted:
-        handles.append(Line2D([], [], **DOTTED))
-        names.append(dotted)
+def legend(figure: Figure, names: Sequence[str], others: Mapping[str, Any] = {}) -> Figure:
+    """The policies' `names`, and then the `others`, each with the style of its line."""
+    styles = [*map(line, range(len(names))), *others.values()]
+    handles = [Line2D([], [], **style) for style in styles]
+    names = [*map(wrapped, names), *others]
     columns = 3 if max(map(len, names)) > 22 else 5
     figure.legend(handles, names, loc="outside lower center", ncols=columns)
     return figure

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter, StrMethodFormatter
 
-from replay.report import capacity_figures, drawing, group_figures, parameter_figures
+from replay.report import capacity_figures, drawing, group_figures, limit_figures, parameter_figures
 from replay.report.drawing import DOTTED, band, by_name, legend, line, panels, wrapped
 from replay.report.view import SweepView
 from replay.results import statistics, tables
@@ -132,7 +132,7 @@ def prices(view: SweepView) -> Figure:
         panel.axhline(oracle, **DOTTED)
         if 0 < 2.5 * usual < panel.get_ylim()[1]:
             panel.set_ylim(-0.1 * usual, 2.5 * usual)
-    return legend(figure, view.names, "the oracle's mean price")
+    return legend(figure, view.names, {"the oracle's mean price": DOTTED})
 
 
 def mixture(view: SweepView) -> Figure | None:
@@ -143,7 +143,7 @@ def mixture(view: SweepView) -> Figure | None:
     for name, panel in axes.items():
         panel.axhline(_mean(view, f"oracle_mixture/{name}"), **DOTTED)
         panel.set_ylim(-0.04, 1.04)
-    return legend(figure, view.names, "the oracle's weight")
+    return legend(figure, view.names, {"the oracle's weight": DOTTED})
 
 
 def budget_use(view: SweepView) -> Figure | None:
@@ -156,15 +156,17 @@ def budget_use(view: SweepView) -> Figure | None:
         panel.plot([0, view.focus[1]], [0, budget], **DOTTED)
         panel.set_yticks(np.linspace(0, budget, 5))
         panel.yaxis.set_major_formatter(PercentFormatter(budget, decimals=0))
-    return legend(figure, view.names, "an even pace")
+    return legend(figure, view.names, {"an even pace": DOTTED})
 
 
 # By title. A function's name names its files, and its docstring is its caption.
 FIGURES: dict[str, Callable[[SweepView], Figure | None]] = {
     "Competitive ratio by policy": cr_by_policy,
     "Competitive ratio against a parameter": parameter_figures.cr_against_parameter,
+    "Which configuration each class got": group_figures.configuration_by_class,
+    "Reward against the budget": limit_figures.reward_against_budget,
+    "Reward against capacity": limit_figures.reward_against_capacity,
     "Who is admitted, by group": group_figures.admitted_by_group,
-    "Reward against capacity": capacity_figures.reward_against_capacity,
     "Who is turned away, and why": capacity_figures.turned_away,
     "Utilisation": capacity_figures.utilisation,
     "Paired differences": paired_differences,

@@ -35,7 +35,8 @@ Sharing = Callable[[Callable[[int], Files], int], list[Files]]
 
 
 def view_of(results: ResultsFolder) -> SweepView:
-    return SweepView(results.manifest(), results.runs(), results.series(), results.groups())
+    details = results.series(), results.groups(), results.class_choices()
+    return SweepView(results.manifest(), results.runs(), *details)
 
 
 def figure_files(view: SweepView, number: int) -> Files:
@@ -82,6 +83,7 @@ def write_report(results: ResultsFolder, share: Sharing | None = None) -> Path:
     if view.runs.is_empty():
         raise InputError(f"{results.path} has no finished run. Run the sweep again to finish it.")
     tables = {"summary": view.summary, "paired": view.paired, "groups": view.by_group}
+    tables["class_choices"] = view.by_class
     for name, table in tables.items():
         if table is not None:
             in_order = table.sort("horizon", "rho", maintain_order=True)
@@ -107,6 +109,7 @@ def write_report(results: ResultsFolder, share: Sharing | None = None) -> Path:
         summary=sheets.summary_sheet(view, _MAX_ROWS),
         paired=sheets.paired_sheet(view, _MAX_ROWS),
         groups=sheets.group_sheet(view),
+        context=sheets.context_sheet(view, _MAX_ROWS),
         figures=_figures(view, results.path / "figures", share),
     )
     write_bytes(results.path / "report.html", page.encode())

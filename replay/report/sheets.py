@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import polars as pl
 
 from replay.report.view import SweepView
-from replay.results.presentation import interval, percent, ratio
+from replay.results.presentation import excess, interval, percent, ratio
 
 _LATEX = {
     **{character: f"\\{character}" for character in "&%$#_{}"},
@@ -46,6 +46,8 @@ def _sheet(view: SweepView, rows: pl.DataFrame, cells_of: Any) -> Sheet:
 def summary_sheet(view: SweepView, most: int | None = None) -> Sheet:
     def cells(row: Mapping[str, Any]) -> dict[str, str]:
         shared = {"CR": interval(row, "cr"), "Worst CR": ratio(row["cr_worst"])}
+        if "overspent_worst" in row:
+            shared["Overspent"] = excess(row["overspent_worst"])
         if not view.capacities:
             return shared | {
                 "Regret": interval(row, "regret"),
@@ -68,6 +70,18 @@ def paired_sheet(view: SweepView, most: int) -> Sheet:
         return {"CR": interval(row, "cr"), "Regret": interval(row, "regret")}
 
     return _sheet(view, view.paired.filter(against=view.leader).head(most), cells)
+
+
+def context_sheet(view: SweepView, most: int) -> Sheet | None:
+    """Under capacity, the bound is a seer's, so no class adds to it."""
+    if view.class_choices is None or view.capacities:
+        return None
+    rows = []
+    for row in view.benchmarks.head(most).to_dicts():
+        told, blind = row["v_mix"], row["v_no_context"]
+        worth = percent(max(0.0, told / blind - 1) if blind > 0 else None, "+")
+        rows.append([view.limits(row["rho"], row["horizon"]), f"{told:.6g}", f"{blind:.6g}", worth])
+    return Sheet(["Budget", "With the class", "Without it", "Worth"], [rows])
 
 
 def group_sheet(view: SweepView) -> Sheet | None:

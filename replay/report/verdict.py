@@ -30,6 +30,8 @@ def verdict(view: SweepView) -> list[str]:
         sentences.append(f"It earns {abs(best['gain']):.1%} {more} than first-come.")
     sentences.append(_usage(view, runs.filter(label=best["label"]), best))
     sentences += _least_admitted(view, best["label"])
+    if best.get("v_no_context"):
+        sentences.append(_worth_of_the_class(view, best["v_mix"] / best["v_no_context"] - 1))
     if rivals and len(view.settings) > 1:
         sentences.insert(0, _overall(view))
     return sentences
@@ -72,6 +74,17 @@ def _least_admitted(view: SweepView, label: str) -> list[str]:
         f"Of the groups shown below, {worst['group'][:60]} fares worst, with "
         f"{worst['admitted']:,} of {worst['arrivals']:,} requests admitted."
     ]
+
+
+def _worth_of_the_class(view: SweepView, worth: float) -> str:
+    each = view.benchmarks.filter(pl.col("v_no_context") > 0)
+    each = each.with_columns(worth=pl.col("v_mix") / pl.col("v_no_context") - 1)
+    most = each.sort("worth").row(-1, named=True)
+    sentence = f"Knowing a request's class adds {max(0.0, worth):.1%} to the benchmark"
+    if most["worth"] < worth + 0.001:
+        return f"{sentence}."
+    limits = view.limits(most["rho"], most["horizon"])
+    return f"{sentence} here, and {most['worth']:.1%} with {limits}."
 
 
 def _overall(view: SweepView) -> str:

@@ -12,6 +12,7 @@ from replay.results import presentation, statistics, tables
 MAX_PANELS = 6
 MAX_POLICIES = 16
 MAX_GROUPS = 20
+MAX_LIMITS = 4  # that a sentence lists
 NO_GROUP = "(none)"
 
 
@@ -33,6 +34,7 @@ class SweepView:
     runs: pl.DataFrame
     series: pl.LazyFrame
     groups: pl.LazyFrame | None = None
+    class_choices: pl.LazyFrame | None = None
 
     @cached_property
     def summary(self) -> pl.DataFrame:
@@ -94,6 +96,29 @@ class SweepView:
     @cached_property
     def by_group(self) -> pl.DataFrame | None:
         return None if self.groups is None else statistics.by_group(self.groups)
+
+    @cached_property
+    def by_class(self) -> pl.DataFrame | None:
+        return None if self.class_choices is None else statistics.by_class(self.class_choices)
+
+    @cached_property
+    def benchmarks(self) -> pl.DataFrame:
+        """For each setting, the mean of each limit and benchmark."""
+        means = pl.col(r"^(v_|budget/|capacity/)(?s:.*)$").mean()
+        once = self.runs.unique([*statistics.SETTING, "seed"], maintain_order=True)
+        return once.group_by(statistics.SETTING).agg(means).sort("horizon", "rho")
+
+    def limits(self, rho: float, horizon: int) -> str:
+        """A setting's limits in their own amounts, such as "64 gpu, 512 mem"."""
+        row = self.benchmarks.filter(rho=rho, horizon=horizon).row(0, named=True)
+        amounts = [
+            f"{presentation.amount(row[self.limit_column(name)])} {name}"
+            for name in self.manifest["resources"]
+        ]
+        return ", ".join(amounts[:MAX_LIMITS] + ["..."] * (len(amounts) > MAX_LIMITS))
+
+    def limit_column(self, resource: str) -> str:
+        return f"{'capacity' if resource in self.capacities else 'budget'}/{resource}"
 
     @cached_property
     def largest_groups(self) -> pl.DataFrame | None:

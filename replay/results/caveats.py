@@ -5,14 +5,26 @@ from typing import Any
 
 import polars as pl
 
-from replay.results import tables
+from replay.results import presentation, tables
 from replay.scenarios.bound import TARGET_GAP
 
 
 def caveats(manifest: Mapping[str, Any], runs: pl.DataFrame) -> list[str]:
     if runs.is_empty():
         return []
-    return [*_slack_limits(manifest, runs), *_loose_bound(manifest, runs)]
+    checks = _overspending, _slack_limits, _loose_bound
+    return [note for check in checks for note in check(manifest, runs)]
+
+
+def _overspending(manifest: Mapping[str, Any], runs: pl.DataFrame) -> Iterator[str]:
+    for name in tables.budgets(manifest) if tables.is_late(manifest) else []:
+        shares = runs[f"overspent/{name}"] / runs[f"budget/{name}"]
+        if count := (shares > 0).sum():
+            yield (
+                f"In {count:,} of {runs.height:,} runs, the bills passed the budget of {name}, by "
+                f"up to {presentation.excess(max(shares))}, because some were above their quotes. "
+                "Nothing is earned past the budget. Quotes that are upper limits never overspend."
+            )
 
 
 def _slack_limits(manifest: Mapping[str, Any], runs: pl.DataFrame) -> Iterator[str]:

@@ -1,17 +1,24 @@
 """How results are named, coloured and rounded, the same in every place that shows them."""
 
+import colorsys
 import math
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from itertools import chain
 from typing import Any
 
-_COLOURS = "#1f77b4 #ff7f0e #2ca02c #d62728 #9467bd #8c564b #e377c2 #7f7f7f #bcbd22 #17becf"
+_COLOURS = (
+    *("#1f77b4", "#ff7f0e", "#2ca02c", "#d62728", "#9467bd"),
+    *("#8c564b", "#e377c2", "#7f7f7f", "#bcbd22", "#17becf"),
+)
 
 
-def colour(policy: int) -> str:
-    """By a policy's place in the sweep. These are Matplotlib's usual ten."""
-    return _COLOURS.split()[policy % 10]
+def colour(number: int) -> str:
+    """Matplotlib's usual ten. Then hues a golden angle apart, in three shades by turns."""
+    if number < len(_COLOURS):
+        return _COLOURS[number]
+    shade = colorsys.hls_to_rgb(number * 0.381966 % 1, (0.3, 0.62, 0.45)[number % 3], 0.75)
+    return "#" + "".join(f"{round(255 * part):02x}" for part in shade)
 
 
 def title(manifest: Mapping[str, Any]) -> str:
@@ -24,6 +31,16 @@ def ratio(value: float | None) -> str:
 
 def percent(share: float | None, sign: str = "") -> str:
     return "n/a" if share is None else f"{share:{sign}.1%}"
+
+
+def amount(value: float) -> str:
+    """To four digits or so, and without an exponent unless it is huge or tiny."""
+    return f"{value:,.0f}" if 1000 <= value < 1e15 else f"{value:.4g}"
+
+
+def excess(share: float) -> str:
+    """A share of overspending, which must not be rounded to nothing."""
+    return "none" if not share else f"{share:.2%}" if share >= 1e-4 else "<0.01%"
 
 
 def interval(row: Mapping[str, Any], name: str) -> str:

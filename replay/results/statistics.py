@@ -33,13 +33,22 @@ def with_intervals(
     )
 
 
+def _names(runs: pl.DataFrame, kind: str) -> list[str]:
+    return [name.partition("/")[2] for name in runs.columns if name.startswith(f"{kind}/")]
+
+
 def capacities(runs: pl.DataFrame) -> list[str]:
     """The resources that are given back. Users hand us runs without their manifest."""
-    return [name.partition("/")[2] for name in runs.columns if name.startswith("capacity/")]
+    return _names(runs, "capacity")
 
 
 def with_shares(runs: pl.DataFrame) -> pl.DataFrame:
-    """Under capacity, the shares of requests turned away for price and for want of room."""
+    """With late outcomes, the highest share by which a budget was overspent. Under capacity, the
+    shares of requests turned away for price and for want of room.
+    """
+    if late := _names(runs, "overspent"):
+        shares = (pl.col(f"overspent/{name}") / pl.col(f"budget/{name}") for name in late)
+        runs = runs.with_columns(overspent=pl.max_horizontal(shares))
     if not capacities(runs):
         return runs
     no_room = pl.col("blocked") / pl.col("horizon")
@@ -55,12 +64,17 @@ def summarise(runs: pl.DataFrame) -> pl.DataFrame:
         bounded.append("gain")
         plain += ["priced_out", "no_room", "bound_gap"]
         plain += [f"{kind}/{name}" for kind in ("capacity", "utilisation") for name in held]
-    worst = runs.group_by(CASE).agg(cr_worst=pl.col("cr").min())
-    summary = with_intervals(with_shares(runs).lazy(), CASE, bounded + plain, bounded)
+    if "v_no_context" in runs.columns:
+        plain += ["v_mix", "v_no_context"]
+    worst = {"cr_worst": pl.col("cr").min()}
+    if late := _names(runs, "overspent"):
+        plain += [f"overspent/{name}" for name in late]
+        worst["overspent_worst"] = pl.col("overspent").max()
+    runs = with_shares(runs)
+    summary = with_intervals(runs.lazy(), CASE, bounded + plain, bounded)
     spread = [name + end for name, end in product(bounded, ("", "_low", "_high", "_sd"))]
-    return summary.join(worst, on=CASE, maintain_order="left").select(
-        [*CASE, "seeds", *spread, "cr_worst", *plain]
-    )
+    summary = summary.join(runs.group_by(CASE).agg(**worst), on=CASE, maintain_order="left")
+    return summary.select([*CASE, "seeds", *spread, *worst, *plain])
 
 
 def mean_curves(series: pl.LazyFrame) -> pl.DataFrame:
@@ -96,3 +110,15 @@ def by_group(groups: pl.LazyFrame) -> pl.DataFrame:
         pl.col("arrivals", "admitted", "reward").sum()
     )
     return totals.with_columns(admitted_share=pl.col("admitted") / pl.col("arrivals")).collect()
+
+
+def by_class(choices: pl.LazyFrame) -> pl.DataFrame:
+    """A row for each policy, setting, class and configuration: the share of the class's requests
+    that it served there, and the oracle's weight.
+    """
+    means = choices.group_by(*CASE, "context", "configuration", maintain_order=True).agg(
+        pl.col("arrivals").mean(),
+        served_share=pl.col("admitted").sum() / pl.col("arrivals").sum(),
+        oracle_mixture=pl.col("oracle_mixture").mean(),
+    )
+    return means.collect()

@@ -51,7 +51,7 @@ def take(run: Run, label: str | None, book: TicketBook) -> dict[str, Any]:
         known = shells.listed[0].max()
         filled = shells._replace(order=shells.order[:, :known], place=shells.place[:, :known])
         arrays |= flattened(f"shells/{which}", filled)
-    facts = {"format": FORMAT, "policy": label, "tickets": book.as_json()}
+    facts: dict[str, Any] = {"format": FORMAT, "policy": label, "tickets": book.as_json()}
     facts |= {"contexts": view.contexts, "late": view.late, "until": run.until}
     snapshot: dict[str, Any] = {"facts": facts, "arrays": arrays}
     if label is None:

@@ -59,9 +59,8 @@ def intervals_of(
             arrivals, limits, held, order, times[rows], ends[rows], rewards[rows], shares[rows]
         )
     first, past, checkpoints = _checkpoints(times, ends)
-    return Intervals(rewards, shares, first, past, checkpoints, int(held.sum())), times[-1] - times[
-        0
-    ]
+    span = times[-1] - times[0]
+    return Intervals(rewards, shares, first, past, checkpoints, int(held.sum())), span
 
 
 @compiled

@@ -76,7 +76,7 @@ class Decisions:
             columns["duration"] = table[rows, arrivals.timing[chosen, DURATION]]
         if scenario.delay is not None:
             columns["quoted_reward"] = table[rows, arrivals.quotes[chosen, 0]]
-            for j in np.flatnonzero(~scenario.held):
+            for j in np.flatnonzero(~scenario.held).tolist():
                 quotes = table[rows, arrivals.quotes[chosen, j + 1]]
                 columns[f"quoted_use/{scenario.resources[j]}"] = quotes
         columns["cost"] = log.cost[rows]

@@ -9,8 +9,7 @@ from replay.scenarios.scenario import Scenario, Setting, TraceScenario
 from replay.scenarios.windows import Rows
 from replay.sweeps.experiment import Experiment
 
-# The share of oversized requests that is worth a note.
-_MANY = 0.05  # of the requests
+_MANY = 0.05  # the share of oversized requests that is worth a note
 _LOOKED_AT = 2**18  # requests
 
 

@@ -223,8 +223,8 @@ def _coded(column: _Column, role: str, codes: dict[str | None, int]) -> _Column:
         codes.setdefault(name, len(codes))
     if len(codes) > limits.GROUPS:
         raise InputError(
-            f"trace.{role} has over {limits.GROUPS:,} values, past the limit. Name a column of classes, or make "
-            "some with CASE WHEN or FLOOR."
+            f"trace.{role} has over {limits.GROUPS:,} values, past the limit. Name a column of "
+            "classes, or make some with CASE WHEN or FLOOR."
         )
     return _Column(values.replace_strict(codes, return_dtype=pl.Float64))
 

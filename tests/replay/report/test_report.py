@@ -16,6 +16,7 @@ from replay.results.folder import ResultsFolder
 from replay.results.statistics import regret_exponent
 from replay.sweeps.experiment import BUILT_IN
 from tests.support.numbered import numbered
+from tests.support.prompts import routing
 from tests.support.readings import EPOCH, guessed, iso
 from tests.support.sweeps import cli, write
 
@@ -36,7 +37,9 @@ def test_every_figure_and_the_statistics():
     runs = spucb.run("example-1", policy=policies, seeds="1-6", horizon=[50, 100], out="o", **here)
     timed = numbered('group = "tier"', timed=True)
     spucb.run(timed, policy="exponential:gamma=[2,4]", seeds=1, horizon=50, out="timed", **here)
-    assert figures_in("o") | figures_in("timed") == {each.__name__ for each in FIGURES.values()}
+    spucb.run(routing(), seeds=1, horizon=50, out="routed", **here)
+    drawn = figures_in("o") | figures_in("timed") | figures_in("routed")
+    assert drawn == {each.__name__ for each in FIGURES.values()}
     assert "synthetic" in Path("o/report.html").read_text()
     ours, theirs = (
         runs.filter(label=label, rho=0.5, horizon=100)["cr"] for label in ("adaptive", "random")
