@@ -34,7 +34,7 @@ def _reward_against(view: SweepView, resource: str) -> Figure | None:
     figure, (panel,) = panels([f"T {horizon:,}"], x_label, "reward", 3.8)
     for number, rows in view.by_policy(known.join(view.summary, on=["rho", "horizon"]).sort("rho")):
         x, y = rows[column].to_numpy(), rows["reward"].to_numpy()
-        panel.plot(x, y, marker="o", markersize=4, **line(number))
+        panel.plot(x, y, marker="o", markersize=4, zorder=3 - number / 100, **line(number))
     x = known[column].to_numpy()
     panel.plot(x, horizon * known["v_mix"].to_numpy(), **DOTTED)
     others = {"the bound" if view.capacities else "the benchmark": DOTTED}

@@ -20,9 +20,10 @@ def _overspending(manifest: Mapping[str, Any], runs: pl.DataFrame) -> Iterator[s
     for name in tables.budgets(manifest) if tables.is_late(manifest) else []:
         shares = runs[f"overspent/{name}"] / runs[f"budget/{name}"]
         if count := (shares > 0).sum():
+            worst = runs["label"][int(shares.to_numpy().argmax())]
             yield (
-                f"In {count:,} of {runs.height:,} runs, the bills passed the budget of {name}, by "
-                f"up to {presentation.excess(max(shares))}, because some were above their quotes. "
+                f"In {count:,} of {runs.height:,} runs, bills above their quotes overspent the "
+                f"budget of {name}, at worst by {presentation.excess(max(shares))} ({worst}). "
                 "Nothing is earned past the budget. Quotes that are upper limits never overspend."
             )
 

@@ -22,6 +22,7 @@ from replay.engine import loop
 from replay.results.folder import ResultsFolder
 from replay.sweeps.sweep import prepare
 from tests.support.numbered import numbered
+from tests.support.prompts import routing
 from tests.support.ray_nodes import actors, survivors
 from tests.support.sweeps import (
     documented,
@@ -75,6 +76,14 @@ class TestInOneSession:
             assert_frame_equal(
                 *(ResultsFolder(each).series() for each in (out, "here")), check_exact=True
             )
+
+    @pytest.mark.parametrize(("late", "quotes"), [("", (None, None)), ("delay = 7", (0.1, 1))])
+    def test_they_agree_on_classes_and_late_outcomes(self, late, quotes):
+        file = routing(f'context = "kind"\n{late}', quotes)
+        sweep = prepare(file, policies=["adaptive", "oracle", "greedy"])
+        run_sweep(sweep, RunOptions("ray", chunk_size=53), SweepListener())
+        here = play(file, policies=list(sweep.policies))
+        assert_frame_equal(spucb.load_results("ray"), here, check_exact=True)
 
     def test_they_agree_under_capacity_too(self):
         sweep = prepare("demo-capacity", policies=list(POLICIES), seeds="1-2", horizon=600, rho=1)

@@ -17,6 +17,7 @@ from replay.common.redact import redact
 from replay.results.folder import ResultsFolder
 from replay.sweeps.experiment import BUILT_IN
 from tests.support.mlflow_store import logged
+from tests.support.prompts import routing
 from tests.support.shared import ROOT
 from tests.support.sweeps import cli, ended, start, stored, wait_for, write
 
@@ -262,3 +263,11 @@ def test_names_lead_with_what_differs_and_sweeps_are_numbered(store):
     assert len({name[:24] for name in names}) == 8
     assert names[0] == "#2 alpha=0.01 | rho 0.5 | sp-ucb-olp | mean | T 100"
     assert [run.info.run_name[:9] for run in logged(store, "sweep")] == ["#2 second", "first | e"]
+
+
+def test_what_the_class_is_worth_and_what_was_overspent_are_logged(store):
+    with pytest.warns(UserWarning, match="overspent"):
+        runs = spucb.run(routing(quotes=(0.01, 0.1)), policy="random", seeds=1, rho=0.3, local=True)
+    for run in logged(store, "run") + logged(store, "summary"):
+        for key in ("v_no_context", "overspent/dollars"):
+            assert run.data.metrics[key] == runs[key].item() > 0

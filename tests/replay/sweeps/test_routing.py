@@ -83,7 +83,7 @@ def test_the_seer_bounds_every_run_whatever_the_chunks(seed, delay, quoted):
 
 def test_the_folder_says_what_each_class_got_and_what_was_overspent():
     file = routing('context = "kind"\ndelay = 200', (0.02, 0.2))
-    with pytest.warns(UserWarning, match="bills passed the budget of dollars"):
+    with pytest.warns(UserWarning, match="overspent the budget of dollars"):
         runs = spucb.run(file, policy=["adaptive", "random"], rho=0.5, decisions=True, **HERE)
     run = runs.filter(policy="random").row(0, named=True)
     decisions = pl.read_parquet(f"o/decisions/{run['run_id']}.parquet")
