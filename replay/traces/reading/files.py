@@ -228,7 +228,9 @@ class TableFile:
         if self.member:
             raise InputError(f"{self.name} has no '{self.member}'. {suggest(self.member, seen)}")
         tables = [name for name in seen if _TABLE.search(name)] or seen
-        published = {stem(each.file) for each in FORMATS.values()} | {stem(self.path.name)}
+        # The routing data's file is called test, and so is one in many another archive.
+        published = {stem(each.file) for each in FORMATS.values()} - {"test"}
+        published.add(stem(self.path.name))
         tables = [name for name in tables if stem(name) in published] or tables
         if len(tables) != 1:
             raise InputError(

@@ -108,9 +108,8 @@ def _names(header: list[str] | None, width: int) -> list[str]:
 
 def _needed(format: Format) -> list[str]:
     time = [] if format.time_is_optional else [format.time]
-    words = re.findall(
-        r"\w+", " ".join([*time, *format.where.values(), *format.resources.values()])
-    )
+    expressions = " ".join([*time, *format.where.values(), *format.resources.values()])
+    words = [word.strip('"') for word in re.findall(r'"[^"]+"|\w+', expressions)]
     return [name for name in format.names if name in words]
 
 
