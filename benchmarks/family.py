@@ -108,9 +108,9 @@ class Drawn(Scenario):
         shape = np.random.default_rng(self.variant)
         return self.recipe.draw(shape, np.random.default_rng([self.variant, *seed]))
 
-    def history(self, rows: Rows, seed: int, horizon: int) -> History | None:
-        """Another draw of the whole run, if `seasons` is 1."""
-        return History(*self._draw(seed, 1)) if self.seasons else None
+    def history(self, rows: Rows, seed: int, horizon: int) -> tuple[History | None, None]:
+        """Another draw of the whole run, if `seasons` is 1. It has no classes."""
+        return History(*self._draw(seed, 1)) if self.seasons else None, None
 
     def stream(self, rows: Rows, horizon: int, size: int) -> Iterator[Callable[[int], Arrivals]]:
         def arrivals(seed: int) -> Arrivals:

@@ -31,6 +31,7 @@ from replay.common.atomic import write_bytes
 from replay.engine.loop import kind_of
 from replay.results.caveats import caveats
 from replay.results.folder import ResultsFolder
+from replay.results.replacing import keep_replaced
 from replay.results.reuse import run_list_for
 from replay.sweeps.batch import raise_if_interrupted
 from replay.sweeps.sweep import Sweep
@@ -73,7 +74,8 @@ class SweepListener:
 
     def stage(self, name: Stage) -> None: ...
 
-    def waiting(self, reason: str) -> None: ...
+    def note(self, news: str) -> None:
+        """Something that the user should know at once."""
 
     def compiling(self, under_way: bool) -> None:
         """Whether this process, or a node of the cluster, is compiling."""
@@ -164,7 +166,9 @@ class _Driver:
 
     def run(self, again: bool, stack: ExitStack) -> Finished:
         folder, listener = self.folder, self.listener
-        run_list = run_list_for(self.sweep, folder, again, listener.waiting)
+        run_list = run_list_for(self.sweep, folder, again, listener.note)
+        if replaced := keep_replaced(folder, self.sweep, run_list):
+            listener.note(replaced)
         folder.begin(self.sweep, run_list, again)
         missing = run_list if again else self._missing(run_list)
         todo = missing.unique("run_id", keep="first", maintain_order=True)
@@ -233,7 +237,7 @@ class _Driver:
         session = stack.enter_context(ray_session(options.address, workers))
         stack.enter_context(interruptible())  # again, as Ray takes SIGTERM for itself as it starts
         listener.stage(Stage.MEASURING)
-        pool = Pool(sweep, backlog, chunk_size, workers, session, listener.waiting)
+        pool = Pool(sweep, backlog, chunk_size, workers, session, listener.note)
         pool.work(writer.tick, listener.compiling)
 
 

@@ -18,6 +18,7 @@ TOTALS = np.dtype(
         ("accepted", np.int64),
         ("reservations", np.int64),  # admitted requests whose true use is still to come
         ("blocked", np.int64),  # requests that were wanted, but didn't fit
+        ("unrewarded", np.int64),  # under capacity, requests turned down that would earn nothing
         ("reward", np.float64),
         ("time", np.float64),  # of the current request
         ("first_time", np.float64),  # NaN until the first arrival

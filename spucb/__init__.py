@@ -42,6 +42,8 @@ if TYPE_CHECKING:
     from replay.traces.generate import write_synthetic_trace as write_synthetic_trace
     from spucb.api import compile as compile
     from spucb.api import run as run
+    from spucb.comparing import compare as compare
+    from spucb.viewing import ui as ui
 
 # The imports above are the one list of the public names. This reads each one's module from them.
 _MODULES = {

@@ -16,13 +16,21 @@ from cluster.tracking import uri
 from policies.helpers.errors import InputError
 from replay.common.platforms import refuse_windows
 from replay.plugins.specs import Spec
-from replay.sweeps.sweep import prepare
+from replay.results.going_on import manifest_of, prepare_any
 from spucb import messages
 
 
 class _WarningListener(SweepListener):
-    def waiting(self, reason: str) -> None:
-        warnings.warn(reason, stacklevel=1)
+    def note(self, news: str) -> None:
+        warnings.warn(news, stacklevel=1)
+
+
+def where_to_write(
+    experiment: str | PathLike[str], out: str | PathLike[str] | None
+) -> str | PathLike[str] | None:
+    """A sweep that goes on from a results folder stays in it, unless `out` names another."""
+    manifest = manifest_of(experiment)
+    return out or (manifest and manifest.parent)
 
 
 def where_to_log(
@@ -59,16 +67,16 @@ def run(
 ) -> pl.DataFrame:
     """Run a sweep as `spucb run` does, and return a row for each run.
 
-    `trace` may be a Polars or pandas frame, and a policy a class or an instance. `policy` is
-    the flag's name and `policies` the experiment file's; give either. Notes become warnings. Bad
-    input raises `InputError`. If some runs fail, the others finish and `SweepError` is raised.
+    `experiment` is a built-in name, a file, or a results folder to go on from. `trace` may be a
+    Polars or pandas frame, and a policy a class or an instance. `policy` is the flag's name and
+    `policies` the experiment file's; give either. Notes become warnings. Bad input raises
+    `InputError`. If some runs fail, the others finish and `SweepError` is raised.
     """
     refuse_windows()
     if policy is not None and policies is not None:
         raise InputError("policy and policies are two names for one thing. Give one.")
-    options = RunOptions(
-        out, local, address, workers, where_to_log(tracking_uri, mlflow_experiment, no_mlflow)
-    )
+    mlflow = where_to_log(tracking_uri, mlflow_experiment, no_mlflow)
+    options = RunOptions(where_to_write(experiment, out), local, address, workers, mlflow)
     chosen = policies if policy is None else policy
     flags: dict[str, Any] = {
         "policies": chosen,
@@ -77,7 +85,7 @@ def run(
         "horizon": horizon,
         "window": window,
     }
-    reading = partial(prepare, experiment, trace, add_policy, decisions, **flags)
+    reading = partial(prepare_any, experiment, trace, add_policy, decisions, **flags)
     with prepared(options, reading) as sweep:
         for note in [*sweep.notes, *(sweep.trace.notes if sweep.trace else [])]:
             warnings.warn(note, stacklevel=2)

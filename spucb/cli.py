@@ -41,7 +41,7 @@ def before_any(
 
 
 Experiment = Annotated[
-    str, typer.Argument(help="A built-in name (see `spucb list`) or a TOML file.")
+    str, typer.Argument(help="A built-in name (see `spucb list`), a TOML file or a results folder.")
 ]
 Folder = Annotated[Path, typer.Argument(metavar="DIR", help="A results folder.")]
 Trace = Annotated[str | None, typer.Option(metavar="PATH", help="A file, a folder or a glob.")]
@@ -86,7 +86,9 @@ def run(
         bool, typer.Option("--decisions", help="Store what became of every request.")
     ] = False,
     again: Annotated[bool, typer.Option("--again", help="Play again what the folder has.")] = False,
-    out: Annotated[Path | None, typer.Option(metavar="DIR", help="Else results/NAME.")] = None,
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Else results/NAME, or the folder given.")
+    ] = None,
     local: Annotated[
         bool, typer.Option("--local", help="Run in this process, without Ray.")
     ] = False,
@@ -96,16 +98,18 @@ def run(
     mlflow_experiment: MlflowExperiment = None,
     no_mlflow: Annotated[bool, typer.Option("--no-mlflow", help="Write only the folder.")] = False,
 ) -> None:
-    """Run a sweep, or what its folder lacks of it. Flags replace the experiment's values."""
+    """Run a sweep, or what its folder lacks of it. Flags replace the experiment's values.
+
+    Given a results folder, go on with the sweep that it last ran.
+    """
     from cluster.driver import RunOptions, prepared, run_sweep
     from cluster.sweep_error import SweepError
-    from replay.sweeps.sweep import prepare
+    from replay.results.going_on import prepare_any
     from spucb import display, messages
-    from spucb.api import where_to_log
+    from spucb.api import where_to_log, where_to_write
 
-    options = RunOptions(
-        out, local, address, workers, where_to_log(tracking_uri, mlflow_experiment, no_mlflow)
-    )
+    mlflow = where_to_log(tracking_uri, mlflow_experiment, no_mlflow)
+    options = RunOptions(where_to_write(experiment, out), local, address, workers, mlflow)
     flags: dict[str, Any] = {
         "policies": policy,
         "seeds": seeds,
@@ -113,7 +117,7 @@ def run(
         "horizon": horizon,
         "window": window,
     }
-    reading = partial(prepare, experiment, trace, add_policy, decisions, **flags)
+    reading = partial(prepare_any, experiment, trace, add_policy, decisions, **flags)
     try:
         with ExitStack() as stack:
             with meanwhile() as notify:
@@ -141,22 +145,43 @@ def report(folder: Folder) -> None:
 
 
 @app.command()
+def compare(
+    folders: Annotated[
+        list[Path], typer.Argument(metavar="DIR DIR...", help="Each is set against the first.")
+    ],
+    out: Annotated[Path | None, typer.Option(metavar="DIR", help="Else results/A-vs-B.")] = None,
+) -> None:
+    """Show sweeps' CRs side by side and what differs between them, and write a report."""
+    from replay.report.comparison_page import write_comparison
+    from replay.results.comparison import Comparison
+    from spucb.comparing import show_comparison
+
+    show_comparison(comparison := Comparison.of(folders))
+    say(f"Report   {write_comparison(comparison, out)}")
+
+
+@app.command()
 def ui(
+    folders: Annotated[
+        list[Path] | None, typer.Argument(metavar="[DIR]...", help="Else the latest sweep.")
+    ] = None,
     tracking_uri: Store = None,
     port: Annotated[int, typer.Option(min=1, max=65535, metavar="N")] = 5000,
 ) -> None:
-    """Serve the MLflow UI on loopback."""
-    from cluster.tracking import charts, ui, uri
-    from replay.common.redact import redact
+    """Serve the MLflow UI on loopback, and print a link to the sweeps of these folders."""
+    from cluster.tracking import ui, uri
+    from spucb.viewing import is_server, link_to
 
     store = uri.tracking_uri(tracking_uri)
-    if store.startswith("http"):
-        say(f"That store is a server, which has its own UI: {redact(store, store)}")
+    link = link_to(folders or [], store, port)
+    if is_server(store):
+        say(f"That store is a server, which has its own UI: {link}")
         return
-    ui.check_servable(store, port)
-    experiment, view = ui.latest_sweep(store)
-    page = charts.link(f"http://{ui.HOST}:{port}", experiment, view)
-    say(f"The MLflow UI takes a few seconds to start, and Ctrl-C stops it. Open\n{page}")
+    try:
+        ui.check_free(port)
+    except InputError as error:
+        raise InputError(f"{error} If it already serves this store, open\n{link}") from None
+    say(f"The MLflow UI takes a few seconds to start, and Ctrl-C stops it. Open\n{link}")
     ui.serve(store, port)
 
 
@@ -192,13 +217,13 @@ def oracle(
     window: Window = None,
 ) -> None:
     """Show the benchmarks, the optimal mixture and prices, and the optimality residuals."""
-    from replay.sweeps.sweep import prepare
+    from replay.results.going_on import prepare_any
     from spucb.display import show_sweep
     from spucb.optimum import show_oracle
 
     flags: dict[str, Any] = {"seeds": seeds, "rho": rho, "horizon": horizon, "window": window}
     with meanwhile() as notify:
-        sweep = prepare(experiment, trace, notify=notify, policies="oracle", **flags)
+        sweep = prepare_any(experiment, trace, notify=notify, policies="oracle", **flags)
     show_sweep(sweep)
     show_oracle(sweep)
 
@@ -233,7 +258,7 @@ def init(
 ) -> None:
     """Write a commented experiment file that runs as it is."""
     from replay.sweeps.experiment import BUILT_IN
-    from replay.traces.template import draft
+    from replay.sweeps.template import draft
     from spucb.display import show_trace
 
     if out.exists():
@@ -256,7 +281,7 @@ def init(
             )
     out.parent.mkdir(parents=True, exist_ok=True)
     out.write_text(text, encoding="utf-8")
-    say(f"\nWrote {out}. Its rewards are invented: put in your own.")
+    say(f"\nWrote {out}. Its rewards, limits and configurations are invented: put in your own.")
     say(f"Next: spucb run {shlex.quote(str(out))}")
 
 

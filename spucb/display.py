@@ -114,8 +114,8 @@ class ProgressBar(SweepListener):
     def _describe(self) -> None:
         self._bar.update(self._task, description=_COMPILING if self._compiling else self._stage)
 
-    def waiting(self, reason: str) -> None:
-        warn(reason)
+    def note(self, news: str) -> None:
+        warn(news)
 
     def progress(self, runs: int, share: float) -> None:
         now = time.monotonic()
@@ -165,10 +165,14 @@ def _show_summary(runs: pl.DataFrame) -> None:
         short = presentation.short_labels(labels)
     held = [f"utilisation/{name}" for name in statistics.capacities(runs)]
     late = "overspent_worst" in summary.columns
+    unrewarded = bool(held) and summary["no_reward"].sum() > 0
+    settings = statistics.by_setting(runs)
     for (rho, horizon), part in summary.group_by(statistics.SETTING, maintain_order=True):
         seeds = part["seeds"].unique().sort().to_list()
         count = " to ".join(map(str, dict.fromkeys([seeds[0], seeds[-1]])))
-        say(f"\n{presentation.setting(rho, horizon)}, {count} seed{'s' * (seeds != [1])}", "bold")
+        heading = f"{presentation.setting(rho, horizon)}, {count} seed{'s' * (seeds != [1])}"
+        limits = presentation.limits(settings.filter(rho=rho, horizon=horizon).row(0, named=True))
+        say(f"\n{heading}: {limits}", "bold")
         rows = []
         for row in part.to_dicts():
             cells = [short[row["label"]], presentation.interval(row, "cr")]
@@ -176,16 +180,18 @@ def _show_summary(runs: pl.DataFrame) -> None:
                 busiest = max((row[name] for name in held if row[name] is not None), default=None)
                 shares = row["gain"], busiest, row["priced_out"], row["no_room"]
                 cells += map(presentation.percent, shares, ("+", "", "", ""))
+                cells += [presentation.percent(row["no_reward"])] * unrewarded
             else:
                 cells.append(presentation.interval(row, "regret"))
             if late:
                 cells.append(presentation.excess(row["overspent_worst"]))
             rows.append(cells)
         others = ["gain", "utilisation", "priced out", "no room"] if held else ["regret ± 95%"]
-        others += ["most overspent"] * late
+        others += ["no reward"] * unrewarded + ["most overspent"] * late
         table(["policy", "CR ± 95%", *others], rows)
     if held:
         say("\nThe gain is over first-come, and the utilisation is of the busiest resource.")
+        say(presentation.NO_QUEUE)
 
 
 def show_places(finished: Finished) -> None:
@@ -201,6 +207,7 @@ def show_places(finished: Finished) -> None:
     if tracked and tracked.summarised:
         store = tracked.to.uri
         if store.startswith("http"):
-            say(f"MLflow   {charts.link(redact(store, store), tracked.experiment, tracked.view)}")
+            link = charts.link(redact(store, store), [tracked.experiment], tracked.view)
+            say(f"MLflow   {link}")
         else:
             say(f"MLflow   spucb ui{messages.store_flag(store)}")

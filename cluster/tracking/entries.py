@@ -13,7 +13,7 @@ import polars as pl
 from replay.results import presentation, statistics, tables
 
 _FINALS = "reward", "accepted", "solves", "cr_fixed", "cr_hindsight", *tables.BENCHMARKS
-_CAPACITY_FINALS = ("gain", "blocked", "priced_out", "no_room", "bound_gap")
+_CAPACITY_FINALS = ("gain", "blocked", "priced_out", "no_room", "no_reward", "bound_gap")
 _PARAMS = ("policy", "label", "seed", "seeds", "rho", "horizon", "start")
 _LONGEST = 6000  # characters in a param
 _BANDS = ("regret_low", "regret_high", "cr_low", "cr_high")
@@ -169,7 +169,5 @@ class Entries:
             run_ids = sorted(members[group]["run_id"])
             attempts = [self.attempts[each] for each in run_ids if each in self.attempts]
             key = _digest(row["label"], "mean", *run_ids, *attempts)
-            place = list(self._manifest["parameters"]).index(row["label"])
-            tags = {"mlflow.runColor": presentation.colour(place)}  # the UI's own often clash
             points = self._points(curves, _BANDS) + self._last_points(means[group][0])
-            yield Entry(key, "summary", self._name(row), self._params(row), points, tags)
+            yield Entry(key, "summary", self._name(row), self._params(row), points)

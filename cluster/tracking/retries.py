@@ -1,4 +1,4 @@
-"""Solving a busy MLflow server again, and knowing when that is of no use."""
+"""Asking a busy MLflow server again, and knowing when that is of no use."""
 
 import re
 import time

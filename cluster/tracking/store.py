@@ -4,16 +4,20 @@ import fcntl
 import itertools
 import os
 import tempfile
+from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from mlflow import MlflowClient
+from mlflow.entities import Run
 from mlflow.exceptions import MlflowException
 
 from cluster.tracking.schema import refuse_other_revision
 from cluster.tracking.uri import sqlite_file
 from replay.common.atomic import write_bytes
+
+_PAGE = 250  # runs
 
 
 def _create(database: Path) -> None:
@@ -36,6 +40,16 @@ def open_store(uri: str) -> MlflowClient:
     if database := sqlite_file(uri):
         _create(database)
     return MlflowClient(uri)
+
+
+def search(client: Any, experiments: list[str], condition: str) -> Iterator[Run]:
+    """The runs that meet `condition`, newest first."""
+    token = None
+    while True:
+        page = client.search_runs(experiments, condition, max_results=_PAGE, page_token=token)
+        yield from page
+        if not (token := page.token):
+            return
 
 
 def experiment_id(client: Any, name: str) -> str:

@@ -15,19 +15,20 @@ from typing import NamedTuple
 import polars as pl
 from mlflow.entities import Dataset, DatasetInput, InputTag, Metric, Param, Run, ViewType
 
-from cluster.tracking import charts
+from cluster.tracking import charts, colours
 from cluster.tracking.direct import DirectWriter
 from cluster.tracking.entries import Entries, Entry, run_key
 from cluster.tracking.retries import RetryingClient, one_line
-from cluster.tracking.store import experiment_id, open_store
+from cluster.tracking.store import experiment_id, open_store, search
 from cluster.tracking.uri import Destination, sqlite_file
 from policies.helpers.errors import InputError
-from replay.results.folder import REPORTS, ResultsFolder
+from replay.results import statistics
+from replay.results.folder import MANIFEST, REPORTS, ResultsFolder
 
-_ATTACHED = *REPORTS, "sweep.json"
+_ATTACHED = *REPORTS, MANIFEST
 _TRANSACTION = 32  # runs
 _AT_ONCE = 4  # runs on their way to a server
-_PAGE = 250  # runs
+_IN_SIGHT = 100  # the latest summaries of an experiment, from whose colours a new one's differs
 
 
 class _StoredRun(NamedTuple):
@@ -112,14 +113,7 @@ class Tracker:
     def _stored_runs(self, condition: str = "") -> Iterator[Run]:
         """This folder's runs, newest first, so that the oldest of any duplicates counts."""
         ours = f"tags.`spucb.folder` = '{self._manifest['id']}'{condition}"
-        token = None
-        while True:
-            page = self._client.search_runs(
-                [self.experiment], ours, max_results=_PAGE, page_token=token
-            )
-            yield from page
-            if not (token := page.token):
-                return
+        return search(self._client, [self.experiment], ours)
 
     def _is_logged(self, key: str) -> bool:
         return key in self._known and self._known[key].status == "FINISHED"
@@ -199,6 +193,7 @@ class Tracker:
         self._follow_attempts(self._folder.asked_again())
         self._follow_attempts(self._folder.finished())
         entries = list(self._entries.summaries(self._folder.runs(), self._folder.series()))
+        self._colour(entries)
         self._log_all(iter(entries), lambda: not tick())
         names = {entry.key: entry.name for entry in entries}
         for known in self._known.values():
@@ -210,7 +205,9 @@ class Tracker:
             elif known.name != names[known.key]:  # as something else now differs
                 self._client.update_run(known.run_id, name=names[known.key])
         with suppress(InputError):  # who may log to an experiment may not always tag it
-            view = charts.view_state(self.sweep, self._entries.headline())
+            view = charts.view_state(
+                f"tags.`spucb.sweep` = '{self.sweep}'", self._entries.headline(), len(entries)
+            )
             self._client.set_experiment_tag(self.experiment, charts.TAG + self.sweep, view)
             self.view = self.sweep
         try:
@@ -218,6 +215,24 @@ class Tracker:
         except Exception as error:
             return one_line(error, self._client.tracking_uri)
         return None
+
+    def _colour(self, summaries: list[Entry]) -> None:
+        """A policy at a setting keeps its colour when seeds are added."""
+
+        def case(params: dict[str, str]) -> tuple[str | None, ...]:
+            return tuple(map(params.get, statistics.CASE))
+
+        client, experiments = self._client, [self.experiment]
+        own = search(client, experiments, f"tags.`spucb.sweep` = '{self.sweep}'")
+        earlier = {case(run.data.params): run.data.tags.get(colours.TAG) for run in own}
+        others = search(client, experiments, "tags.`spucb.kind` = 'summary'")
+        taken = [run.data.tags.get(colours.TAG) for run in itertools.islice(others, _IN_SIGHT)]
+        wishes = {entry.key: earlier.get(case(entry.params)) for entry in summaries}
+        chosen = colours.distinct(wishes, taken)
+        for entry in summaries:
+            entry.tags[colours.TAG] = chosen[entry.key]
+            if entry.key in self._known and wishes[entry.key] != chosen[entry.key]:
+                client.set_tag(self._known[entry.key].run_id, colours.TAG, chosen[entry.key])
 
     def _attach(self, tick: Callable[[], object]) -> None:
         folder = self._folder.path

@@ -1,9 +1,14 @@
 """The MLflow UI on a store, served on loopback."""
 
+import atexit
 import os
+import signal
 import socket
+import subprocess
 import sys
-from contextlib import suppress
+import time
+from contextlib import closing, suppress
+from http.client import HTTPConnection
 from pathlib import Path
 
 from sqlalchemy import NullPool, column, create_engine, func, select, table
@@ -18,7 +23,7 @@ from replay.common.redact import redact
 HOST = "127.0.0.1"
 
 
-def latest_sweep(uri: str) -> tuple[object, str | None]:
+def latest_sweep(uri: str) -> tuple[list[str], str | None]:
     """Its experiment, and its view if it has one, without the seconds that loading MLflow takes."""
     runs = table("runs", *map(column, ("run_uuid", "experiment_id", "lifecycle_stage", "end_time")))
     tags = table("tags", column("run_uuid"), column("key"), column("value"))
@@ -34,11 +39,11 @@ def latest_sweep(uri: str) -> tuple[object, str | None]:
     with suppress(SQLAlchemyError), create_engine(uri, poolclass=NullPool).connect() as store:
         for experiment, sweep in store.execute(latest.limit(1)).all():
             has_view = store.scalar(select(views.c.key).where(views.c.key == charts.TAG + sweep))
-            return experiment, sweep if has_view else None
-    return None, None
+            return [str(experiment)], sweep if has_view else None
+    return [], None
 
 
-def check_servable(uri: str, port: int) -> None:
+def check_servable(uri: str) -> None:
     if not is_database(uri):
         raise InputError(f"{redact(uri, uri)} has a UI of its own. Only a database can be served.")
     if (database := sqlite_file(uri)) and not database.is_file():
@@ -51,6 +56,9 @@ def check_servable(uri: str, port: int) -> None:
     except (SQLAlchemyError, ImportError) as error:
         cause = redact(str(error).partition("\n")[0], uri)
         raise InputError(f"The store can't be opened: {cause}. Check --tracking-uri.") from None
+
+
+def check_free(port: int) -> None:
     with socket.socket() as probe:
         probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
         try:
@@ -63,6 +71,32 @@ def check_servable(uri: str, port: int) -> None:
 
 def serve(uri: str, port: int) -> None:
     """Become the server, so that whatever ends this command ends that too."""
+    os.execve(sys.executable, *_command(uri, port))
+
+
+def serve_in_background(uri: str, port: int) -> subprocess.Popen[bytes]:
+    """Start the server and wait until it answers. It ends when this process exits."""
+    command, environment = _command(uri, port)
+    server = subprocess.Popen(
+        command, env=environment, stdout=subprocess.DEVNULL, start_new_session=True
+    )
+    atexit.register(stop, server)
+    while server.poll() is None:
+        with suppress(OSError), closing(HTTPConnection(HOST, port, timeout=5)) as connection:
+            connection.request("GET", "/health")
+            connection.getresponse()
+            return server
+        time.sleep(0.1)
+    raise InputError("The MLflow UI did not start. `spucb ui` in a terminal shows why.")
+
+
+def stop(server: subprocess.Popen[bytes]) -> None:
+    if server.poll() is None:
+        os.killpg(server.pid, signal.SIGKILL)  # with its worker
+        server.wait()
+
+
+def _command(uri: str, port: int) -> tuple[list[str], dict[str, str]]:
     database = sqlite_file(uri)
     settings = {
         "MLFLOW_BACKEND_STORE_URI": uri,  # not an argument, which other users could read
@@ -77,6 +111,4 @@ def serve(uri: str, port: int) -> None:
     environment.pop("MLFLOW_TRACKING_URI", None)
     options = [f"--host={HOST}", f"--port={port}", "--workers=1"]
     options += ["--uvicorn-opts", "--log-level warning"]
-    os.execve(
-        sys.executable, [sys.executable, "-P", "-m", "mlflow", "server", *options], environment
-    )
+    return [sys.executable, "-P", "-m", "mlflow", "server", *options], environment

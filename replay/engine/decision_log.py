@@ -10,8 +10,8 @@ from policies.helpers.arrays import Floats, Integers
 from policies.helpers.compiled import inlined
 from replay.engine.active_plan import ONLY_OBSERVE, ActivePlan
 
-OUTCOMES = ("admitted", "priced out", "no room", "observed")
-ADMITTED, PRICED_OUT, NO_ROOM, OBSERVED = range(len(OUTCOMES))
+OUTCOMES = ("admitted", "priced out", "no room", "observed", "no reward")
+ADMITTED, PRICED_OUT, NO_ROOM, OBSERVED, NO_REWARD = range(len(OUTCOMES))
 
 
 class DecisionLog(NamedTuple):
@@ -29,9 +29,12 @@ def new_decision_log(rows: int) -> DecisionLog:
 @inlined
 def enter(log: DecisionLog, period: int, plan: ActivePlan, request: Request, wanted: bool) -> None:
     """The cost is computed again, since a rule may set its price when it sees the request."""
-    outcome = OBSERVED if plan.control[0].admit == ONLY_OBSERVE else PRICED_OUT
     if wanted:
         outcome = ADMITTED if request.fits else NO_ROOM
+    elif plan.control[0].admit == ONLY_OBSERVE:
+        outcome = OBSERVED
+    else:
+        outcome = PRICED_OUT if request.reward > 0.0 else NO_REWARD
     cost = 0.0
     for j in range(len(plan.price)):
         cost += plan.price[j] * request.priced[j]

@@ -226,6 +226,7 @@ def _end_period(
     count = accounts.counts[k] = accounts.counts[k] + 1
     totals.period += 1
     if accounts.timed:
+        totals.unrewarded += not (wanted or request.reward > 0.0)
         booking.rebudget_capacities(accounts, request.estimate)
     record(state.curves, accounts, plan, request.priced, state.unsettled.billed)
     if totals.period < totals.horizon:

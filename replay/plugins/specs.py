@@ -31,6 +31,7 @@ class PolicySpec:
     name: str
     parameters: dict[str, Any]  # with the defaults filled in
     code: user_policy.Code | None = None  # of a user's own policy
+    folder: Path | None = None  # that its SPEC is relative to; None for one given as an object
 
     @property
     def cls(self) -> type[BasePolicy]:
@@ -127,13 +128,21 @@ def parse_spec(spec: Spec, folder: Path = Path()) -> PolicySpec:
         if users := _USERS.fullmatch(label):
             cls, code = user_policy.load(users["source"], users["name"], folder)
             given = {key: _literal(text) for key, text in _pairs(users["parameters"] or "").items()}
-            return PolicySpec(label, users["name"], user_policy.bind(cls, given), code)
+            return PolicySpec(label, users["name"], user_policy.bind(cls, given), code, folder)
     except InputError as error:
         raise InputError(f"Policy '{label}': {error}") from None
     raise InputError(
         f"Unknown policy '{name}'. {suggest(name, POLICIES)} "
         "Name your own as path/to/file.py:Class or module:Class."
     )
+
+
+def source_file(spec: str) -> Path | None:
+    """Where a user's SPEC would have its code, relative to its folder."""
+    if spec.partition(":")[0].strip().lower() in POLICIES or not (found := _USERS.fullmatch(spec)):
+        return None
+    source = found["source"]
+    return Path(source if source.endswith(".py") else source.partition(".")[0]).expanduser()
 
 
 def _pairs(text: str) -> dict[str, str]:

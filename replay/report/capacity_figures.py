@@ -7,25 +7,30 @@ from matplotlib.ticker import PercentFormatter
 from replay.report.drawing import by_name, legend, setting_panels
 from replay.report.view import SweepView
 
-_OUTCOME_COLOURS = {"admitted": "#4c9a6a", "priced out": "#e0a030", "no room": "#b8483e"}
+_OUTCOME_COLOURS = {
+    "admitted": "#4c9a6a",
+    "priced out": "#e0a030",
+    "no room": "#b8483e",
+    "no reward": "#b0b6bd",
+}
 
 
 def turned_away(view: SweepView) -> Figure | None:
-    """Each request is admitted, or priced out by the policy, or wanted when there was no room."""
+    """Each request is admitted, or turned down by the policy, or wanted when there was no room."""
     if not view.capacities:
         return None
+    outcomes = list(_OUTCOME_COLOURS)[: None if view.has_unrewarded else -1]
     figure, axes = setting_panels(view, "share of requests")
     for panel, (rho, horizon) in axes.items():
         for number, rows in view.by_policy(view.summary, rho=rho, horizon=horizon):
-            shares = np.array(
-                [rows["accepted"][0] / horizon, rows["priced_out"][0], rows["no_room"][0]]
-            )
+            rejected = [rows[name.replace(" ", "_")][0] for name in outcomes[1:]]
+            shares = np.array([rows["accepted"][0] / horizon, *rejected])
             bars = panel.barh(
                 number, shares, 0.6, shares.cumsum() - shares, color=_OUTCOME_COLOURS.values()
             )
         panel.set_xlim(0, 1)
         panel.xaxis.set_major_formatter(PercentFormatter(1, decimals=0))
-    figure.legend(list(bars), list(_OUTCOME_COLOURS), loc="outside lower center", ncols=3)
+    figure.legend(list(bars), outcomes, loc="outside lower center", ncols=4)
     return figure
 
 

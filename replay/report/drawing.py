@@ -63,7 +63,7 @@ def setting_panels(view: SweepView, x: str, y: str = "") -> tuple[Figure, dict[A
     """A panel for each setting that is shown. Without a name for y, each policy has a row."""
     settings = spread_over(view.settings, MAX_PANELS)
     height = (4.0 if len(settings) == 1 else 3.0) if y else 0.8 + 0.32 * len(view.labels)
-    figure, axes = panels([presentation.setting(*each) for each in settings], x, y, height)
+    figure, axes = panels([view.described(*each) for each in settings], x, y, height)
     if not y:
         axes[0].set_yticks(range(len(view.labels)), map(wrapped, view.names))
         axes[0].set_ylim(len(view.labels) - 0.5, -0.5)
@@ -98,7 +98,7 @@ def by_name(
     dated = by_clock and (view.manifest["trace"] or {}).get("dated")
     figure, axes = panels(shown, "time" if by_clock else "period", y, 2.9)
     part = f"; the first {len(shown)} of {len(names)}" if len(shown) < len(names) else ""
-    figure.suptitle(presentation.setting(rho, horizon) + part, fontsize=10)
+    figure.suptitle(view.described(rho, horizon) + part, fontsize=10)
     for number, rows in view.by_policy(view.curves, rho=rho, horizon=horizon):
         x = rows["time" if by_clock else "step"].to_numpy()
         if dated:

@@ -20,18 +20,16 @@ def admitted_by_group(view: SweepView) -> Figure | None:
     sizes = dict(rows.select("group", "size").unique(maintain_order=True).rows())
     places = {group: place for place, group in enumerate(sizes)}
     height = 0.9 + len(places) * max(0.3, 0.1 + 0.08 * len(view.labels))
-    figure, (panel,) = panels([presentation.setting(*view.focus)], "admitted", "", height)
+    figure, (panel,) = panels([view.described(*view.focus)], "admitted", "", height)
     bar = 0.8 / len(view.labels)
     for number, own in view.by_policy(rows):
         y = np.array([places[group] for group in own["group"]]) - 0.4 + (number + 0.5) * bar
         colour = line(number)["color"]
         panel.barh(y, own["admitted_share"].to_numpy(), bar, color=colour)
         panel.plot(own["admitted_share"].to_numpy(), y, "o", markersize=3, color=colour)
-    names = [f"{wrapped(group)} ({size:,})" for group, size in sizes.items()]
+    names = [f"{wrapped(group)} ({presentation.count(size)})" for group, size in sizes.items()]
     panel.set_yticks(range(len(names)), names)
-    panel.set(
-        ylim=(len(names) - 0.5, -0.5), xlim=(-0.01, 1.01), ylabel="group (requests in all runs)"
-    )
+    panel.set(ylim=(len(names) - 0.5, -0.5), xlim=(-0.01, 1.01), ylabel="group (requests in a run)")
     panel.yaxis.grid(False)
     panel.xaxis.set_major_formatter(PercentFormatter(1, decimals=0))
     return legend(figure, view.names)
@@ -49,7 +47,7 @@ def configuration_by_class(view: SweepView) -> Figure | None:
     sizes = rows.group_by("context").agg(pl.col("arrivals").max())
     classes = sizes.sort("arrivals", "context", descending=[True, False])["context"][:MAX_GROUPS]
     names, settings = view.manifest["configurations"], spread_over(view.settings, MAX_PANELS)
-    titles = [f"{presentation.setting(*each)}: {view.limits(*each)}" for each in settings]
+    titles = [view.described(*each) for each in settings]
     figure, axes = panels(titles, "share of the class", "", 0.9 + 0.22 * len(classes))
     part = f"; the {len(classes)} largest of {sizes.height:,} classes" * (sizes.height > MAX_GROUPS)
     figure.suptitle(wrapped(view.short[view.leader]) + part, fontsize=10)

@@ -7,9 +7,11 @@ from collections.abc import Callable
 from functools import partial
 from os import PathLike
 from pathlib import Path
+from typing import Any
 
 import jinja2
 import matplotlib
+from matplotlib.figure import Figure
 
 from policies.helpers.errors import InputError
 from replay.common.atomic import write_bytes
@@ -34,17 +36,27 @@ Files = dict[str, bytes]  # of one figure, by format; none if the sweep has no d
 Sharing = Callable[[Callable[[int], Files], int], list[Files]]
 
 
+def rendered(template: str, **values: Any) -> bytes:
+    loader = jinja2.FileSystemLoader(Path(__file__).parent)
+    pages = jinja2.Environment(loader=loader, autoescape=True, trim_blocks=True)
+    return pages.get_template(template).render(no_queue=presentation.NO_QUEUE, **values).encode()
+
+
 def view_of(results: ResultsFolder) -> SweepView:
     details = results.series(), results.groups(), results.class_choices()
     return SweepView(results.manifest(), results.runs(), *details)
 
 
 def figure_files(view: SweepView, number: int) -> Files:
+    return drawn(partial([*FIGURES.values()][number], view), view.manifest["synthetic"])
+
+
+def drawn(draw: Callable[[], Figure | None], synthetic: bool) -> Files:
     with matplotlib.rc_context(STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from font")
-        if (figure := [*FIGURES.values()][number](view)) is None:
+        if (figure := draw()) is None:
             return {}
-        if view.manifest["synthetic"]:
+        if synthetic:
             figure.text(0.998, 0.004, "synthetic data", ha="right", color="#666666", size=8)
         figure.get_layout_engine().execute(figure)  # type: ignore[union-attr]
         figure.set_layout_engine(None)  # or each format would be laid out and drawn twice
@@ -57,10 +69,10 @@ def figure_files(view: SweepView, number: int) -> Files:
 
 def _figures(view: SweepView, folder: Path, share: Sharing | None) -> list[dict[str, str | None]]:
     draw, count = partial(figure_files, view), len(FIGURES)
-    drawn = share(draw, count) if share else map(draw, range(count))
+    every = share(draw, count) if share else map(draw, range(count))
     shown: list[dict[str, str | None]] = []
     folder.mkdir(exist_ok=True)
-    for (title, figure), files in zip(FIGURES.items(), drawn, strict=True):
+    for (title, figure), files in zip(FIGURES.items(), every, strict=True):
         name = figure.__name__
         for format in _FORMATS:
             if files:
@@ -99,8 +111,8 @@ def write_report(results: ResultsFolder, share: Sharing | None = None) -> Path:
             f"Figures show at most {MAX_PANELS} settings and {MAX_POLICIES} policies, and tables "
             f"{_MAX_ROWS} rows. summary.csv has them all."
         )
-    template = Path(__file__).with_name("page.html").read_text(encoding="utf-8")
-    page = jinja2.Template(template, autoescape=True, trim_blocks=True).render(
+    page = rendered(
+        "page.html",
         title=presentation.title(view.manifest),
         view=view,
         trace=view.manifest["trace"],
@@ -112,5 +124,5 @@ def write_report(results: ResultsFolder, share: Sharing | None = None) -> Path:
         context=sheets.context_sheet(view, _MAX_ROWS),
         figures=_figures(view, results.path / "figures", share),
     )
-    write_bytes(results.path / "report.html", page.encode())
+    write_bytes(results.path / "report.html", page)
     return results.path / "report.html"

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import polars as pl
 
 from replay.report.view import SweepView
-from replay.results.presentation import excess, interval, percent, ratio
+from replay.results.presentation import count, excess, interval, percent, ratio
 
 _LATEX = {
     **{character: f"\\{character}" for character in "&%$#_{}"},
@@ -59,6 +59,7 @@ def summary_sheet(view: SweepView, most: int | None = None) -> Sheet:
             "Gain": interval(row, "gain"),
             "Priced out": percent(row["priced_out"]),
             "No room": percent(row["no_room"]),
+            **({"No reward": percent(row["no_reward"])} if view.has_unrewarded else {}),
             **{f"Use of {name}": percent(row[f"utilisation/{name}"]) for name in view.capacities},
         }
 
@@ -90,8 +91,8 @@ def group_sheet(view: SweepView) -> Sheet | None:
     rows = []
     for (group, size), own in largest.group_by("group", "size", maintain_order=True):
         shares = dict(own.select("label", "admitted_share").rows())
-        rows.append([str(group), f"{size:,}", *(percent(shares.get(each)) for each in view.labels)])
-    return Sheet(["Group", "Requests", *view.names], [rows])
+        rows.append([str(group), count(size), *(percent(shares.get(each)) for each in view.labels)])
+    return Sheet(["Group", "Requests in a run", *view.names], [rows])
 
 
 def as_csv(table: pl.DataFrame) -> bytes:

@@ -1,5 +1,6 @@
 """A sweep's outcome in plain words."""
 
+from itertools import pairwise
 from typing import Any
 
 import polars as pl
@@ -8,6 +9,7 @@ from replay.report.view import SweepView, ranked
 from replay.results import presentation, statistics, tables
 
 _LISTED = 4  # resources
+_LEVEL = 0.005  # a gain below this is too small to state as capacity
 
 
 def verdict(view: SweepView) -> list[str]:
@@ -20,20 +22,25 @@ def verdict(view: SweepView) -> list[str]:
     rivals = [row for row in others if row["policy"] != "oracle"]
     runs = view.runs.filter(rho=rho, horizon=horizon)
     name = view.short[best["label"]]
-    where = f"At {presentation.setting(rho, horizon)}, " if len(view.settings) > 1 else ""
+    where = f"With {view.limits(rho, horizon)}"
+    if len(view.settings) > 1:
+        where += f" ({presentation.setting(rho, horizon)})"
     earns = f"earns {best['cr']:.1%} of the {'bound' if view.capacities else 'benchmark'}"
-    sentences = [f"{where}{name} {'leads: it ' if rivals else ''}{earns}."]
+    sentences = [f"{where}, {name} {'leads: it ' if rivals else ''}{earns}."]
     if rivals:
         sentences.append(_margin(view, runs, best["label"], rivals[0]["label"]))
     if best.get("gain") is not None and best["label"] != "first-come":
         more = "more" if best["gain"] >= 0 else "less"
         sentences.append(f"It earns {abs(best['gain']):.1%} {more} than first-come.")
+        sentences += _what_first_come_needs(view, best)
     sentences.append(_usage(view, runs.filter(label=best["label"]), best))
     sentences += _least_admitted(view, best["label"])
     if best.get("v_no_context"):
         sentences.append(_worth_of_the_class(view, best["v_mix"] / best["v_no_context"] - 1))
     if rivals and len(view.settings) > 1:
         sentences.insert(0, _overall(view))
+    if parts := view.manifest.get("invented"):
+        sentences.insert(0, f"This is a trial on invented {presentation.listed(parts)}.")
     return sentences
 
 
@@ -45,12 +52,32 @@ def _margin(view: SweepView, runs: pl.DataFrame, best: str, second: str) -> str:
     if pair["cr"] == 0:
         return f"The next best, {view.short[second]}, is level with it."
     lead = f"Its CR is {presentation.interval(pair, 'cr')} above that of {view.short[second]}"
-    if pair["cr_low"] is None:
+    if pair["cr_low"] is None and view.seeds_change_requests:
         return f"{lead}. With one seed, there is no telling whether that is noise."
+    if pair["cr_low"] is None:
+        return f"{lead} on these requests, which no seed changes."
     if pair["cr_sd"] <= 1e-12:
-        return f"{lead}, on every seed alike, so the seeds say nothing about noise."
+        return f"{lead}, on every seed alike."
     judged = "beyond noise" if pair["cr_low"] > 0 else "within noise: more seeds may reverse it"
     return f"{lead}, over {pair['seeds']:,} seeds, which is {judged}."
+
+
+def _what_first_come_needs(view: SweepView, best: dict[str, Any]) -> list[str]:
+    """The limits at which first-come earns what `best` does, between two that the sweep tried."""
+    rho, horizon = view.focus
+    runs = view.runs.filter(pl.col("rho") >= rho, pl.col("gain") > -1, horizon=horizon)
+    once = runs.unique(["rho", "seed"])
+    earned = once.group_by("rho").agg((pl.col("reward") / (1 + pl.col("gain"))).mean()).sort("rho")
+    if earned.height < 2 or not earned["reward"][0] < best["reward"] or best["gain"] < _LEVEL:
+        return []
+    for (low, less), (high, more) in pairwise(earned.rows()):
+        if more >= best["reward"]:
+            factor = (low + (high - low) * (best["reward"] - less) / (more - less)) / rho
+            return [
+                f"To earn as much, first-come would need about {view.limits(rho, horizon, factor)}"
+                f", or {factor - 1:.0%} more, judging by its rewards at rho {low:g} and {high:g}."
+            ]
+    return [f"Even with {view.limits(earned['rho'][-1], horizon)}, first-come earns less."]
 
 
 def _usage(view: SweepView, runs: pl.DataFrame, best: dict[str, Any]) -> str:
@@ -61,8 +88,7 @@ def _usage(view: SweepView, runs: pl.DataFrame, best: dict[str, Any]) -> str:
     for name in tables.budgets(view.manifest):
         share = (runs[f"used/{name}"] / runs[f"budget/{name}"]).to_numpy().mean()
         uses.append(f"{share:.1%} of the budget of {name}")
-    listed = uses[:_LISTED] + ["so on"] * (len(uses) > _LISTED)
-    joined = " and ".join(filter(None, [", ".join(listed[:-1]), listed[-1]]))
+    joined = presentation.listed(uses[:_LISTED] + ["so on"] * (len(uses) > _LISTED))
     return f"It admits {best['accepted'] / best['horizon']:.1%} of the requests, and uses {joined}."
 
 
@@ -72,7 +98,8 @@ def _least_admitted(view: SweepView, label: str) -> list[str]:
     worst = rows.sort("admitted_share", maintain_order=True).row(0, named=True)
     return [
         f"Of the groups shown below, {worst['group'][:60]} fares worst, with "
-        f"{worst['admitted']:,} of {worst['arrivals']:,} requests admitted."
+        f"{presentation.count(worst['admitted'])} of {presentation.count(worst['arrivals'])} "
+        "requests admitted in a run."
     ]
 
 

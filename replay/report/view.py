@@ -12,7 +12,6 @@ from replay.results import presentation, statistics, tables
 MAX_PANELS = 6
 MAX_POLICIES = 16
 MAX_GROUPS = 20
-MAX_LIMITS = 4  # that a sentence lists
 NO_GROUP = "(none)"
 
 
@@ -68,6 +67,11 @@ class SweepView:
     def capacities(self) -> list[str]:
         return tables.capacities(self.manifest)
 
+    @cached_property
+    def has_unrewarded(self) -> bool:
+        """Whether, under capacity, any request was turned away that would have earned nothing."""
+        return bool(self.capacities) and self.summary["no_reward"].sum() > 0
+
     @property
     def has_one_clock(self) -> bool:
         """Whether the seeds' runs span the same times, or nearly."""
@@ -79,9 +83,17 @@ class SweepView:
 
     @property
     def focus(self) -> tuple[float, int]:
-        """For figures that show one setting: the middle rho at the longest horizon."""
+        """For figures that show one setting: at the longest horizon, rho 1 or the middle one."""
         longest = [each for each in self.settings if each[1] == self.settings[-1][1]]
-        return longest[len(longest) // 2]
+        return next((each for each in longest if each[0] == 1), longest[len(longest) // 2])
+
+    @property
+    def seeds_change_requests(self) -> bool:
+        experiment = self.manifest["experiment"]
+        if "trace" not in experiment or any(c["noise"] for c in experiment["configuration"]):
+            return True
+        window = experiment["trace"].get("window")
+        return window == "shuffled" or (window == "random" and experiment["horizon"] != ["all"])
 
     @cached_property
     def leader(self) -> str:
@@ -95,7 +107,11 @@ class SweepView:
 
     @cached_property
     def by_group(self) -> pl.DataFrame | None:
-        return None if self.groups is None else statistics.by_group(self.groups)
+        if self.groups is None:
+            return None
+        seeds = self.summary.select(*statistics.CASE, "seeds")
+        totals = statistics.by_group(self.groups)
+        return totals.join(seeds, on=statistics.CASE, maintain_order="left")
 
     @cached_property
     def by_class(self) -> pl.DataFrame | None:
@@ -103,31 +119,27 @@ class SweepView:
 
     @cached_property
     def benchmarks(self) -> pl.DataFrame:
-        """For each setting, the mean of each limit and benchmark."""
-        means = pl.col(r"^(v_|budget/|capacity/)(?s:.*)$").mean()
-        once = self.runs.unique([*statistics.SETTING, "seed"], maintain_order=True)
-        return once.group_by(statistics.SETTING).agg(means).sort("horizon", "rho")
+        return statistics.by_setting(self.runs)
 
-    def limits(self, rho: float, horizon: int) -> str:
-        """A setting's limits in their own amounts, such as "64 gpu, 512 mem"."""
+    def limits(self, rho: float, horizon: int, factor: float = 1.0) -> str:
         row = self.benchmarks.filter(rho=rho, horizon=horizon).row(0, named=True)
-        amounts = [
-            f"{presentation.amount(row[self.limit_column(name)])} {name}"
-            for name in self.manifest["resources"]
-        ]
-        return ", ".join(amounts[:MAX_LIMITS] + ["..."] * (len(amounts) > MAX_LIMITS))
+        return presentation.limits(row, factor)
+
+    def described(self, rho: float, horizon: int) -> str:
+        return f"{presentation.setting(rho, horizon)}: {self.limits(rho, horizon)}"
 
     def limit_column(self, resource: str) -> str:
         return f"{'capacity' if resource in self.capacities else 'budget'}/{resource}"
 
     @cached_property
     def largest_groups(self) -> pl.DataFrame | None:
-        """The largest groups' rows for the setting in focus, the largest first."""
+        """The largest groups' rows for the setting in focus, the largest first, counted per run."""
         if self.by_group is None:
             return None
         rho, horizon = self.focus
         rows = self.by_group.filter(rho=rho, horizon=horizon)
-        rows = rows.with_columns(pl.col("group").fill_null(NO_GROUP))
+        per_run = pl.col("arrivals", "admitted") / pl.col("seeds")
+        rows = rows.with_columns(pl.col("group").fill_null(NO_GROUP), per_run)
         sizes = rows.group_by("group").agg(size=pl.col("arrivals").max())
         largest = sizes.sort("size", "group", descending=[True, False]).head(MAX_GROUPS)
         return largest.join(rows, on="group", maintain_order="left_right")

@@ -12,8 +12,16 @@ from replay.scenarios.bound import TARGET_GAP
 def caveats(manifest: Mapping[str, Any], runs: pl.DataFrame) -> list[str]:
     if runs.is_empty():
         return []
-    checks = _overspending, _slack_limits, _loose_bound
+    checks = _invented, _overspending, _slack_limits, _loose_bound
     return [note for check in checks for note in check(manifest, runs)]
+
+
+def _invented(manifest: Mapping[str, Any], runs: pl.DataFrame) -> Iterator[str]:
+    if parts := manifest.get("invented"):
+        yield (
+            f"The {presentation.listed(parts)} are still those that `spucb init` invented, so "
+            "these figures say nothing yet of your own system. Put yours in the experiment file."
+        )
 
 
 def _overspending(manifest: Mapping[str, Any], runs: pl.DataFrame) -> Iterator[str]:

@@ -9,6 +9,7 @@ which requests each id stands for: see `reuse`.
 
 import hashlib
 import json
+import os
 import platform
 import uuid
 from collections.abc import Iterator, Mapping, Sequence
@@ -28,11 +29,13 @@ from replay.common import parquet
 from replay.common.atomic import replacing, write_bytes
 from replay.results import tables
 from replay.results.parts import Part
+from replay.sweeps.invented import invented_parts
 
 if TYPE_CHECKING:
     from replay.sweeps.sweep import Sweep
 
 FORMAT = 2
+MANIFEST = "sweep.json"
 _LIBRARIES = ("spucb-replay", "numpy", "numba", "scipy", "polars", "pyarrow", "ray", "mlflow")
 _SHEETS = "summary.csv", "summary.tex", "paired.csv", "groups.csv", "class_choices.csv"
 REPORTS = "report.html", *_SHEETS, "failures.txt"
@@ -64,6 +67,28 @@ def _writer(file: BinaryIO, like: pl.DataFrame) -> pq.ParquetWriter:
     )
 
 
+def read_manifest(path: Path) -> dict[str, Any]:
+    try:
+        manifest: dict[str, Any] = json.loads(path.read_bytes())
+        newer = manifest["format"] > FORMAT
+    except (FileNotFoundError, NotADirectoryError):
+        raise InputError(
+            f"{path.parent if path.name == MANIFEST else path} holds no results. Name the folder "
+            "that `spucb run` wrote, which is results/NAME unless --out was given."
+        ) from None
+    except (OSError, ValueError, KeyError, TypeError) as error:
+        raise InputError(
+            f"{path} can't be read ({error}). Restore it, or delete it and run the sweep "
+            "again; finished runs are reused."
+        ) from None
+    if newer:
+        raise InputError(
+            f"{path.parent} has results of format {manifest['format']}, and this release reads "
+            f"up to {FORMAT}. Upgrade spucb-replay, or choose another folder with --out."
+        )
+    return manifest
+
+
 class ResultsFolder:
     def __init__(self, path: str | PathLike[str]) -> None:
         self.path = Path(path).expanduser()
@@ -73,26 +98,7 @@ class ResultsFolder:
 
     def manifest(self) -> dict[str, Any]:
         """What the last command was asked to do."""
-        path = self.path / "sweep.json"
-        try:
-            manifest: dict[str, Any] = json.loads(path.read_bytes())
-            newer = manifest["format"] > FORMAT
-        except (FileNotFoundError, NotADirectoryError):
-            raise InputError(
-                f"{self.path} holds no results. Name the folder that `spucb run` wrote, "
-                "which is results/NAME unless --out was given."
-            ) from None
-        except (OSError, ValueError, KeyError, TypeError) as error:
-            raise InputError(
-                f"{path} can't be read ({error}). Restore it, or delete it and run the sweep "
-                "again; finished runs are reused."
-            ) from None
-        if newer:
-            raise InputError(
-                f"{self.path} has results of format {manifest['format']}, and this release reads "
-                f"up to {FORMAT}. Upgrade spucb-replay, or choose another folder with --out."
-            )
-        return manifest
+        return read_manifest(self.path / MANIFEST)
 
     @contextmanager
     def locked(self) -> Iterator[None]:
@@ -116,7 +122,7 @@ class ResultsFolder:
 
     def begin(self, sweep: "Sweep", run_list: pl.DataFrame, again: bool = False) -> None:
         """Record a new command. Finished runs stay, asked for or not."""
-        if (self.path / "sweep.json").exists():
+        if (self.path / MANIFEST).exists():
             identity = self.manifest()["id"]
         elif not self._parts.is_dir() and (
             theirs := [name for name in (*_DERIVED, "figures") if (self.path / name).exists()]
@@ -150,6 +156,14 @@ class ResultsFolder:
             "notes": sweep.notes,
             "configurations": sweep.scenario.configurations,
             "parameters": {label: spec.parameters for label, spec in sweep.policies.items()},
+            "invented": invented_parts(sweep.experiment, sweep.scenario.resources),
+            "decisions": sweep.decisions,
+            "ran_in": self._way_to(Path()),
+            "policy_folders": {
+                label: spec.folder and self._way_to(spec.folder)
+                for label, spec in sweep.policies.items()
+                if spec.code
+            },
             "plan": list_path.name,
             "versions": {"python": platform.python_version()}
             | {n: _version(n) for n in _LIBRARIES},
@@ -163,13 +177,17 @@ class ResultsFolder:
         if sweep.trace:
             new = run_list.join(self.requests(), on="run_id", how="anti")["run_id"].unique()
             self.record_requests(new, [sweep.trace.requests] * len(new))
-        write_bytes(self.path / "sweep.json", json.dumps(manifest, indent=1, default=repr).encode())
+        write_bytes(self.path / MANIFEST, json.dumps(manifest, indent=1, default=repr).encode())
         for older in set(self._parts.glob("*.plan")) - {list_path}:
             older.unlink()
 
+    def _way_to(self, folder: Path) -> str:
+        """Relative, so that it holds when a project is moved with its results."""
+        return os.path.relpath(folder.resolve(), self.path.resolve())
+
     def holds_results(self) -> bool:
         """Raises if they are of a later release."""
-        if (self.path / "sweep.json").exists():
+        if (self.path / MANIFEST).exists():
             self.manifest()
         return bool(self.parts())
 
@@ -285,7 +303,8 @@ class ResultsFolder:
                 runs.append(batch.runs)
                 for name, writer in writers.items():
                     writer.write_table(getattr(batch, name).to_arrow())
-        write_bytes(self.path / "runs.parquet", parquet.packed(published := pl.concat(runs)))
+        published = tables.with_later_columns(pl.concat(runs), manifest)
+        write_bytes(self.path / "runs.parquet", parquet.packed(published))
         return published
 
     def _view(self, name: str) -> pl.LazyFrame:
@@ -305,7 +324,7 @@ class ResultsFolder:
         return self._view("class_choices") if tables.has_classes(self.manifest()) else None
 
     def runs(self) -> pl.DataFrame:
-        return self._view("runs").collect()
+        return tables.with_later_columns(self._view("runs").collect(), self.manifest())
 
     def series(self) -> pl.LazyFrame:
         return self._view("series")

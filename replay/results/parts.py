@@ -15,7 +15,7 @@ _CURVES = ("reward", "used", "price", "mixture", "time", "in_use")
 COLUMNS: dict[str, Any] = {
     "run_id": pl.String,
     **dict.fromkeys(_NUMBERS, pl.Float64),
-    **dict.fromkeys(("accepted", "solves", "blocked", "start"), pl.Int64),
+    **dict.fromkeys(("accepted", "solves", "blocked", "unrewarded", "start"), pl.Int64),
     **dict.fromkeys((*_BY_NAME, *_CURVES, "group_reward"), pl.List(pl.Float64)),
     **dict.fromkeys(("step", "group_arrivals", "group_admitted"), pl.List(pl.Int64)),
     **dict.fromkeys(("group", "context"), pl.List(pl.String)),

@@ -12,6 +12,9 @@ _COLOURS = (
     *("#8c564b", "#e377c2", "#7f7f7f", "#bcbd22", "#17becf"),
 )
 
+_LIMITS = 4  # that a sentence lists
+NO_QUEUE = "Nothing queues here: a request that doesn't fit is lost."
+
 
 def colour(number: int) -> str:
     """Matplotlib's usual ten. Then hues a golden angle apart, in three shades by turns."""
@@ -23,6 +26,10 @@ def colour(number: int) -> str:
 
 def title(manifest: Mapping[str, Any]) -> str:
     return f"{manifest['experiment']['name']}{' (synthetic data)' if manifest['synthetic'] else ''}"
+
+
+def listed(items: Sequence[str]) -> str:
+    return " and ".join(filter(None, [", ".join(items[:-1]), items[-1]]))
 
 
 def ratio(value: float | None) -> str:
@@ -38,6 +45,22 @@ def amount(value: float) -> str:
     return f"{value:,.0f}" if 1000 <= value < 1e15 else f"{value:.4g}"
 
 
+def count(mean: float) -> str:
+    """Of requests in one run, which is a mean if the seeds differ."""
+    return f"{mean:,.0f}" if mean >= 10 else f"{mean:.2g}"
+
+
+def limits(row: Mapping[str, Any], factor: float = 1.0) -> str:
+    """A row's capacities and budgets in their own amounts, such as "64 gpu, 512 mem"."""
+    amounts = [
+        f"{amount(factor * value)} {column.removeprefix(kind)}"
+        for kind in ("capacity/", "budget/")
+        for column, value in row.items()
+        if column.startswith(kind)
+    ]
+    return ", ".join(amounts[:_LIMITS] + ["..."] * (len(amounts) > _LIMITS))
+
+
 def excess(share: float) -> str:
     """A share of overspending, which must not be rounded to nothing."""
     return "none" if not share else f"{share:.2%}" if share >= 1e-4 else "<0.01%"
@@ -50,14 +73,14 @@ def interval(row: Mapping[str, Any], name: str) -> str:
         return "n/a"
     reach = 0.0 if high is None else high - mean
     size = max(abs(mean), reach)
-    if name in ("cr", "gain"):
-        style, least = (".4f", 1e-4) if name == "cr" else (".1%", 1e-3)
+    if name in ("cr", "difference", "gain"):
+        style, least = (".1%", 1e-3) if name == "gain" else (".4f", 1e-4)
     elif 1e-3 <= size < 1e9:
         decimals = max(1, 2 - math.floor(math.log10(size)))
         style, least = f",.{decimals}f", 10.0**-decimals
     else:
         style, least = ".3g", 0.0
-    shown = format(mean, f"+{style}" if name == "gain" else style)
+    shown = format(mean, f"+{style}" if name in ("difference", "gain") else style)
     if reach <= 1e-12 * abs(mean):
         return shown
     return f"{shown} ± {reach:{style}}" if reach >= least / 2 else f"{shown} ± <{least:{style}}"

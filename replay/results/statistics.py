@@ -44,20 +44,43 @@ def capacities(runs: pl.DataFrame) -> list[str]:
 
 def with_shares(runs: pl.DataFrame) -> pl.DataFrame:
     """With late outcomes, the highest share by which a budget was overspent. Under capacity, the
-    shares of requests turned away for price and for want of room.
+    shares of requests turned away for their price, for want of room, and for earning nothing.
     """
     if late := _names(runs, "overspent"):
         shares = (pl.col(f"overspent/{name}") / pl.col(f"budget/{name}") for name in late)
         runs = runs.with_columns(overspent=pl.max_horizontal(shares))
     if not capacities(runs):
         return runs
-    no_room = pl.col("blocked") / pl.col("horizon")
-    priced_out = (pl.col("horizon") - pl.col("accepted") - pl.col("blocked")) / pl.col("horizon")
-    return runs.with_columns(priced_out=priced_out, no_room=no_room)
+    # Earlier releases did not count those that earn nothing.
+    unrewarded = pl.col("unrewarded").fill_null(0) if "unrewarded" in runs.columns else pl.lit(0)
+    requests, blocked = pl.col("horizon"), pl.col("blocked")
+    return runs.with_columns(
+        priced_out=(requests - pl.col("accepted") - blocked - unrewarded) / requests,
+        no_room=blocked / requests,
+        no_reward=unrewarded / requests,
+    )
+
+
+def _by_sweep(runs: pl.DataFrame) -> pl.DataFrame:
+    """Each run once, with a `sweep` that is shared only by runs which may be averaged.
+
+    A seed that comes twice under one label, as after a policy's file is edited, is another sweep's.
+    """
+    if "sweep" not in runs.columns:
+        runs = runs.with_columns(sweep=pl.lit("sweep"))
+    if not {"run_id", "seed"} <= set(runs.columns):
+        return runs
+    runs = runs.unique(["run_id", *CASE], keep="first", maintain_order=True)
+    repeat = pl.int_range(1, pl.len() + 1).over("sweep", *CASE, "seed")
+    numbered = pl.format("{} ({})", "sweep", repeat)
+    return runs.with_columns(sweep=pl.when(repeat > 1).then(numbered).otherwise("sweep"))
 
 
 def summarise(runs: pl.DataFrame) -> pl.DataFrame:
-    """A row for each policy and setting. With one seed there is no interval, and it is null."""
+    """A row for each policy and setting. With one seed there is no interval, and it is null.
+
+    Runs of several sweeps are never pooled: each gets its own rows, named in a column `sweep`.
+    """
     bounded = ["cr", "regret"]
     plain = ["cr_fixed", "cr_hindsight", "reward", "accepted", "solves"]
     if held := capacities(runs):
@@ -70,11 +93,21 @@ def summarise(runs: pl.DataFrame) -> pl.DataFrame:
     if late := _names(runs, "overspent"):
         plain += [f"overspent/{name}" for name in late]
         worst["overspent_worst"] = pl.col("overspent").max()
-    runs = with_shares(runs)
-    summary = with_intervals(runs.lazy(), CASE, bounded + plain, bounded)
+    if held:
+        plain.append("no_reward")
+    runs = with_shares(_by_sweep(runs))
+    case = ["sweep", *CASE] if runs["sweep"].n_unique() > 1 else list(CASE)
+    summary = with_intervals(runs.lazy(), case, bounded + plain, bounded)
     spread = [name + end for name, end in product(bounded, ("", "_low", "_high", "_sd"))]
-    summary = summary.join(runs.group_by(CASE).agg(**worst), on=CASE, maintain_order="left")
-    return summary.select([*CASE, "seeds", *spread, *worst, *plain])
+    summary = summary.join(runs.group_by(case).agg(**worst), on=case, maintain_order="left")
+    return summary.select([*case, "seeds", *spread, *worst, *plain])
+
+
+def by_setting(runs: pl.DataFrame) -> pl.DataFrame:
+    """For each setting, the mean of each limit and benchmark."""
+    means = pl.col(r"^(v_|budget/|capacity/)(?s:.*)$").mean()
+    once = runs.unique([*SETTING, "seed"], maintain_order=True)
+    return once.group_by(SETTING).agg(means).sort("horizon", "rho")
 
 
 def mean_curves(series: pl.LazyFrame) -> pl.DataFrame:

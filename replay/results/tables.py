@@ -156,11 +156,26 @@ def unfold(records: pl.DataFrame, manifest: Mapping[str, Any]) -> Tables:
         runs = runs.with_columns(**_columns(records, "overspent", resources, spent))
     # Older parts lack the column, and have one window.
     if trace := manifest["experiment"].get("trace"):
-        starts = records.get_column(
-            "start", default=pl.Series([None] * runs.height, dtype=pl.Int64)
-        )
-        runs = runs.with_columns(start=starts.fill_null(trace["start"]))
-    return Tables(runs.with_columns(**_parameters(manifest)), series, _groups(records), choices)
+        runs = runs.with_columns(_column_or_nulls(records, "start").fill_null(trace["start"]))
+    runs = runs.with_columns(**_parameters(manifest))
+    if capacities(manifest):
+        runs = runs.with_columns(_column_or_nulls(records, "unrewarded"))
+    return Tables(runs, series, _groups(records), choices)
+
+
+def _column_or_nulls(table: pl.DataFrame, name: str) -> pl.Series:
+    return table.get_column(name, default=pl.Series(name, [None] * table.height, pl.Int64))
+
+
+def with_later_columns(runs: pl.DataFrame, manifest: Mapping[str, Any]) -> pl.DataFrame:
+    """With the columns that an earlier release's table lacks, so that the two can be joined.
+
+    `sweep` is the same for runs on the same scenario, in whichever folder they are.
+    """
+    if capacities(manifest):
+        runs = runs.with_columns(_column_or_nulls(runs, "unrewarded"))
+    sweep = f"{manifest['experiment']['name']} {manifest['digest'][:8]}"
+    return runs.with_columns(sweep=pl.lit(sweep))
 
 
 def _with_capacity(

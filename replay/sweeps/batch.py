@@ -211,6 +211,7 @@ class RunBatch:
         if run.view.timed:
             record |= {
                 "blocked": int(run.totals["blocked"]),
+                "unrewarded": int(run.totals["unrewarded"]),
                 "bound_gap": known.bound_gap,
                 "first_come": known.first_come,
                 "first_time": float(run.totals["first_time"]),

@@ -142,6 +142,7 @@ class Experiment(_Table):
 
     name: Name
     description: str = ""
+    invented: str | None = omit_if_default()  # see `replay.sweeps.invented`
     horizon: Annotated[
         list[Annotated[Any, BeforeValidator(_horizon)]], BeforeValidator(_listed)
     ] = ["all"]
@@ -185,7 +186,7 @@ def find_experiment(experiment: str | PathLike[str]) -> Path:
     if (path := Path(experiment).expanduser()).is_file():
         return path
     raise InputError(
-        f"'{experiment}' is neither a built-in experiment nor a file. "
+        f"'{experiment}' is not a built-in experiment, a file or a results folder. "
         f"{suggest(str(experiment), BUILT_IN)}"
     )
 
@@ -231,16 +232,24 @@ def load_experiment(
     path: Path, flags: dict[str, Any], notes: list[str]
 ) -> TraceExperiment | SyntheticExperiment:
     """Read and check the file at `path`. The `flags` that aren't None replace its values."""
+    return checked_experiment({"name": path.stem} | _read(path, notes), flags, path)
+
+
+def checked_experiment(
+    keys: dict[str, Any], flags: dict[str, Any], path: Path
+) -> TraceExperiment | SyntheticExperiment:
     flags = {key: value for key, value in flags.items() if value is not None}
     window = flags.pop("window", None)
-    data: dict[str, Any] = {"name": path.stem} | _read(path, notes) | flags
+    data = keys | flags
     if window is not None:
         if window not in WINDOWS:
             raise InputError(f"--window: there is no '{window}'. {suggest(str(window), WINDOWS)}")
         if isinstance(data.get("trace"), dict):
             data["trace"]["window"] = window
         elif window != "first":
-            raise InputError(f"{path.stem} is synthetic, so each seed draws anew. Drop --window.")
+            raise InputError(
+                f"{data['name']} is synthetic, so each seed draws anew. Drop --window."
+            )
     try:
         return (TraceExperiment if "trace" in data else SyntheticExperiment).model_validate(data)
     except ValidationError as error:

@@ -21,6 +21,7 @@ from replay.sweeps.building import from_distributions, from_trace
 from replay.sweeps.experiment import (
     BUILT_IN,
     Experiment,
+    SyntheticExperiment,
     TraceExperiment,
     find_experiment,
     listed_policies,
@@ -82,6 +83,20 @@ def prepare(
     settings = load_experiment(path, flags, notes)
     folder = path.parent if flags.get("policies") is None else Path()
     specs = parse_specs(settings.policies, folder)
+    return assemble(settings, path, specs, trace, add_policy, decisions, notify, notes)
+
+
+def assemble(
+    settings: TraceExperiment | SyntheticExperiment,
+    path: Path,
+    specs: dict[str, PolicySpec],
+    trace: Any,
+    add_policy: Spec | Iterable[Spec] | None,
+    decisions: bool,
+    notify: Notify,
+    notes: list[str],
+) -> Sweep:
+    """The sweep of `settings`, which were read from `path`."""
     if add_policy:
         specs = parse_specs(listed_policies(add_policy), Path(), specs)
     runs = len(specs) * len(settings.seeds) * len(settings.rho) * len(settings.horizon)
@@ -114,7 +129,7 @@ def prepare(
 
     notes += notes_on(settings, scenario, rows)
     facts = settings.model_dump(
-        exclude={"name", "description", "horizon", "seeds", "rho", "policies"}
+        exclude={"name", "description", "invented", "horizon", "seeds", "rho", "policies"}
     )
     if summary:
         facts["trace"].update(path=summary.earlier_digest, table=summary.member)

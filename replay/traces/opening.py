@@ -14,6 +14,9 @@ from replay.traces.generate import write_synthetic_trace
 from replay.traces.settings import TraceSettings
 from replay.traces.source import Notify, Source
 
+# The names of traces that have no file of their own. Manifests store them.
+FRAME, GENERATED = "the data frame", "the synthetic trace"
+
 
 def open_trace(
     settings: TraceSettings, folder: Path, trace: Any, scratch: Path, notify: Notify
@@ -24,13 +27,13 @@ def open_trace(
         path = Path(fspath(trace))
     elif trace is not None:
         path = scratch / "frame.parquet"
-        label = "the data frame"
+        label = FRAME
         _as_polars(trace).rechunk().write_parquet(path)
     elif settings.path:
         path = folder / Path(settings.path).expanduser()
     elif settings.synthetic_rows:
         path = scratch / "synthetic.csv"
-        label = "the synthetic trace"
+        label = GENERATED
         write_synthetic_trace(path, settings.synthetic_rows)
     else:
         path = _fetched(settings.format)

@@ -71,13 +71,17 @@ def test_adaptive_is_safe_on_real_job_logs():
 
 
 def test_a_duration_is_predicted_from_like_requests_that_have_ended():
-    predictor, random = durations.new_predictor(), np.random.default_rng(0)
+    predictor, random = durations.new_predictor(0), np.random.default_rng(0)
     with np.errstate(over="ignore"):
-        assert durations.predicted(predictor, 60.0, 1.0, 0.1) == 60
+        assert durations.predicted(predictor, 60.0, 1.0, 0.1, 0) == 60
         for _ in range(300):
             for estimate, size, usual in ((60.0, 0.1, 50), (60.0, 0.3, 2), (900.0, 0.1, 9)):
-                durations.observe(predictor, estimate, size, size, usual * random.uniform(0.5, 1.5))
-        found = [durations.predicted(predictor, *each) for each in ((60, 0.1, 0.1), (60, 0.3, 0.3))]
+                durations.observe(
+                    predictor, estimate, size, size, 0, usual * random.uniform(0.5, 1.5)
+                )
+        found = [
+            durations.predicted(predictor, *each, 0) for each in ((60, 0.1, 0.1), (60, 0.3, 0.3))
+        ]
     assert found == pytest.approx([50, 2], rel=0.2)
 
 

@@ -14,7 +14,7 @@ from policies.catalogue import POLICIES
 from replay.scenarios.distributions import Distribution
 from replay.sweeps.experiment import BUILT_IN
 from spucb import display
-from tests.support.sweeps import cli, ended, play, start, write
+from tests.support.sweeps import cli, play, write
 
 
 def test_help_and_import_load_nothing_heavy():
@@ -126,7 +126,7 @@ def test_the_table_comes_before_the_figures(monkeypatch):
 @pytest.mark.figures
 def test_the_figure_helper_writes_the_same_files():
     flags = "run", "example-1", "--seeds=1-2", "--local", "--no-mlflow"
-    assert ended(start(*flags, "--out=o")).status == 0
+    subprocess.run(["spucb", *flags, "--out=o"], check=True, capture_output=True)
     shared = {path: path.read_bytes() for path in Path("o/figures").iterdir()}
     shutil.rmtree("o/figures")
     spucb.report("o")

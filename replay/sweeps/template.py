@@ -3,8 +3,11 @@
 import json
 import os
 import re
+import tomllib
 from pathlib import Path
 
+from replay.sweeps import invented
+from replay.sweeps.experiment import TraceExperiment
 from replay.traces.expressions import quoted
 from replay.traces.guessing import USED, survey
 from replay.traces.settings import TraceSettings
@@ -42,7 +45,16 @@ def draft(
         _configurations(chosen, bool(settings.duration)),
         _limits(chosen, summary) if settings.duration else _budget(chosen),
     ]
-    return "\n\n".join("\n".join(lines) for lines in parts) + "\n", settings, summary
+    marked = invented.mark(TraceExperiment.model_validate(tomllib.loads(_joined(parts))))
+    parts[0] += [
+        "# By this, results say which rewards, limits and configurations are still invented.",
+        f'invented = "{marked}"',
+    ]
+    return _joined(parts), settings, summary
+
+
+def _joined(parts: list[list[str]]) -> str:
+    return "\n\n".join("\n".join(lines) for lines in parts) + "\n"
 
 
 def _sweep(name: str, settings: TraceSettings, summary: TraceSummary) -> list[str]:

@@ -1,0 +1,77 @@
+"""A view in the MLflow UI of the sweeps that some results folders last ran."""
+
+import hashlib
+import shlex
+from collections.abc import Sequence
+from typing import Any
+
+from mlflow.entities import Run
+
+from cluster.tracking import charts, colours
+from cluster.tracking.entries import Entries
+from cluster.tracking.retries import RetryingClient, one_line
+from cluster.tracking.store import open_store, search
+from policies.helpers.errors import InputError
+from replay.common.redact import redact
+from replay.results.folder import ResultsFolder
+
+
+def view_of(folders: Sequence[ResultsFolder], uri: str) -> tuple[list[str], str]:
+    """Store the view, and return the ids of the experiments that it spans, and its key."""
+    entries = [Entries(each.manifest(), each.run_list()) for each in folders]
+    try:
+        client = RetryingClient(open_store(uri), lambda _: None)
+        experiments = _experiments(client)
+        found = [
+            _summaries(client, experiments, folder, own.sweep_key)
+            for folder, own in zip(folders, entries, strict=True)
+        ]
+        keys = dict.fromkeys(key for own in entries for key in own.headline())
+        return _store(client, [run for each in found for run in each], list(keys))
+    except InputError:
+        raise
+    except Exception as error:
+        raise InputError(
+            f"MLflow at {redact(uri, uri)} gave no view: {one_line(error, uri)}. "
+            "Check --tracking-uri, and that you may tag its runs."
+        ) from None
+
+
+def _experiments(client: Any) -> list[str]:
+    page = client.search_experiments()
+    found = list(page)
+    while page.token:
+        found += (page := client.search_experiments(page_token=page.token))
+    return [each.experiment_id for each in found]
+
+
+def _summaries(client: Any, experiments: list[str], folder: ResultsFolder, key: str) -> list[Run]:
+    """Those of the folder's sweep, oldest first, where it was logged last."""
+    ours = f"tags.`spucb.folder` = '{folder.manifest()['id']}' and tags.`spucb.key` = '{key}'"
+    sweeps = sorted(search(client, experiments, ours), key=lambda run: -(run.info.end_time or 0))
+    for sweep in sweeps:
+        condition = f"tags.`spucb.sweep` = '{sweep.info.run_id}'"
+        if summaries := list(search(client, [sweep.info.experiment_id], condition)):
+            return summaries[::-1]
+    raise InputError(
+        f"This MLflow store lacks the sweep in {folder.path}. Log it with `spucb sync "
+        f"{shlex.quote(str(folder.path))}`, or name its store with --tracking-uri."
+    )
+
+
+def _store(client: Any, summaries: list[Run], keys: list[str]) -> tuple[list[str], str]:
+    """A search can't ask for this sweep or that, so the summaries get a tag to search for."""
+    sweeps = dict.fromkeys(run.data.tags["spucb.sweep"] for run in summaries)
+    view = hashlib.sha256(" ".join(sweeps).encode()).hexdigest()[:12]
+    chosen = colours.distinct(
+        {run.info.run_id: run.data.tags.get(colours.TAG) for run in summaries}
+    )
+    for run in summaries:
+        tags = {f"spucb.view.{view}": "yes", colours.TAG: chosen[run.info.run_id]}
+        for name, value in tags.items() - run.data.tags.items():
+            client.set_tag(run.info.run_id, name, value)
+    experiments = list(dict.fromkeys(run.info.experiment_id for run in summaries))
+    state = charts.view_state(f"tags.`spucb.view.{view}` = 'yes'", keys, len(summaries))
+    for experiment in experiments:
+        client.set_experiment_tag(experiment, charts.TAG + view, state)
+    return experiments, view

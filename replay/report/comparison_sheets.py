@@ -1,0 +1,102 @@
+"""A comparison in words and tables, for the terminal and the page alike."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import polars as pl
+
+from replay.results import presentation, tables
+from replay.results.comparison import Comparison
+
+
+def titles(comparison: Comparison) -> list[str]:
+    pairs = zip(comparison.names, comparison.manifests, strict=True)
+    return [f"{name}: {presentation.title(manifest)}" for name, manifest in pairs]
+
+
+def settings(comparison: Comparison) -> Iterator[tuple[str, pl.DataFrame]]:
+    """Each setting's heading, and its rows of the table."""
+    table, keys = comparison.table, comparison.matched_on
+    if not keys:
+        yield "Each at its own rho and T", table
+        return
+    for values, rows in table.sort(keys[::-1], maintain_order=True).group_by(
+        keys, maintain_order=True
+    ):
+        formats = {"rho": "rho {:g}", "horizon": "T {:,}"}
+        yield ", ".join(formats[k].format(v) for k, v in zip(keys, values, strict=True)), rows
+
+
+def short_labels(comparison: Comparison) -> dict[str, str]:
+    return presentation.short_labels(
+        comparison.table["label"].unique(maintain_order=True).to_list()
+    )
+
+
+def header(comparison: Comparison) -> list[str]:
+    first, *others = comparison.names
+    return ["policy", first, *others, *(f"{name} - {first}" for name in others)]
+
+
+def side_by_side(comparison: Comparison, rows: pl.DataFrame) -> list[list[str]]:
+    """For each policy of a setting, its CR in each sweep and then the differences."""
+    short, lines = short_labels(comparison), []
+    for (label,), own in rows.group_by("label", maintain_order=True):
+        by_sweep = {row["sweep"]: row for row in own.to_dicts()}
+        found = [by_sweep.get(name) for name in comparison.names]
+        ratios = [presentation.interval(row, "cr") if row else "-" for row in found]
+        lines.append([short[str(label)], *ratios, *map(_difference, found[1:])])
+    return lines
+
+
+def _difference(row: dict[str, Any] | None) -> str:
+    if not row or row["difference"] is None:
+        return "-"
+    return presentation.interval(row, "difference") + " (unpaired)" * (not row["paired"])
+
+
+def leaders(comparison: Comparison, rows: pl.DataFrame) -> Iterator[str]:
+    """Where another policy leads a setting than in the first sweep, how the two leaders compare."""
+    learners = rows.filter(pl.col("policy") != "oracle").drop_nulls("cr")
+    best = learners.sort("cr", descending=True, maintain_order=True).unique("sweep", keep="first")
+    by_sweep, short = {row["sweep"]: row for row in best.to_dicts()}, short_labels(comparison)
+    first = by_sweep.get(comparison.names[0])
+    for number, name in enumerate(comparison.names):
+        if first and (ours := by_sweep.get(name)) and ours["label"] != first["label"]:
+            runs = [
+                comparison.runs[n].filter(label=r["label"], rho=r["rho"], horizon=r["horizon"])
+                for n, r in ((number, ours), (0, first))
+            ]
+            found = {"difference_high": None} | comparison.difference(number, *runs)
+            yield (
+                f"{short[ours['label']]} leads in {name}, and {short[first['label']]} in "
+                f"{first['sweep']}. Their difference in CR is {_difference(found)}."
+            )
+
+
+def notes(comparison: Comparison) -> Iterator[str]:
+    """How to read the differences, and what stands in the way."""
+    paired = comparison.table["paired"].drop_nulls()
+    if paired.is_empty():
+        yield "The sweeps share no policy at the same rho and T, so no policy has a difference."
+    if paired.any():
+        yield "Differences are paired: taken seed by seed, over the seeds that both sweeps have."
+    if not paired.all():
+        yield (
+            "An unpaired difference is of runs on other requests: another trace, window, horizon "
+            "or seeds. It mixes the effect of those with that of any other change."
+        )
+    if (
+        len({each["digest"] for each in comparison.manifests}) > 1
+        or "rho" in comparison.differences
+    ):
+        yield "Each CR is over its own sweep's benchmark, so a higher CR need not be more reward."
+    if len({bool(tables.capacities(each)) for each in comparison.manifests}) > 1:
+        yield "Under capacity the benchmark is a seer's bound, so CRs are lower than under budgets."
+    for name, manifest, missing in zip(
+        comparison.names, comparison.manifests, comparison.missing, strict=True
+    ):
+        if parts := manifest.get("invented"):
+            yield f"In {name}, the {presentation.listed(parts)} are invented by `spucb init`."
+        if missing:
+            yield f"In {name}, {missing:,} runs failed or are unfinished, and are not counted."

@@ -1,0 +1,121 @@
+"""Going on from a results folder: the sweep that its manifest describes, with other flags."""
+
+import math
+import re
+from collections.abc import Iterable
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from policies.catalogue import POLICIES
+from policies.helpers.errors import InputError
+from replay.plugins.specs import PolicySpec, Spec, parse_specs, source_file
+from replay.results.folder import MANIFEST, read_manifest
+from replay.sweeps.experiment import BUILT_IN, checked_experiment
+from replay.sweeps.sweep import Sweep, assemble, prepare
+from replay.traces.opening import FRAME, GENERATED
+from replay.traces.source import Notify, silent
+
+
+def manifest_of(experiment: str | PathLike[str]) -> Path | None:
+    """The manifest, if `experiment` is a results folder or a manifest that one has kept."""
+    if isinstance(experiment, str) and experiment.lower() in BUILT_IN:
+        return None
+    if (path := Path(experiment).expanduser()).is_dir():
+        return path / MANIFEST
+    return path if re.fullmatch(r"sweep(-[0-9a-f]+)?\.json", path.name) else None
+
+
+def prepare_any(
+    experiment: str | PathLike[str],
+    trace: Any = None,
+    add_policy: Spec | Iterable[Spec] | None = None,
+    decisions: bool = False,
+    notify: Notify = silent,
+    **flags: Any,
+) -> Sweep:
+    """As `prepare`, but `experiment` may be a results folder too."""
+    if (path := manifest_of(experiment)) is None:
+        return prepare(experiment, trace, add_policy, decisions, notify, **flags)
+    manifest = read_manifest(path)
+    try:
+        keys = _with_infinities(manifest["experiment"])
+        settings = checked_experiment(keys, flags, path)
+        places = _places(path.parent, manifest)
+        if trace is None and manifest["trace"]:
+            trace = _trace(path.parent, manifest["trace"]["name"], places)
+    except (KeyError, TypeError) as error:
+        raise InputError(
+            f"{path} is damaged ({error}). Run the sweep's first command again."
+        ) from None
+    if flags.get("policies") is None:
+        specs = _policies(path.parent, manifest, places)
+    else:
+        specs = parse_specs(settings.policies, Path())
+    decisions |= manifest.get("decisions", (path.parent / "decisions").is_dir())
+    return assemble(settings, path, specs, trace, add_policy, decisions, notify, [])
+
+
+def _with_infinities(experiment: dict[str, Any]) -> dict[str, Any]:
+    """JSON has no infinity, so a distribution's open end is stored as text or as null."""
+    for configuration in experiment["configuration"]:
+        for law in [*configuration.values(), *configuration["use"].values()]:
+            for key in {"clip", "truncate"} & set(law if isinstance(law, dict) else ()):
+                if isinstance(law[key], list):
+                    ends = zip(law[key], (-math.inf, math.inf), strict=True)
+                    law[key] = [end if isinstance(end, int | float) else far for end, far in ends]
+    return experiment
+
+
+def _places(folder: Path, manifest: dict[str, Any]) -> list[Path]:
+    """What the sweep's paths may be relative to, the likeliest first.
+
+    The folder may have been moved, and earlier releases did not record where a command ran.
+    """
+    ran_in = [folder.resolve() / manifest["ran_in"]] if "ran_in" in manifest else []
+    return [each.resolve() for each in (*ran_in, Path(), *folder.resolve().parents)]
+
+
+def _trace(folder: Path, name: str, places: list[Path]) -> Path | None:
+    if name == GENERATED:
+        return None
+    if name == FRAME:
+        raise InputError(
+            f"The sweep in {folder} read a data frame, which it doesn't keep. Give the trace "
+            "again, with trace= or --trace."
+        )
+    path = Path(name).expanduser()
+    for place in places:
+        start = Path(path.anchor) if path.is_absolute() else place
+        if (place / path).exists() or any(start.glob(str(path).removeprefix(path.anchor))):
+            return path if place == Path().resolve() else place / path
+    raise InputError(f"The sweep in {folder} read {name}, which is not there now. Give --trace.")
+
+
+def _policies(folder: Path, manifest: dict[str, Any], places: list[Path]) -> dict[str, PolicySpec]:
+    recorded = manifest.get("policy_folders", {})  # of users' policies; null for an object
+    if manifest["trace"]:  # an experiment file, with its policies, is often beside its trace
+        places = places + [each / Path(manifest["trace"]["name"]).parent for each in places]
+    specs: dict[str, PolicySpec] = {}
+    for label in manifest["experiment"]["policies"]:
+        spec = re.sub(r" \(\d+\)$", "", label)  # without the number that told two apart
+        file = source_file(spec)
+        built_in = spec.partition(":")[0].strip().lower() in POLICIES
+        if recorded.get(label, "") is None or not (file or built_in):
+            raise InputError(
+                f"The sweep in {folder} had the policy {label} as a Python object, which it "
+                "doesn't keep. Give all its policies again, with policy= or --policy."
+            )
+        own = [folder.resolve() / recorded[label]] if label in recorded else []
+        found = (each for each in own + places if file and _has(each, file))
+        try:
+            specs = parse_specs([spec], next(found, Path()), specs)
+        except InputError as error:
+            raise InputError(
+                f"{error} It is a policy of the sweep in {folder}; --policy replaces those."
+            ) from None
+    return specs
+
+
+def _has(folder: Path, source: Path) -> bool:
+    return (folder / source).exists() or (folder / f"{source}.py").exists()
