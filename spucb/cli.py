@@ -173,7 +173,11 @@ def ui(
     from spucb.viewing import is_server, link_to
 
     store = uri.tracking_uri(tracking_uri)
-    link = link_to(folders or [], store, port)
+    folders = list(dict.fromkeys(folders or []))
+    link, prefixes = link_to(folders, store, port)
+    for folder, prefix in zip(folders, prefixes, strict=True):
+        if prefix and len(folders) > 1:
+            say(f"Names that begin with '{prefix.strip()}' are of {folder}.")
     if is_server(store):
         say(f"That store is a server, which has its own UI: {link}")
         return

@@ -18,19 +18,21 @@ def is_server(store: str) -> bool:
     return store.startswith("http")
 
 
-def link_to(folders: Sequence[Folder], store: str, port: int) -> str:
-    """To the sweeps of `folders`; without any, to a database's latest sweep."""
+def link_to(folders: Sequence[Folder], store: str, port: int) -> tuple[str, list[str]]:
+    """To the sweeps of `folders`, with what begins the names of each; or to the latest sweep."""
     if not is_server(store):
         server.check_servable(store)
     address = redact(store, store) if is_server(store) else f"http://{server.HOST}:{port}"
     if not folders:
-        return address if is_server(store) else charts.link(address, *server.latest_sweep(store))
+        latest = ([], None) if is_server(store) else server.latest_sweep(store)
+        return charts.link(address, *latest), []
     # Retries of a dead server would take minutes.
     with _environment(uri.QUIET | {"MLFLOW_HTTP_REQUEST_MAX_RETRIES": "0"}):
         from cluster.tracking.views import view_of
         from replay.results.folder import ResultsFolder
 
-        return charts.link(address, *view_of([ResultsFolder(each) for each in folders], store))
+        view = view_of([ResultsFolder(each) for each in folders], store)
+    return charts.link(address, view.experiments, view.key), view.prefixes
 
 
 @contextmanager
@@ -52,7 +54,7 @@ def ui(
     from spucb.comparing import listed
 
     store = uri.tracking_uri(tracking_uri)
-    link = link_to(listed(folders), store, port)
+    link, _ = link_to(listed(folders), store, port)
     key = str(uri.sqlite_file(store) or store), port
     if not is_server(store) and (key not in _servers or _servers[key].poll() is not None):
         server.check_free(port)

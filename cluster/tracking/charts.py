@@ -19,7 +19,7 @@ def _card(kind: str, key: str) -> dict[str, Any]:
         "uuid": f"{_SECTION}-{kind}-{key}",
         "type": kind,
         "metricKey": key,
-        "displayName": f"final {key}" if kind == "BAR" else key,
+        "displayName": key,
         "metricSectionId": _SECTION,
     }
     line = {"xAxisKey": "step", "scaleType": "linear", "lineSmoothness": 0, "range": {}}
@@ -30,12 +30,12 @@ def view_state(search: str, keys: list[str], summaries: int) -> str:
     """Of the `summaries` that `search` finds. The UI adds the charts of other keys below."""
     section = {
         "uuid": _SECTION,
-        "name": "CR, regret and prices",
+        "name": "Final CR, then curves",
         "display": True,
         "isReordered": True,
         # On a first visit a side panel is open, and leaves room for only one chart in a row.
         "columns": 1,
-        "cardHeight": 360,
+        "cardHeight": 440,
     }
     bars = [_card("BAR", key) for key in ("cr", "gain") if key in keys]
     state = {

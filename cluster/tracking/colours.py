@@ -1,7 +1,7 @@
 """A colour for each summary that no other in sight has. The UI's own colours often clash."""
 
 from collections.abc import Hashable, Iterable, Mapping
-from itertools import count
+from itertools import chain, count
 from typing import TypeVar
 
 from replay.results import presentation
@@ -16,6 +16,7 @@ def distinct(wishes: Mapping[Key, str | None], taken: Iterable[str | None] = ())
     """
     keepers = {colour: key for key, colour in reversed(list(wishes.items())) if colour}
     used = {*keepers, *taken}
-    free = (each for each in map(presentation.colour, count()) if each not in used)
+    palette = map(presentation.colour, range(presentation.PALETTE))
+    free = chain((each for each in palette if each not in used), map(presentation.colour, count()))
     kept = {key: colour for colour, key in keepers.items()}
     return {key: kept.get(key) or next(free) for key in wishes}

@@ -78,7 +78,11 @@ def serve_in_background(uri: str, port: int) -> subprocess.Popen[bytes]:
     """Start the server and wait until it answers. It ends when this process exits."""
     command, environment = _command(uri, port)
     server = subprocess.Popen(
-        command, env=environment, stdout=subprocess.DEVNULL, start_new_session=True
+        command,
+        env=environment,
+        stdout=subprocess.DEVNULL,
+        stderr=subprocess.DEVNULL,
+        start_new_session=True,
     )
     atexit.register(stop, server)
     while server.poll() is None:

@@ -1,9 +1,10 @@
 """A view in the MLflow UI of the sweeps that some results folders last ran."""
 
 import hashlib
+import re
 import shlex
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 from mlflow.entities import Run
 
@@ -16,8 +17,14 @@ from replay.common.redact import redact
 from replay.results.folder import ResultsFolder
 
 
-def view_of(folders: Sequence[ResultsFolder], uri: str) -> tuple[list[str], str]:
-    """Store the view, and return the ids of the experiments that it spans, and its key."""
+class View(NamedTuple):
+    experiments: list[str]  # their ids
+    key: str
+    prefixes: list[str]  # for each folder, what the names of its summaries begin with
+
+
+def view_of(folders: Sequence[ResultsFolder], uri: str) -> View:
+    """Store a view of their summaries."""
     entries = [Entries(each.manifest(), each.run_list()) for each in folders]
     try:
         client = RetryingClient(open_store(uri), lambda _: None)
@@ -27,7 +34,8 @@ def view_of(folders: Sequence[ResultsFolder], uri: str) -> tuple[list[str], str]
             for folder, own in zip(folders, entries, strict=True)
         ]
         keys = dict.fromkeys(key for own in entries for key in own.headline())
-        return _store(client, [run for each in found for run in each], list(keys))
+        stored = _store(client, [run for each in found for run in each], list(keys))
+        return View(*stored, _told_apart(client, folders, found))
     except InputError:
         raise
     except Exception as error:
@@ -57,6 +65,21 @@ def _summaries(client: Any, experiments: list[str], folder: ResultsFolder, key: 
         f"This MLflow store lacks the sweep in {folder.path}. Log it with `spucb sync "
         f"{shlex.quote(str(folder.path))}`, or name its store with --tracking-uri."
     )
+
+
+def _told_apart(client: Any, folders: Sequence[ResultsFolder], found: list[list[Run]]) -> list[str]:
+    """Sweeps are numbered within an experiment. If a number is taken, the folder's name is used."""
+    prefixes: list[str] = []
+    for folder, summaries in zip(folders, found, strict=True):
+        named = f"{folder.path.resolve().name[:40]}: "
+        begins = re.match(rf"({re.escape(named)})?(#\d+ )?", summaries[0].info.run_name)
+        prefix = begins[0] if begins else ""
+        if prefix in prefixes and not prefix.startswith(named):
+            prefix = named + prefix
+            for run in summaries:
+                client.update_run(run.info.run_id, name=named + run.info.run_name)
+        prefixes.append(prefix)
+    return prefixes
 
 
 def _store(client: Any, summaries: list[Run], keys: list[str]) -> tuple[list[str], str]:

@@ -1,7 +1,7 @@
 """The summary as tables: for the page, for a spreadsheet and for LaTeX."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import polars as pl
@@ -26,6 +26,7 @@ _LATEX = {
 class Sheet(NamedTuple):
     header: list[str]
     blocks: list[list[list[str]]]  # for each setting, its rows
+    captions: Sequence[str] = ()  # for each setting, its limits
 
 
 def _sheet(view: SweepView, rows: pl.DataFrame, cells_of: Any) -> Sheet:
@@ -40,7 +41,7 @@ def _sheet(view: SweepView, rows: pl.DataFrame, cells_of: Any) -> Sheet:
         }
         header = list(cells)
         blocks.setdefault((row["rho"], row["horizon"]), []).append(list(cells.values()))
-    return Sheet(header, list(blocks.values()))
+    return Sheet(header, list(blocks.values()), [view.limits(*setting) for setting in blocks])
 
 
 def summary_sheet(view: SweepView, most: int | None = None) -> Sheet:

@@ -29,11 +29,11 @@ def verdict(view: SweepView) -> list[str]:
     sentences = [f"{where}, {name} {'leads: it ' if rivals else ''}{earns}."]
     if rivals:
         sentences.append(_margin(view, runs, best["label"], rivals[0]["label"]))
+    sentences.append(_usage(view, runs.filter(label=best["label"]), best))
     if best.get("gain") is not None and best["label"] != "first-come":
         more = "more" if best["gain"] >= 0 else "less"
         sentences.append(f"It earns {abs(best['gain']):.1%} {more} than first-come.")
         sentences += _what_first_come_needs(view, best)
-    sentences.append(_usage(view, runs.filter(label=best["label"]), best))
     sentences += _least_admitted(view, best["label"])
     if best.get("v_no_context"):
         sentences.append(_worth_of_the_class(view, best["v_mix"] / best["v_no_context"] - 1))

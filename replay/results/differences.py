@@ -63,6 +63,7 @@ def _facts(manifest: Mapping[str, Any], runs: pl.DataFrame, by_name: bool) -> di
     facts["configurations"] = ", ".join(manifest["configurations"])
     if trace := manifest["trace"]:
         facts["trace"] = trace["digest"]
+        facts.setdefault("trace.window", "first")
     else:
         facts["trace"] = "synthetic draws"
     for each in experiment["configuration"] if by_name else []:

@@ -1,27 +1,44 @@
 """How results are named, coloured and rounded, the same in every place that shows them."""
 
-import colorsys
 import math
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
-from itertools import chain
+from functools import cache
+from itertools import chain, product
 from typing import Any
+
+import numpy as np
 
 _COLOURS = (
     *("#1f77b4", "#ff7f0e", "#2ca02c", "#d62728", "#9467bd"),
     *("#8c564b", "#e377c2", "#7f7f7f", "#bcbd22", "#17becf"),
 )
 
+PALETTE = 500
 _LIMITS = 4  # that a sentence lists
 NO_QUEUE = "Nothing queues here: a request that doesn't fit is lost."
 
 
 def colour(number: int) -> str:
-    """Matplotlib's usual ten. Then hues a golden angle apart, in three shades by turns."""
-    if number < len(_COLOURS):
-        return _COLOURS[number]
-    shade = colorsys.hls_to_rgb(number * 0.381966 % 1, (0.3, 0.62, 0.45)[number % 3], 0.75)
-    return "#" + "".join(f"{round(255 * part):02x}" for part in shade)
+    """Matplotlib's usual ten, and then others. Past `PALETTE` of them, they come round again."""
+    return _COLOURS[number] if number < len(_COLOURS) else _palette()[number % PALETTE]
+
+
+@cache
+def _palette() -> list[str]:
+    """Each further colour is the one that looks least like those before it."""
+    grid = np.array(list(product(range(20, 231, 15), repeat=3)))
+    # Brightness, and red against green, and yellow against blue: roughly how the eye tells them.
+    seen = np.array([[0.45, 0.9, 0.15], [0.7, -0.7, 0.0], [0.25, 0.25, -0.5]]).T
+    grid = grid[abs(grid @ seen[:, 0] - 175) < 115]  # neither near black nor near white
+    chosen = list(_COLOURS)
+    nearest = np.full(len(grid), np.inf)
+    for number in range(PALETTE):
+        if number == len(chosen):
+            chosen.append("#" + bytes(grid[nearest.argmax()].tolist()).hex())
+        latest = np.array(list(bytes.fromhex(chosen[number][1:])))
+        nearest = np.minimum(nearest, np.linalg.norm((grid - latest) @ seen, axis=1))
+    return chosen
 
 
 def title(manifest: Mapping[str, Any]) -> str:

@@ -66,8 +66,8 @@ def _by_sweep(runs: pl.DataFrame) -> pl.DataFrame:
 
     A seed that comes twice under one label, as after a policy's file is edited, is another sweep's.
     """
-    if "sweep" not in runs.columns:
-        runs = runs.with_columns(sweep=pl.lit("sweep"))
+    named = pl.col("sweep") if "sweep" in runs.columns else pl.lit(None, pl.String)
+    runs = runs.with_columns(sweep=named.fill_null("unnamed"))
     if not {"run_id", "seed"} <= set(runs.columns):
         return runs
     runs = runs.unique(["run_id", *CASE], keep="first", maintain_order=True)

@@ -172,6 +172,8 @@ def with_later_columns(runs: pl.DataFrame, manifest: Mapping[str, Any]) -> pl.Da
 
     `sweep` is the same for runs on the same scenario, in whichever folder they are.
     """
+    if manifest["format"] == 1:  # its tables open as they were, and lack other columns too
+        return runs
     if capacities(manifest):
         runs = runs.with_columns(_column_or_nulls(runs, "unrewarded"))
     sweep = f"{manifest['experiment']['name']} {manifest['digest'][:8]}"

@@ -1,3 +1,4 @@
+import re
 import shutil
 import signal
 import sqlite3
@@ -16,6 +17,7 @@ from cluster.tracking.uri import Destination
 from replay.common.redact import redact
 from replay.results.folder import ResultsFolder
 from replay.sweeps.experiment import BUILT_IN
+from spucb.viewing import link_to
 from tests.support.mlflow_store import logged
 from tests.support.prompts import routing
 from tests.support.shared import ROOT
@@ -271,3 +273,25 @@ def test_what_the_class_is_worth_and_what_was_overspent_are_logged(store):
     for run in logged(store, "run") + logged(store, "summary"):
         for key in ("v_no_context", "overspent/dollars"):
             assert run.data.metrics[key] == runs[key].item() > 0
+
+
+def test_each_summary_has_its_own_colour_and_keeps_it(store):
+    def colours():
+        return {
+            run.info.run_name: run.data.tags["mlflow.runColor"] for run in logged(store, "summary")
+        }
+
+    flags = {"horizon": 20, "local": True}
+    spucb.run("example-1", policy="adaptive", rho=[0.5, 1], seeds=1, out="a", **flags)
+    first = colours()
+    spucb.run("a", policy=["random", "adaptive"], seeds="1-2", local=True)
+    spucb.run("example-1", policy="greedy", seeds=1, out="b", **flags)
+    assert first.items() < colours().items() and len(set(colours().values())) == 5
+
+    spucb.run("a", out="unlogged", local=True, no_mlflow=True)
+    with pytest.raises(spucb.InputError, match="spucb sync unlogged"):
+        spucb.ui("a", "unlogged")
+    link, prefixes = link_to(["b", "a"], store, 5000)
+    view = f"spucb.view.{re.search('viewStateShareKey=([^&]+)', link)[1]}"
+    shown = [run.data.tags["spucb.kind"] for run in logged(store) if view in run.data.tags]
+    assert shown == ["summary"] * 5 and prefixes == ["#2 ", ""]

@@ -7,8 +7,9 @@ import pytest
 from playwright.sync_api import expect, sync_playwright
 
 import spucb
-from benchmarks.servers import MlflowServer
-from cluster.tracking import charts, ui
+from benchmarks.servers import free_port
+from cluster.tracking import ui
+from spucb import viewing
 
 CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
 OFFLINE = [
@@ -22,10 +23,11 @@ POLICIES = ["adaptive", "sp-ucb-olp:alpha=0.01"]
 
 @pytest.mark.skipif(not CHROMIUM, reason="Chromium is not installed")
 @pytest.mark.figures
-def test_two_policies_can_be_compared(store):
-    spucb.run(policy="random", seeds=1, horizon=50, local=True, out="earlier")
-    spucb.run(policy=POLICIES, seeds="1-4", horizon=1000, local=True)
-    server = MlflowServer("sqlite:///mlflow.db").start()
+def test_a_report_and_two_sweeps_in_mlflow(store):
+    flags = {"seeds": "1-2", "horizon": 500, "local": True}
+    spucb.run("example-1", policy="adaptive", rho=[0.5, 1], out="earlier", **flags)
+    spucb.run(policy=POLICIES, **flags)
+    link = spucb.ui("earlier", "results/demo", port=free_port())
     expect.set_options(timeout=60_000)
     try:
         with sync_playwright() as playwright:
@@ -40,16 +42,22 @@ def test_two_policies_can_be_compared(store):
             )
 
             page.set_viewport_size({"width": 1400, "height": 900})
-            experiment, view = ui.latest_sweep(server.store)
-            page.goto(charts.link(server.url, experiment, view))
+            page.goto(link)
+            expect(page.get_by_text("4 matching runs")).to_be_visible()
+            expect(page.get_by_text("MLflow Assistant")).to_be_visible()
             cards = page.get_by_test_id("experiment-view-compare-runs-card")
-            expect(page.get_by_text("2 matching runs")).to_be_visible()
-            for place, metric in enumerate(("regret", "cr", "price/cpu")):
+            for place, (metric, marks) in enumerate(
+                [("cr", ".point path"), ("regret", ".js-line")]
+            ):
                 chart = cards.nth(place)
+                chart.scroll_into_view_if_needed()
                 expect(chart.get_by_role("heading")).to_have_text(metric)
-                expect(chart).to_be_in_viewport(ratio=1 if place < 2 else 0.5)
-                for colour in ("rgb(31, 119, 180)", "rgb(255, 127, 14)"):
-                    expect(chart.locator(f'.js-line[style*="{colour}"]').first).to_be_attached()
-                expect(chart).to_contain_text("#2 adaptive | mean")
+                expect(chart.locator(marks).nth(3)).to_be_attached()
+                styles = chart.locator(marks).evaluate_all(
+                    "all => all.map(x => x.style.fill + x.style.stroke)"
+                )
+                assert len(set(styles)) >= 4
+                assert chart.locator(".nsewdrag").bounding_box()["width"] > 350
+            expect(cards.nth(1)).to_contain_text("demo: adaptive | mean")
     finally:
-        server.kill()
+        ui.stop(viewing._servers.popitem()[1])

@@ -1,0 +1,76 @@
+import re
+from pathlib import Path
+
+import polars as pl
+import pytest
+
+import spucb
+from replay.report.page import view_of
+from replay.report.verdict import verdict
+from replay.results.folder import ResultsFolder
+from tests.support.jobs import experiment, jobs
+from tests.support.numbered import numbered
+from tests.support.sweeps import cli, play, write
+
+HERE = {"local": True, "no_mlflow": True, "out": "o"}
+
+
+def said():
+    return " ".join(verdict(view_of(ResultsFolder("o"))))
+
+
+def test_it_is_about_the_cluster_that_one_owns_and_what_first_come_would_need():
+    file, frame = experiment("[capacity]\ngpu = 20\ncpu = 1000"), jobs(0, 3000).frame()
+    flags = {"policy": ["adaptive", "first-come"], "seeds": 1}
+    runs = spucb.run(file, trace=frame, rho=[0.75, 1, 1.25, 1.5, 2], **flags, **HERE)
+    assert "With 20 gpu, 1,000 cpu (rho 1," in said() and "noise" not in said()
+    needed = float(re.search(r"first-come would need about ([\d.]+) gpu", said())[1])
+    level = play(file, frame, policies="first-come", seeds=1, rho=needed / 20)["reward"][0]
+    assert level == pytest.approx(runs.filter(label="adaptive", rho=1)["reward"][0], rel=0.02)
+    assert "doesn&#39;t fit is lost" in Path("o/report.html").read_text()
+
+    spucb.run(file, trace=frame, rho=[1, 1.01], **flags, **HERE)
+    assert "Even with 20.2 gpu, 1,010 cpu, first-come earns less" in said()
+
+
+def test_one_seed_of_noisy_rewards_is_warned_of_and_a_group_is_counted_for_one_run():
+    file, flags = numbered('group = "tier"'), {"policy": ["greedy", "random"]}
+    spucb.run(file, seeds=1, **flags, **HERE)
+    size = re.search(r"of (\d+) requests admitted", said())[1]
+    assert "whether that is noise" in said()
+    spucb.run(file, seeds="1-5", **flags, **HERE)
+    assert f"of {size} requests admitted" in said()
+
+
+def test_a_request_that_earns_nothing_is_not_priced_out():
+    frame = jobs(0, 600).frame().with_columns(pay=pl.col("pay").abs() * (pl.int_range(600) % 3 > 0))
+    frame.write_csv("jobs.csv")
+    file = experiment("[capacity]\ngpu = 1000\ncpu = 1000")
+    flags = "--policy=exponential", "--seeds=1", "--decisions", "--local", "--no-mlflow", "--out=o"
+    assert "no reward" in cli("run", file, "--trace=jobs.csv", *flags).output
+    outcomes = pl.read_parquet("o/decisions/*.parquet")["outcome"]
+    summary = spucb.summarise(spucb.load_results("o")).row(0, named=True)
+    assert (outcomes == "no reward").sum() == 200 and summary["no_reward"] == 1 / 3
+    assert summary["priced_out"] == (outcomes == "priced out").mean()
+
+
+@pytest.mark.parametrize("timed", [True, False])
+def test_what_init_invented_is_called_so_until_it_is_changed(timed):
+    frame = jobs(0, 200).frame().select("time", "gpu", duration="stay")
+    (frame if timed else frame.drop("duration")).write_csv("jobs.csv")
+    assert cli("init", "jobs.csv").status == 0
+    limit = (r"\ngpu = [\d.]+\n", "\ngpu = 7.5\n")
+    edits = {
+        "rewards, limits and configurations": ("^$", ""),
+        "limits and configurations": (r"\nreward = .*", '\nreward = "2 * gpu"'),
+        "configurations": limit if timed else (r"# \[budget\].*\n# ", "[budget]\n"),
+        None: (r'(?s)\[\[configuration\]\]\nname = "lean".*?\n\n', ""),
+    }
+    file, flags = Path("experiment.toml"), ("--policy=random", "--seeds=1", "--rho=1", "--out=o")
+    for parts, edit in edits.items():
+        write(file, re.sub(*edit, file.read_text()))
+        output = cli("run", file, *flags, "--local", "--no-mlflow").output
+        if parts:
+            assert f"The {parts} are still those" in output and f"invented {parts}." in said()
+        else:
+            assert "invented" not in output + Path("o/report.html").read_text()
