@@ -12,6 +12,7 @@ from cluster.driver import Finished, Stage, SweepListener
 from cluster.tracking import charts
 from replay.common.redact import redact
 from replay.results import presentation, statistics
+from replay.sweeps.invented import invented_parts
 from replay.sweeps.sweep import Sweep
 from replay.traces.summary import TraceSummary
 from spucb import messages
@@ -60,6 +61,8 @@ def show_trace(trace: TraceSummary) -> None:
 def show_sweep(sweep: Sweep) -> None:
     synthetic = sweep.trace is None or sweep.trace.synthetic
     say(f"Experiment: {sweep.experiment.name}{' (synthetic data)' if synthetic else ''}", "bold")
+    if parts := invented_parts(sweep.experiment, sweep.scenario.resources):
+        say(f"A trial on invented {presentation.listed(parts)}", "bold")
     for note in sweep.notes:
         warn(f"Note: {note}")
     if sweep.trace:

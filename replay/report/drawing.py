@@ -39,8 +39,8 @@ def line(number: int) -> dict[str, Any]:
     return {"color": presentation.colour(number), "linestyle": "-" if number < 10 else "--"}
 
 
-def wrapped(name: str) -> str:
-    return textwrap.fill(name, 44, max_lines=2, placeholder="...", break_on_hyphens=False)
+def wrapped(name: str, width: int = 44) -> str:
+    return textwrap.fill(name, width, max_lines=2, placeholder="...", break_on_hyphens=False)
 
 
 def panels(titles: Sequence[str], x: str, y: str, height: float = 3.2) -> tuple[Figure, list[Axes]]:
@@ -52,7 +52,8 @@ def panels(titles: Sequence[str], x: str, y: str, height: float = 3.2) -> tuple[
     for index, title in enumerate(titles):
         shared = axes[0] if axes and not y else None
         panel = figure.add_subplot(rows, columns, index + 1, sharey=shared)
-        panel.set(title=wrapped(title), xlabel=x, ylabel=y if index % columns == 0 else "")
+        title = wrapped(title, 36 if columns == 3 else 56)
+        panel.set(title=title, xlabel=x, ylabel=y if index % columns == 0 else "")
         panel.xaxis.set_major_locator(MaxNLocator(8 if columns == 1 else 5, steps=[1, 2, 5, 10]))
         panel.tick_params(labelleft=bool(y) or index % columns == 0)
         axes.append(panel)

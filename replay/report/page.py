@@ -100,7 +100,7 @@ def write_report(results: ResultsFolder, share: Sharing | None = None) -> Path:
         if table is not None:
             in_order = table.sort("horizon", "rho", maintain_order=True)
             write_bytes(results.path / f"{name}.csv", sheets.as_csv(in_order))
-    latex = sheets.as_latex(sheets.summary_sheet(view), view.manifest["synthetic"])
+    latex = sheets.as_latex(sheets.summary_sheet(view), view.manifest)
     write_bytes(results.path / "summary.tex", latex)
 
     notes = [*view.manifest.get("notes", []), *caveats(view.manifest, view.runs)]

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import polars as pl
 
 from replay.report.view import SweepView
-from replay.results.presentation import count, excess, interval, percent, ratio
+from replay.results.presentation import count, excess, interval, listed, percent, ratio
 
 _LATEX = {
     **{character: f"\\{character}" for character in "&%$#_{}"},
@@ -102,7 +102,7 @@ def as_csv(table: pl.DataFrame) -> bytes:
     return safe.write_csv().encode()
 
 
-def as_latex(sheet: Sheet, synthetic: bool) -> bytes:
+def as_latex(sheet: Sheet, manifest: Mapping[str, Any]) -> bytes:
     """A tabular that needs no package."""
 
     def line(cells: list[str]) -> str:
@@ -114,6 +114,8 @@ def as_latex(sheet: Sheet, synthetic: bool) -> bytes:
     for block in sheet.blocks:
         lines += [r"\hline", *map(line, block)]
     lines.append(r"\hline")
-    if synthetic:
-        lines.append(rf"\multicolumn{{{columns}}}{{l}}{{\footnotesize Synthetic data.}} \\")
+    notes = ["Synthetic data."] * manifest["synthetic"]
+    if parts := manifest.get("invented"):
+        notes.append(f"Invented {listed(parts)}.")
+    lines += [rf"\multicolumn{{{columns}}}{{l}}{{\footnotesize {note}}} \\" for note in notes]
     return "\n".join([*lines, r"\end{tabular}", ""]).encode()

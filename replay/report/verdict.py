@@ -9,6 +9,7 @@ from replay.report.view import SweepView, ranked
 from replay.results import presentation, statistics, tables
 
 _LISTED = 4  # resources
+_NEARLY_ALL = 0.99
 _LEVEL = 0.005  # a gain below this is too small to state as capacity
 
 
@@ -96,6 +97,8 @@ def _least_admitted(view: SweepView, label: str) -> list[str]:
     if view.largest_groups is None or (rows := view.largest_groups.filter(label=label)).height < 2:
         return []
     worst = rows.sort("admitted_share", maintain_order=True).row(0, named=True)
+    if worst["admitted_share"] >= _NEARLY_ALL:
+        return [f"At least {_NEARLY_ALL:.0%} of each group shown below is admitted."]
     return [
         f"Of the groups shown below, {worst['group'][:60]} fares worst, with "
         f"{presentation.count(worst['admitted'])} of {presentation.count(worst['arrivals'])} "

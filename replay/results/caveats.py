@@ -19,8 +19,8 @@ def caveats(manifest: Mapping[str, Any], runs: pl.DataFrame) -> list[str]:
 def _invented(manifest: Mapping[str, Any], runs: pl.DataFrame) -> Iterator[str]:
     if parts := manifest.get("invented"):
         yield (
-            f"The {presentation.listed(parts)} are still those that `spucb init` invented, so "
-            "these figures say nothing yet of your own system. Put yours in the experiment file."
+            f"The {presentation.listed(parts)} still hold values that `spucb init` invented, so "
+            "these figures are not yet about your own system. Put yours in the experiment file."
         )
 
 

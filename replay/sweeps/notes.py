@@ -1,5 +1,6 @@
 """What a user should be told of a sweep before it runs."""
 
+import unicodedata
 from collections.abc import Iterator
 from itertools import islice
 
@@ -18,6 +19,7 @@ def notes_on(experiment: Experiment, scenario: Scenario, rows: Rows) -> Iterator
     yield from _oversized(
         scenario, rows, Setting(seeds[0], min(experiment.rho), min(scenario.limits))
     )
+    yield from _spelt_twice(scenario)
     if isinstance(scenario, TraceScenario) and len(seeds) > 1:
         yield from _on_seeds(scenario, seeds, max(scenario.limits))
 
@@ -38,6 +40,19 @@ def _oversized(scenario: Scenario, rows: Rows, setting: Setting) -> Iterator[str
             f"{'capacity' if scenario.held[j] else 'whole budget'} of {limits[j]:.6g}. "
             "Check the units."
         )
+
+
+def _spelt_twice(scenario: Scenario) -> Iterator[str]:
+    """The first two classes that differ only in case, width, or the punctuation that ends them."""
+    seen: dict[str, str] = {}
+    for name in filter(None, scenario.contexts):
+        plain = unicodedata.normalize("NFKC", name).casefold().strip(" .,;:")
+        if (other := seen.setdefault(plain, name)) != name:
+            yield (
+                f"'{other[:60]}' and '{name[:60]}' count as two classes. If they are one, join "
+                "them in trace.context, with LOWER, REPLACE or CASE WHEN."
+            )
+            return
 
 
 def _on_seeds(scenario: TraceScenario, seeds: list[int], horizon: int) -> Iterator[str]:

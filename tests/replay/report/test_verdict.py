@@ -71,6 +71,6 @@ def test_what_init_invented_is_called_so_until_it_is_changed(timed):
         write(file, re.sub(*edit, file.read_text()))
         output = cli("run", file, *flags, "--local", "--no-mlflow").output
         if parts:
-            assert f"The {parts} are still those" in output and f"invented {parts}." in said()
+            assert f"The {parts} still hold" in output and f"invented {parts}." in said()
         else:
             assert "invented" not in output + Path("o/report.html").read_text()
