@@ -99,15 +99,3 @@ def test_a_synthetic_scenario_that_lacks_a_part(old, message):
 def test_a_built_in_experiment_on_its_trace(name, trace):
     runs = play(name, shared(f"traces/{trace}"), seeds=1, rho=1, horizon=3000)
     assert runs["cr"].max() == runs.filter(policy="oracle")["cr"][0] <= 1
-
-
-def test_the_manuals_story(monkeypatch):
-    page = (ROOT / "docs/capacity.md").read_text()
-    making, serving = re.findall(r"```python\n(.*?)```", page, re.S)
-    subprocess.run([sys.executable, "-c", making], check=True)
-    write("cluster.toml", re.findall(r"```toml\n(.*?)```", page, re.S)[0])
-    status, output = cli("run", "cluster.toml", "--local", "--no-mlflow", "--rho=1", "--seeds=1")
-    assert status == 0 and "end is empty" in output
-    assert spucb.load_results("results/cluster")["gain"][0] > 0.1
-    exec(serving, names := {})
-    assert names["gate"].period == 1

@@ -118,9 +118,13 @@ class Slow(spucb.Planner):
     write(name, source)
 
 
+def blocks(page, language):
+    """The code blocks of a page of the manual."""
+    return re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text(), re.S)
+
+
 def documented(kind):
     """Write the manual's example of a Planner, a Policy or a Rule to a file."""
-    blocks = re.findall(r"```python\n(.*?)```", (ROOT / "docs/own-policies.md").read_text(), re.S)
-    return write(
-        f"my_{kind.lower()}.py", next(each for each in blocks if f"(spucb.{kind})" in each)
-    )
+    examples = blocks("docs/own-policies.md", "python")
+    source = next(each for each in examples if f"(spucb.{kind})" in each)
+    return write(f"my_{kind.lower()}.py", source)
