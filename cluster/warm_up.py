@@ -90,6 +90,7 @@ def compile_all() -> Path:
             for name, policy in POLICIES.items():
                 if not policy.clairvoyant:
                     Controller(name, 1, **limits)
+        compiling.for_rarer_replays()
     return root
 
 

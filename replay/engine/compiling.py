@@ -19,7 +19,7 @@ from policies.saddle.problem import Saddle, SaddleProblem
 from policies.saddle.program import solve_with
 from policies.saddle.solve import solve
 from policies.samples import Samples
-from replay.engine.loop import BUDGET, BY_CELL, CAPACITY, WHOLE, schedule_release
+from replay.engine.loop import BUDGET, BY_CELL, CAPACITY, WHOLE, next_due, schedule_release
 from replay.engine.run import Run, RunSetup
 from replay.engine.solving import solve_inline
 from replay.scenarios.arrivals import Arrivals
@@ -42,18 +42,28 @@ def _any_solution(problem: SaddleProblem) -> Saddle:
     )
 
 
-@cache
-def for_a_policy(name: str, kind: str) -> None:
-    """All that the policy's replay needs, except the solver: another process may be on that."""
-    setup = RunSetup(
+def _setup(timed: bool) -> RunSetup:
+    return RunSetup(
         configurations=1,
         limits=np.array([_REQUESTS / 2]),
-        held=np.array([kind == CAPACITY]),
+        held=np.array([timed]),
         horizon=_REQUESTS,
         seed=0,
         optimum=Saddle(np.ones(1), np.zeros(1), 0.0, 0.0),
         schedule=np.zeros(_REQUESTS, np.int16),
     )
+
+
+def _replay(name: str, setup: RunSetup) -> Run:
+    run = Run(POLICIES[name](), setup).start()
+    solve_inline(run.advance(_requests()), _any_solution)
+    return run
+
+
+@cache
+def for_a_policy(name: str, kind: str) -> None:
+    """All that the policy's replay needs, except the solver: another process may be on that."""
+    setup = _setup(timed=kind == CAPACITY)
     setups = [setup]
     if kind == BY_CELL:  # late outcomes, classes that say nothing, and a history with a gap
         history = History(read_only(np.array([[np.nan]])), read_only(np.ones((1, 1, 1))))
@@ -63,7 +73,12 @@ def for_a_policy(name: str, kind: str) -> None:
             replace(setup, history=history, contexts=("a",)),
         ]
     for each in setups:
-        solve_inline(Run(POLICIES[name](), each).start().advance(_requests()), _any_solution)
+        _replay(name, each)
+
+
+def for_rarer_replays() -> None:
+    """Late outcomes under capacity, and the step that hands them to a policy in Python."""
+    next_due(_replay("adaptive", replace(_setup(timed=True), delay=0)).handle)
 
 
 def a_problem() -> SaddleProblem:

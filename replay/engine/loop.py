@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from policies.accounts import Accounts
 from policies.base import Outcome, Rule, Stay
 from policies.helpers.arrays import Floats
 from policies.helpers.borrowing import borrowed
@@ -17,7 +18,7 @@ from policies.helpers.compiled import compiled, inlined
 from policies.helpers.handles import Handle
 from policies.helpers.keyed import tie_breakers
 from replay.engine import booking, holdings, settling, steps
-from replay.engine.active_plan import draw
+from replay.engine.active_plan import ActivePlan, draw
 from replay.engine.steps import State
 from replay.scenarios.arrivals import ARRIVES, DURATION, ESTIMATE, NO_CONTEXT, Arrivals
 
@@ -57,24 +58,26 @@ def next_due(handle: Handle[State]) -> Outcome | None:
 
 
 @inlined
-def _load(state: State, arrivals: Arrivals, row: Any, k: Any) -> steps.Offer:
+def _load(
+    accounts: Accounts, buffer: steps.RequestBuffer, arrivals: Arrivals, row: Any, k: Any
+) -> steps.Offer:
     """Put a request's use in the buffer. With late outcomes that is its quote, beside the truth."""
-    table, buffer, reward = arrivals.table, state.request, arrivals.rewards[row, k]
+    table, reward = arrivals.table, arrivals.rewards[row, k]
     for j in range(len(buffer.consumption)):
         buffer.consumption[j] = table[row, np.uint64(arrivals.columns[k, j])]
-    if booking.is_late(state.accounts):
+    if booking.is_late(accounts):
         buffer.truth[0], reward = reward, table[row, arrivals.quotes[k, 0]]
         for j in range(len(buffer.consumption)):
             buffer.truth[j + 1] = buffer.consumption[j]
             buffer.consumption[j] = table[row, arrivals.quotes[k, j + 1]]
-    estimate = table[row, arrivals.timing[k, ESTIMATE]] if state.accounts.timed else 0.0
-    duration = table[row, arrivals.timing[k, DURATION]] if state.accounts.timed else 0.0
+    estimate = table[row, arrivals.timing[k, ESTIMATE]] if accounts.timed else 0.0
+    duration = table[row, arrivals.timing[k, DURATION]] if accounts.timed else 0.0
     return steps.Offer(np.int64(k), reward, estimate, duration)  # type: ignore[arg-type]
 
 
 @inlined
-def _planned(state: State, position: int) -> int:
-    plan, planned = state.plan, np.empty(1, np.int64)
+def _planned(plan: ActivePlan, position: int) -> int:
+    planned = np.empty(1, np.int64)
     draw(plan.mixture, plan.choice_key, plan.control[0].evenly, position, planned)
     return planned[0]
 
@@ -110,7 +113,8 @@ def _loop_for(rule: Any, kind: str, code_digest: str) -> Loop:
     admit = _step_of_rule(rule.admit)
     learn = _step_of_rule(rule.learn)
     ended = _step_of_rule(rule.ended)
-    by_cell, timed = kind == BY_CELL, kind == CAPACITY
+    by_cell, timed, may_hold = kind == BY_CELL, kind == CAPACITY, kind != BUDGET
+    decide_step = steps.decide_step(by_cell, may_hold)
     settled = _step_of_rule((rule if by_cell else Rule).settled)
 
     def play(handle: Handle[State], own: Any, chunk: Handle[Arrivals]) -> int:
@@ -130,19 +134,19 @@ def _loop_for(rule: Any, kind: str, code_digest: str) -> Loop:
                 row = np.uint64(totals.period - arrivals.start)
                 if by_cell and arrivals.context != NO_CONTEXT:
                     totals.context = int(table[row, arrivals.context])
-                if accounts.timed:
+                if may_hold and accounts.timed:
                     steps.pass_time(state, own, ended, table[row, arrivals.timing[0, ARRIVES]])
                 if control.over:
                     return PLAN_OVER
-                planned = steps.planned_for_class(state, drawn[i], 0)
+                planned = steps.planned_for_class(state, drawn[i], 0) if by_cell else drawn[i]
                 choice: Any = np.int64(select(own, steps.moment(state, planned)))
                 if not 0 <= choice < len(plan.mixture):
                     return NO_SUCH_CONFIGURATION
                 if by_cell:
                     accounts.class_counts[totals.context] += 1
-                offer = _load(state, arrivals, row, np.uint64(choice))
+                offer = _load(accounts, state.request, arrivals, row, np.uint64(choice))
                 methods, whom = (admit, learn, ended), control.admit
-                _, is_full = steps.decide(state, own, methods, offer, planned, jitter[i], whom)
+                _, is_full = decide_step(state, own, methods, offer, planned, jitter[i], whom)
                 while by_cell and settling.any_is_due(state.unsettled, accounts):
                     steps.settle(state, own, settled, settling.remove_first(state.unsettled), WHOLE)
                 if is_full:
@@ -154,7 +158,8 @@ def _loop_for(rule: Any, kind: str, code_digest: str) -> Loop:
 
     def choose(handle: Handle[State], own: Any, position: int) -> int:
         state = borrowed(handle.state)
-        planned = steps.planned_for_class(state, _planned(state, position), 0)
+        planned = _planned(state.plan, position)
+        planned = steps.planned_for_class(state, planned, 0) if by_cell else planned
         return select(own, steps.moment(state, planned))
 
     def decide(
@@ -174,8 +179,9 @@ def _loop_for(rule: Any, kind: str, code_digest: str) -> Loop:
             state.request.consumption[j] = consumption[j]
         offer, methods = steps.Offer(k, reward, estimate, duration), (admit, learn, ended)
         jitter = tie_breakers(state.plan.tie_key, period, 1)[0]
-        planned = steps.planned_for_class(state, _planned(state, period), 1)
-        return steps.decide(state, own, methods, offer, planned, jitter, whom)
+        planned = _planned(state.plan, period)
+        planned = steps.planned_for_class(state, planned, 1) if by_cell else planned
+        return decide_step(state, own, methods, offer, planned, jitter, whom)
 
     def settle(handle: Handle[State], own: Any, outcome: Outcome, parts: Any) -> None:
         steps.settle(borrowed(handle.state), own, settled, outcome, parts)

@@ -1,5 +1,9 @@
-"""The compiled steps of one request. `own` is the rule's state."""
+"""The compiled steps of one request. `own` is the rule's state.
 
+A step takes longer to compile the more arrays it is passed, so some take only parts of the `State`.
+"""
+
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -87,7 +91,7 @@ def planned_for_class(state: State, planned: int, back: int) -> int:
 
     `back` is 1 once the request is counted among its class.
     """
-    if not (state.accounts.by_cell and state.plan.control[0].by_class):
+    if not state.plan.control[0].by_class:
         return planned
     context = state.accounts.totals[0].context
     return draw_for_class(state.plan, context, state.accounts.class_counts[context] - back)
@@ -110,15 +114,17 @@ def pass_time(state: State, own: Any, ended: Any, now: float) -> None:
 
 
 @inlined
-def _priced(state: State, k: int, reward: float, estimate: float) -> Request:
-    accounts, buffer = state.accounts, state.request
-    estimate = min(estimate, limits.MAGNITUDE)
+def _priced(
+    accounts: Accounts, buffer: RequestBuffer, price: Floats, offer: Offer, jitter: float
+) -> Request:
+    k, reward = offer.configuration, offer.reward * jitter
+    estimate = min(offer.estimate, limits.MAGNITUDE)
     cost = 0.0
     fits = True
     for j in range(len(buffer.consumption)):
         amount = buffer.consumption[j]
         priced = buffer.priced[j] = amount * estimate if booking.is_held(accounts, j) else amount
-        cost += state.plan.price[j] * priced
+        cost += price[j] * priced
         fits &= booking.has_room(accounts, j, amount)
     if accounts.timed:
         buffer.tag[0] = 0
@@ -127,53 +133,68 @@ def _priced(state: State, k: int, reward: float, estimate: float) -> Request:
 
 
 @inlined
-def _corrected(state: State, quoted: Request, reward: float, jitter: float) -> Request:
+def _corrected(
+    accounts: Accounts,
+    plan: ActivePlan,
+    priced: Floats,
+    quoted: Request,
+    reward: float,
+    jitter: float,
+) -> Request:
     """The request as the plan expects it to turn out. A capacity's use is never late."""
-    accounts, k, priced = state.accounts, quoted.configuration, state.request.corrected
-    lines = state.plan.correction[accounts.totals[0].context, k]
+    k = quoted.configuration
+    lines = plan.correction[accounts.totals[0].context, k]
     cost = 0.0
     for j in range(len(priced)):
         priced[j] = quoted.priced[j]
         if not booking.is_held(accounts, j):
             priced[j] = regression.corrected(lines[j + 1], priced[j], True)
-        cost += state.plan.price[j] * priced[j]
+        cost += plan.price[j] * priced[j]
     expected = regression.corrected(lines[0], reward, False) * jitter
     use, estimate = quoted.consumption, quoted.estimate
     return Request(k, expected, use, estimate, frozen(priced), cost, quoted.fits, quoted.reward)
 
 
+@cache
+def decide_step(by_cell: bool, may_hold: bool) -> Any:
+    """The step for one kind of run. Numba never compiles the branches that the kind rules out."""
+
+    def decide(
+        state: State, own: Any, methods: Any, offer: Offer, planned: int, jitter: float, admit: int
+    ) -> tuple[bool, bool]:
+        """Decide the request whose consumption is in the buffer, as `ActivePlan`'s `admit` would.
+
+        Returns whether it is admitted, and whether an array must grow before the next request.
+        """
+        wants, learn, ended = methods
+        accounts, plan, buffer = state.accounts, state.plan, state.request
+        request = quoted = _priced(accounts, buffer, plan.price, offer, jitter)
+        if by_cell and accounts.late and plan.control[0].corrects:
+            request = _corrected(accounts, plan, buffer.corrected, quoted, offer.reward, jitter)
+        wanted = admit == ALL_THAT_FIT
+        if admit == BY_THE_RULE:
+            wanted = bool(wants(own, moment(state, planned), request))
+        if request.fits:
+            booking.spend(accounts, offer.reward, request.consumption, wanted)
+            if by_cell and wanted:
+                _serve(accounts, state.unsettled, buffer, offer)
+            if may_hold and accounts.timed and wanted:
+                _hold(state, own, ended, request, offer, planned)
+        else:
+            accounts.totals[0].blocked += wanted
+        if state.samples.limit:
+            sampling.keep(state.samples, accounts, quoted)
+        return wanted & request.fits, _end_period(state, own, learn, request, wanted, planned)
+
+    return inlined(decide)
+
+
 @inlined
-def decide(
-    state: State, own: Any, methods: Any, offer: Offer, planned: int, jitter: float, admit: int
-) -> tuple[bool, bool]:
-    """Decide the request whose consumption is in the buffer, as `ActivePlan`'s `admit` would.
-
-    Returns whether it is admitted, and whether an array must grow before the next request.
-    """
-    wants, learn, ended = methods
-    request = quoted = _priced(state, offer.configuration, offer.reward * jitter, offer.estimate)
-    if booking.is_late(state.accounts) and state.plan.control[0].corrects:
-        request = _corrected(state, quoted, offer.reward, jitter)
-    wanted = admit == ALL_THAT_FIT
-    if admit == BY_THE_RULE:
-        wanted = bool(wants(own, moment(state, planned), request))
-    if request.fits:
-        booking.spend(state.accounts, offer.reward, request.consumption, wanted)
-        if state.accounts.by_cell and wanted:
-            _serve(state, offer)
-        if state.accounts.timed and wanted:
-            _hold(state, own, ended, request, offer, planned)
-    else:
-        state.accounts.totals[0].blocked += wanted
-    if state.samples.limit:
-        sampling.keep(state.samples, state.accounts, quoted)
-    return wanted & request.fits, _end_period(state, own, learn, request, wanted, planned)
-
-
-@inlined
-def _serve(state: State, offer: Offer) -> None:
+def _serve(
+    accounts: Accounts, unsettled: settling.Unsettled, buffer: RequestBuffer, offer: Offer
+) -> None:
     """Count an admitted request in its cell, and await any late outcome."""
-    accounts, totals, truth = state.accounts, state.accounts.totals[0], state.request.truth
+    totals, truth = accounts.totals[0], buffer.truth
     c, k = totals.context, offer.configuration
     accounts.served[c, k] += 1
     if accounts.late:
@@ -181,9 +202,9 @@ def _serve(state: State, offer: Offer) -> None:
         accounts.awaited[c, k, settling.USE] += 1
         totals.reservations += 1
         if not np.isnan(truth[0]):
-            quote = state.request.consumption
+            quote = buffer.consumption
             outcome = Outcome(c, k, truth[0], truth[1:], offer.reward, quote, totals.period)
-            settling.bill(state.unsettled, accounts, outcome)
+            settling.bill(unsettled, accounts, outcome)
 
 
 @inlined
