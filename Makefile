@@ -2,7 +2,10 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/ready
 
-.PHONY: run ui test test-quick bytecode lint bench bench-policies bench-capacity bench-history bench-routing
+# Or every process that Ray or a test starts would compile all its imports anew.
+unexport PYTHONDONTWRITEBYTECODE
+
+.PHONY: run ui test test-quick lint bench bench-policies bench-capacity bench-history bench-routing
 
 run: $(READY)
 	$(BIN)/spucb run $(ARGS)
@@ -10,16 +13,13 @@ run: $(READY)
 ui: $(READY)
 	$(BIN)/spucb ui $(ARGS)
 
-# Three processes even on two cores, because the tests of Ray and MLflow often wait.
-test: bytecode
-	$(BIN)/pytest -n 3 --dist loadfile $(ARGS)
+# Three processes even on two cores, because the tests of Ray and MLflow often wait. Those come
+# first, so that no long test is left to run alone at the end.
+test: $(READY)
+	$(BIN)/pytest -n 3 --dist loadfile --no-loadscope-reorder $(ARGS)
 
-test-quick: bytecode
+test-quick: $(READY)
 	$(BIN)/pytest -n 2 -m 'not slow and not figures' $(ARGS)
-
-# Or, under PYTHONDONTWRITEBYTECODE, every process that a test starts would compile our source anew.
-bytecode: $(READY)
-	@$(BIN)/python -m compileall -q spucb cluster replay policies
 
 lint: $(READY)
 	$(BIN)/ruff check .
@@ -43,11 +43,12 @@ bench-history: $(READY)
 bench-routing: $(READY)
 	$(BIN)/python -m benchmarks.routing $(ARGS)
 
-# Bytecode halves Ray's start-up. pip would compile it on one core; like pip, we pass over a
-# dependency's files that are not for this Python.
+# Python keeps the bytecode of what it imports. If it is told not to, all is compiled now, on every
+# core; like pip, we pass over a dependency's files that are not for this Python.
 $(READY): pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet --no-compile --constraint constraints.txt --editable '.[dev]'
-	$(BIN)/python -W ignore -m compileall -qq -j0 .venv/lib || true
-	$(BIN)/python -m compileall -q spucb cluster replay policies
+ifdef PYTHONDONTWRITEBYTECODE
+	$(BIN)/python -W ignore -m compileall -qq -j0 -x /tests/ .venv/lib spucb cluster replay policies || true
+endif
 	touch $@

@@ -1,6 +1,4 @@
 import re
-import subprocess
-import sys
 from pathlib import Path
 
 import polars as pl
@@ -10,7 +8,7 @@ import spucb
 from replay.sweeps.experiment import BUILT_IN
 from tests.support.jobs import experiment, jobs
 from tests.support.mlflow_store import logged
-from tests.support.shared import ROOT, shared
+from tests.support.shared import shared
 from tests.support.sweeps import cli, play, write
 
 

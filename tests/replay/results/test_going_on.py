@@ -74,7 +74,7 @@ def test_flags_are_kept_changed_or_added_from_any_folder():
 def test_a_released_folder_goes_on(name, runs):
     shutil.copytree(ROOT / "tests/fixtures" / name, "results/o")
     numbered()
-    before = spucb.load_results("results/o").filter(label="random")
+    before = spucb.load_results("results/o").filter(pl.col("policy") != "adaptive")
     os.chdir("results")
     assert cli("run", "o", "--add-policy=first-come", *HERE).status == 0
     after = spucb.load_results("o")

@@ -36,7 +36,9 @@ def test_decisions_and_groups_add_up_to_their_run(timed):
     plain = play(numbered(timed=timed), **flags)
     sweep = prepare(numbered('group = "tier"', timed), decisions=True, **flags)
     runs = run_sweep(sweep, RunOptions("o", local=True, chunk_size=77), SweepListener()).runs
-    assert_frame_equal(runs.drop("run_id"), plain.drop("run_id"), check_exact=True)
+    assert_frame_equal(
+        runs.drop("run_id", "sweep"), plain.drop("run_id", "sweep"), check_exact=True
+    )
     groups = pl.read_parquet("o/groups.parquet")
     for run in runs.to_dicts():
         told, own = decisions(run), groups.filter(run_id=run["run_id"])

@@ -214,5 +214,5 @@ def test_the_built_in_experiment_reads_nested_json_and_asks_for_its_download():
 def test_a_class_that_is_spelt_twice_is_noted_and_the_cure_works():
     spelt = "CASE WHEN tokens > 1 THEN UPPER(kind) ELSE kind END"
     for context, noted in ((spelt, True), (f"LOWER({spelt})", False)):
-        prepare(routing(f'context = "{context}"', UNQUOTED), notify=(notes := []).append)
+        notes = prepare(routing(f'context = "{context}"', UNQUOTED)).notes
         assert any("count as two classes" in note for note in notes) == noted

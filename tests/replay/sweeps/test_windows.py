@@ -30,7 +30,9 @@ def test_a_random_window_is_the_same_start(timed, history):
     assert runs["start"].n_unique() == runs.select("seed", "start").n_unique() == 3
     for (seed, start), drawn in runs.group_by("seed", "start"):
         fixed = play(numbered(f"start = {start}\n{history}", timed), seeds=seed, **flags)
-        assert_frame_equal(drawn.drop("run_id"), fixed.drop("run_id"), check_exact=True)
+        assert_frame_equal(
+            drawn.drop("run_id", "sweep"), fixed.drop("run_id", "sweep"), check_exact=True
+        )
 
 
 def test_random_windows_reach_both_ends_and_no_further():
