@@ -57,7 +57,8 @@ def assert_shows(output, table):
     pattern = r"\s+".join(
         f"({number})".join(map(re.escape, re.split(number, word))) for word in table.split()
     )
-    assert (found := re.search(pattern, output)), output
+    found = re.search(pattern, output)
+    assert found, output
     shown, printed = (
         [float(each.replace(",", "")) for each in numbers]
         for numbers in (re.findall(number, table), found.groups())
@@ -80,7 +81,8 @@ def test_every_public_name_is_listed():
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
 def test_the_links_lead_somewhere(page):
     for file, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", prose(page)):
-        assert (target := page.parent / file if file else page).exists(), file
+        target = page.parent / file if file else page
+        assert target.exists(), file
         if anchor:
             headings = re.findall(r"^#+ (.*)", prose(target), re.M)
             assert anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]

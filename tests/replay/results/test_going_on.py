@@ -74,12 +74,14 @@ def test_flags_are_kept_changed_or_added_from_any_folder():
 def test_a_released_folder_goes_on(name, runs):
     shutil.copytree(ROOT / "tests/fixtures" / name, "results/o")
     numbered()
-    before = spucb.load_results("results/o").filter(pl.col("policy") != "adaptive")
+    before = spucb.load_results("results/o")
     os.chdir("results")
     assert cli("run", "o", "--add-policy=first-come", *HERE).status == 0
     after = spucb.load_results("o")
     assert after.filter(label="first-come").height == runs
-    assert set(before["run_id"]) <= set(after["run_id"]) and before.height
+    assert before.height and set(before["label"]) <= set(after["label"])
+    # The other policies have had new versions since.
+    assert set(before.filter(label="random")["run_id"]) <= set(after["run_id"])
 
 
 @pytest.mark.parametrize("second", [["example-1"], ["o", "--policy=greedy"], ["o", "--seeds=2"]])
