@@ -1,9 +1,11 @@
 """Compiling ahead of need: all of it for `spucb compile`, or what a sweep is about to use.
 
-As a helper process, its arguments are `solver`, or a kind of loop and names of policies.
+As a helper process, its arguments are `solver`; `all` and a kind of loop; or a kind and names of
+policies.
 """
 
 import os
+import subprocess
 import sys
 import threading
 from collections.abc import Iterable, Iterator
@@ -79,18 +81,28 @@ _LIVE: dict[str, dict[str, Any]] = {
 }
 
 
+def _whole_kind(kind: str) -> None:
+    _policies(kind, POLICIES)
+    for name, policy in POLICIES.items():
+        if not policy.clairvoyant:
+            Controller(name, 1, **_LIVE[kind])
+    _benchmarks(kind)
+    if kind == BY_CELL:
+        compiling.for_rarer_replays()
+
+
 def compile_all() -> Path:
     if (root := code_cache.cache_root()) is None:
         raise InputError("No folder can keep compiled code. Set NUMBA_CACHE_DIR to a writable one.")
-    with _helpers([[kind, *POLICIES] for kind in (CAPACITY, BY_CELL) if _is_uncompiled(kind)]):
+    others = CAPACITY, BY_CELL
+    with _helpers([["all", kind] for kind in others if _is_uncompiled(kind)]) as helpers:
         _solver(for_ray=True)
-        for kind, limits in _LIVE.items():
-            _benchmarks(kind)
-            _policies(kind, POLICIES)
-            for name, policy in POLICIES.items():
-                if not policy.clairvoyant:
-                    Controller(name, 1, **limits)
-        compiling.for_rarer_replays()
+        compiling.for_any_problem()
+        _whole_kind(BUDGET)
+        for helper in helpers:
+            helper.wait()
+    for kind in others:
+        _whole_kind(kind)
     return root
 
 
@@ -116,14 +128,15 @@ def _built_in_bases(policy: type[BasePolicy]) -> list[str]:
 
 
 @contextmanager
-def _helpers(jobs: list[list[str]]) -> Iterator[None]:
+def _helpers(jobs: list[list[str]]) -> Iterator[list["subprocess.Popen[bytes]"]]:
     """Start processes that compile. If one fails, we compile the rest ourselves."""
     environment = {"NUMBA_CACHE_DIR": str(code_cache.cache_root())}
     with ExitStack() as stack:
+        helpers = []
         for arguments in jobs:
-            helper = stack.enter_context(start_helper(__name__, arguments, environment))
-            stack.callback(helper.kill)
-        yield
+            helpers.append(stack.enter_context(start_helper(__name__, arguments, environment)))
+            stack.callback(helpers[-1].kill)
+        yield helpers
 
 
 def main() -> None:
@@ -131,6 +144,8 @@ def main() -> None:
     kind, *names = sys.argv[1:]
     if kind == "solver":
         _solver(for_ray=True)
+    elif kind == "all":
+        _whole_kind(*names)
     else:
         _policies(kind, names)
 

@@ -39,6 +39,9 @@ def open_store(uri: str) -> MlflowClient:
     refuse_other_revision(uri)
     if database := sqlite_file(uri):
         _create(database)
+        # MLflow keeps a store for each URI, so a relative one would miss a change of folder.
+        path = str(database).replace("%", "%25").replace("?", "%3F")
+        uri = f"sqlite:///{path}{''.join(uri.partition('?')[1:])}"
     return MlflowClient(uri)
 
 

@@ -112,9 +112,8 @@ def _loop_for(rule: Any, kind: str, code_digest: str) -> Loop:
     select = _step_of_rule(rule.select)
     admit = _step_of_rule(rule.admit)
     learn = _step_of_rule(rule.learn)
-    ended = _step_of_rule(rule.ended)
     by_cell, timed, may_hold = kind == BY_CELL, kind == CAPACITY, kind != BUDGET
-    decide_step = steps.decide_step(by_cell, may_hold)
+    ended = _step_of_rule(rule.ended) if may_hold else None
     settled = _step_of_rule((rule if by_cell else Rule).settled)
 
     def play(handle: Handle[State], own: Any, chunk: Handle[Arrivals]) -> int:
@@ -123,6 +122,7 @@ def _loop_for(rule: Any, kind: str, code_digest: str) -> Loop:
         accounts, plan, table = state.accounts, state.plan, arrivals.table
         totals, control = accounts.totals[0], plan.control[0]
         assert accounts.by_cell == by_cell and (by_cell or accounts.timed == timed)
+        unsettled = state.unsettled if by_cell else None
         stop = min(arrivals.start + len(arrivals.rewards), totals.horizon)
         while totals.period < stop:
             count = max(1, min(stop - totals.period, control.until - totals.period, _DRAWN_AHEAD))
@@ -145,8 +145,17 @@ def _loop_for(rule: Any, kind: str, code_digest: str) -> Loop:
                 if by_cell:
                     accounts.class_counts[totals.context] += 1
                 offer = _load(accounts, state.request, arrivals, row, np.uint64(choice))
-                methods, whom = (admit, learn, ended), control.admit
-                _, is_full = decide_step(state, own, methods, offer, planned, jitter[i], whom)
+                _, is_full = steps.decide(
+                    state,
+                    own,
+                    (admit, learn),
+                    ended,
+                    unsettled,
+                    offer,
+                    planned,
+                    jitter[i],
+                    control.admit,
+                )
                 while by_cell and settling.any_is_due(state.unsettled, accounts):
                     steps.settle(state, own, settled, settling.remove_first(state.unsettled), WHOLE)
                 if is_full:
@@ -177,11 +186,14 @@ def _loop_for(rule: Any, kind: str, code_digest: str) -> Loop:
         period = state.accounts.totals[0].period
         for j in range(len(consumption)):
             state.request.consumption[j] = consumption[j]
-        offer, methods = steps.Offer(k, reward, estimate, duration), (admit, learn, ended)
+        offer = steps.Offer(k, reward, estimate, duration)
+        unsettled = state.unsettled if by_cell else None
         jitter = tie_breakers(state.plan.tie_key, period, 1)[0]
         planned = _planned(state.plan, period)
         planned = steps.planned_for_class(state, planned, 1) if by_cell else planned
-        return decide_step(state, own, methods, offer, planned, jitter, whom)
+        return steps.decide(
+            state, own, (admit, learn), ended, unsettled, offer, planned, jitter, whom
+        )
 
     def settle(handle: Handle[State], own: Any, outcome: Outcome, parts: Any) -> None:
         steps.settle(borrowed(handle.state), own, settled, outcome, parts)

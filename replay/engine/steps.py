@@ -3,7 +3,6 @@
 A step takes longer to compile the more arrays it is passed, so some take only parts of the `State`.
 """
 
-from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -155,38 +154,44 @@ def _corrected(
     return Request(k, expected, use, estimate, frozen(priced), cost, quoted.fits, quoted.reward)
 
 
-@cache
-def decide_step(by_cell: bool, may_hold: bool) -> Any:
-    """The step for one kind of run. Numba never compiles the branches that the kind rules out."""
+@inlined
+def decide(
+    state: State,
+    own: Any,
+    methods: Any,
+    ended: Any,
+    unsettled: settling.Unsettled | None,
+    offer: Offer,
+    planned: int,
+    jitter: float,
+    admit: int,
+) -> tuple[bool, bool]:
+    """Decide the request whose consumption is in the buffer, as `ActivePlan`'s `admit` would.
 
-    def decide(
-        state: State, own: Any, methods: Any, offer: Offer, planned: int, jitter: float, admit: int
-    ) -> tuple[bool, bool]:
-        """Decide the request whose consumption is in the buffer, as `ActivePlan`'s `admit` would.
+    `ended` is None if nothing is ever held, and `unsettled` if the run has no cells. Numba then
+    doesn't compile the branches that need them, which saves half of its time.
 
-        Returns whether it is admitted, and whether an array must grow before the next request.
-        """
-        wants, learn, ended = methods
-        accounts, plan, buffer = state.accounts, state.plan, state.request
-        request = quoted = _priced(accounts, buffer, plan.price, offer, jitter)
-        if by_cell and accounts.late and plan.control[0].corrects:
-            request = _corrected(accounts, plan, buffer.corrected, quoted, offer.reward, jitter)
-        wanted = admit == ALL_THAT_FIT
-        if admit == BY_THE_RULE:
-            wanted = bool(wants(own, moment(state, planned), request))
-        if request.fits:
-            booking.spend(accounts, offer.reward, request.consumption, wanted)
-            if by_cell and wanted:
-                _serve(accounts, state.unsettled, buffer, offer)
-            if may_hold and accounts.timed and wanted:
-                _hold(state, own, ended, request, offer, planned)
-        else:
-            accounts.totals[0].blocked += wanted
-        if state.samples.limit:
-            sampling.keep(state.samples, accounts, quoted)
-        return wanted & request.fits, _end_period(state, own, learn, request, wanted, planned)
-
-    return inlined(decide)
+    Returns whether it is admitted, and whether an array must grow before the next request.
+    """
+    wants, learn = methods
+    accounts, plan, buffer = state.accounts, state.plan, state.request
+    request = quoted = _priced(accounts, buffer, plan.price, offer, jitter)
+    if unsettled is not None and accounts.late and plan.control[0].corrects:
+        request = _corrected(accounts, plan, buffer.corrected, quoted, offer.reward, jitter)
+    wanted = admit == ALL_THAT_FIT
+    if admit == BY_THE_RULE:
+        wanted = bool(wants(own, moment(state, planned), request))
+    if request.fits:
+        booking.spend(accounts, offer.reward, request.consumption, wanted)
+        if unsettled is not None and wanted:
+            _serve(accounts, unsettled, buffer, offer)
+        if ended is not None and accounts.timed and wanted:
+            _hold(state, own, ended, request, offer, planned)
+    else:
+        accounts.totals[0].blocked += wanted
+    if state.samples.limit:
+        sampling.keep(state.samples, accounts, quoted)
+    return wanted & request.fits, _end_period(state, own, learn, request, wanted, planned)
 
 
 @inlined

@@ -9,14 +9,15 @@ from pathlib import Path
 
 import psutil
 
+import spucb
 from benchmarks.servers import free_port
 from cluster.runtime.session import loopback_only, store_size
-from tests.support.sweeps import cli, ended, start, stored, write
+from tests.support.sweeps import cli, ended, play, start, write
 
 SMALL = 80 * 2**20
 
 
-def test_a_cluster_grows_from_no_workers_to_what_is_asked():
+def test_a_cluster_grows_from_no_workers_and_nodes_of_another_cpu_compile_and_earn_the_same():
     address = f"127.0.0.1:{free_port()}"
     worker = {"resources": {"CPU": 1, "object_store_memory": SMALL}, "max_workers": 4}
     config = {
@@ -57,6 +58,7 @@ def test_a_cluster_grows_from_no_workers_to_what_is_asked():
     with loopback_only() as private:
         environment = os.environ | {"HOME": private, "RAY_TMPDIR": private, "RAY_FAKE_CLUSTER": "1"}
         environment |= {"AUTOSCALER_UPDATE_INTERVAL_S": "1", "RAY_enable_autoscaler_v2": "0"}
+        on_nodes = {"NUMBA_CPU_NAME": "generic", "NUMBA_CACHE_DIR": str(Path("empty").absolute())}
         flags = [
             f"--autoscaling-config={write('cluster.json', json.dumps(config)).absolute()}",
             f"--port={address.partition(':')[2]}",
@@ -67,22 +69,31 @@ def test_a_cluster_grows_from_no_workers_to_what_is_asked():
         ]
         head = psutil.Popen(
             ["ray", "start", "--head", "--block", *flags],
-            env=environment,
+            env=environment | on_nodes,
             stdout=subprocess.PIPE,
             stderr=subprocess.STDOUT,
             text=True,
         )
         try:
             assert any("Ray runtime started" in line for line in head.stdout)
-            sweep = "example-1", "--workers=2", "--no-mlflow", "--out=o", f"--address={address}"
-            status, output = ended(start("run", *sweep, env=environment))
+            sweep = (
+                "--policy=oracle",
+                "--seeds=1-20",
+                "--workers=2",
+                "--no-mlflow",
+                "--out=o",
+                f"--address={address}",
+            )
+            status, output = ended(start("run", *sweep, f"--address={address}", env=environment))
             nodes = [each for each in head.children(recursive=True) if each.name() == "raylet"]
         finally:
             for process in [*head.children(recursive=True), head]:
                 with suppress(psutil.Error):
                     process.kill()
             head.wait()
-    assert status == 0 and stored("o") == 250, output
+    assert status == 0 and any(Path("empty").glob("*/loop.Rule.budget.play*")), output
+    ours = play("demo", policies="oracle", seeds="1-20")
+    assert spucb.load_results("o")["reward"].to_list() == ours["reward"].to_list()
     assert 2 <= len(nodes) - 1 < 4  # the autoscaler may answer one demand twice while it is placed
 
 

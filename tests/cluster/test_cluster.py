@@ -12,6 +12,7 @@ from polars.testing import assert_frame_equal
 
 import spucb
 from cluster.runtime.session import loopback_only, ray_session
+from policies.helpers.code_cache import cache_root
 from tests.support.ray_nodes import actors
 from tests.support.sweeps import cli, ended, slow_policy, start, stored, wait_for, write
 
@@ -23,6 +24,7 @@ def cluster():
     with loopback_only() as private, pytest.MonkeyPatch.context() as patch:
         patch.setenv("HOME", private)
         patch.setenv("RAY_TMPDIR", private)
+        patch.setenv("NUMBA_CACHE_DIR", str(cache_root()))  # as in an image, so no node compiles
         head = {"num_cpus": 0, "include_dashboard": False}
         nodes = Cluster(initialize_head=True, head_node_args=head)
         try:
