@@ -5,7 +5,7 @@ READY := .venv/ready
 # Or every process that Ray or a test starts would compile all its imports anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: run ui test test-quick lint bench bench-policies bench-capacity bench-history bench-routing
+.PHONY: run ui test test-all test-quick lint bench bench-policies bench-capacity bench-history bench-routing
 
 run: $(READY)
 	$(BIN)/spucb run $(ARGS)
@@ -14,9 +14,18 @@ ui: $(READY)
 	$(BIN)/spucb ui $(ARGS)
 
 # Three processes even on two cores, because the tests of Ray and MLflow often wait. Those come
-# first, so that no long test is left to run alone at the end.
+# first, so that no slow test is left to run alone at the end.
+PYTEST := $(BIN)/pytest -n 3 --dist loadfile --no-loadscope-reorder
+
+# The tests run side by side on small tables, where more threads would only spin.
+test test-all test-quick: export POLARS_MAX_THREADS = 1
+test test-all test-quick: export OPENBLAS_NUM_THREADS = 1
+
 test: $(READY)
-	$(BIN)/pytest -n 3 --dist loadfile --no-loadscope-reorder $(ARGS)
+	$(PYTEST) -m 'not long' $(ARGS)
+
+test-all: $(READY)
+	$(PYTEST) $(ARGS)
 
 test-quick: $(READY)
 	$(BIN)/pytest -n 2 -m 'not slow and not figures' $(ARGS)

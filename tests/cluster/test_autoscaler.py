@@ -8,6 +8,7 @@ from contextlib import suppress
 from pathlib import Path
 
 import psutil
+import pytest
 
 import spucb
 from benchmarks.servers import free_port
@@ -17,6 +18,7 @@ from tests.support.sweeps import cli, ended, play, start, write
 SMALL = 80 * 2**20
 
 
+@pytest.mark.long
 def test_a_cluster_grows_from_no_workers_and_nodes_of_another_cpu_compile_and_earn_the_same():
     address = f"127.0.0.1:{free_port()}"
     worker = {"resources": {"CPU": 1, "object_store_memory": SMALL}, "max_workers": 4}

@@ -113,6 +113,7 @@ class TestInOneSession:
             spucb.run(policy=Telling, seeds=1, horizon=9, workers=1, no_mlflow=True)
         assert "LookupError: {}" in str(raised.value)
 
+    @pytest.mark.long
     def test_a_users_rule_gives_the_same_bits(self):
         flags = {"policy": f"{documented('Rule')}:Pacing", "seeds": "1-3", "no_mlflow": True}
         here = spucb.run(local=True, out="here", **flags)
@@ -135,6 +136,7 @@ class TestInOneSession:
         assert len(killed) == 3
         assert_frame_equal(finished.runs, play("demo", **flags), check_exact=True)
 
+    @pytest.mark.long
     def test_a_run_that_kills_its_worker_fails_alone(self):
         class Handed(spucb.Planner):
             def plan(self, run):

@@ -13,6 +13,8 @@ from benchmarks.quality import ratios
 from policies.adaptive.forgetting import remembered
 from tests.support.shared import shared
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize(
     ("name", "least"),
@@ -48,7 +50,6 @@ def test_it_forgets_only_under_change(name, share):
 
 
 @pytest.mark.parametrize("name", ["plain", "drift: a high season", "drift: configurations swap"])
-@pytest.mark.slow
 def test_a_wrong_history_costs_little(name):
     without, right, doubled, halved = history.on_family(name, range(2), range(1))
     assert min(doubled, halved) >= without - 0.03 and right >= 0.96
@@ -101,7 +102,6 @@ def test_the_hotels_year():
 
 
 @pytest.mark.parametrize(("name", "randomised_lp"), [("1.0_4.0", 19_634), ("1.6_8.0", 27_204)])
-@pytest.mark.slow
 def test_an_airline(name, randomised_lp):
     airline = Airline.read(shared(f"history/rm_200_4_{name}.txt"))
     revenues = [airline.revenue("adaptive", 10, 1.0, seed) for seed in range(20)]

@@ -16,6 +16,8 @@ from replay.sweeps.sweep import prepare
 from tests.support.shared import alibaba_sample
 from tests.support.sweeps import mean, play, write
 
+pytestmark = pytest.mark.slow
+
 PAPERS = "sp-ucb-olp:alpha=1.5,c_g=0.0707,p_max=2"
 
 
@@ -61,7 +63,6 @@ def test_s4():
     assert runs["cr_hindsight"].max() <= 1
 
 
-@pytest.mark.slow
 def test_adaptive_on_s0():
     assert mean(play("s0", policies="adaptive", horizon=2000, seeds="1-200"), "regret") <= 20
 

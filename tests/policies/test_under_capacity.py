@@ -20,6 +20,8 @@ from tests.support.jobs import experiment, jobs, serve
 from tests.support.shared import shared
 from tests.support.sweeps import mean, play, write
 
+pytestmark = pytest.mark.slow
+
 LEANING = """
 horizon = 6000
 arrival_rate = 80
@@ -62,7 +64,6 @@ def test_adaptive_against_first_come(workload, lead):
     assert ours >= plain + lead
 
 
-@pytest.mark.slow
 def test_adaptive_is_safe_on_real_job_logs():
     folder = shared("jobs")
     runs = pl.concat(play(file) for file in [folder / "overasked.toml", *cases(folder)])

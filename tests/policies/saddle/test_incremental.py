@@ -12,6 +12,8 @@ from policies.saddle.solve import solve
 from replay.engine.run import Run, RunSetup
 from replay.scenarios.arrivals import Arrivals
 
+pytestmark = pytest.mark.slow
+
 STREAMS = ["steady", "drifting", "tied", "classes", "heavy-tailed", "outliers", "sparse"]
 
 

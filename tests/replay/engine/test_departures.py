@@ -13,6 +13,8 @@ from replay.sweeps.sweep import prepare
 from tests.support.jobs import experiment, jobs, serve
 from tests.support.sweeps import play, write
 
+pytestmark = pytest.mark.slow
+
 LIVE = [name for name, policy in POLICIES.items() if not policy.clairvoyant]
 MIXED = "[capacity]\ngpu = 5\n[budget]\ntotal.cpu = 25"
 seeds = st.integers(0, 9999)

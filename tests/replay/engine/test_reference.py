@@ -137,6 +137,7 @@ def test_the_engine_follows_the_model(kind, seed, capacities, classes, delay):
 
 @pytest.mark.parametrize("policy", [spucb.Adaptive, spucb.DualDescent])
 @given(st.integers(0, 9999), st.integers(0, 1), st.integers(0, 3), delays)
+@pytest.mark.slow
 def test_a_learner_decides_live_as_in_a_replay(policy, seed, capacities, classes, delay):
     drawn = case(seed, capacities, classes, delay)
     assert served(policy(), drawn) == decisions_of(replayed(policy(), drawn))
@@ -144,6 +145,7 @@ def test_a_learner_decides_live_as_in_a_replay(policy, seed, capacities, classes
 
 @pytest.mark.parametrize("policy", [spucb.Adaptive, spucb.DualDescent])
 @given(st.integers(0, 9999), st.integers(0, 1), st.integers(0, 20), st.integers(25, T))
+@pytest.mark.slow
 def test_no_decision_depends_on_an_outcome_that_has_not_come(policy, seed, held, delay, until):
     drawn = case(seed, held, 3, delay)
     before = decisions_of(replayed(policy(), drawn))

@@ -20,6 +20,8 @@ from tests.support.prompts import routing
 from tests.support.shared import ROOT
 from tests.support.sweeps import cli, documented, write
 
+pytestmark = pytest.mark.slow
+
 HERE = "--local", "--no-mlflow"
 QUIETLY = {"local": True, "no_mlflow": True}
 OPEN_ENDED = """

@@ -15,6 +15,8 @@ from tests.support.readings import experiment
 from tests.support.shared import ROOT
 from tests.support.sweeps import cli, play, write
 
+pytestmark = pytest.mark.slow
+
 HERE = ("--local", "--no-mlflow", "--out=o")
 MOODY = """
 from pathlib import Path

@@ -10,6 +10,8 @@ from tests.support.jobs import experiment, jobs
 from tests.support.shared import shared
 from tests.support.sweeps import cli, play
 
+pytestmark = pytest.mark.slow
+
 
 def lp_on_highs(workload, limits, held):
     """A row for every arrival and capacity. It shares no code with our solver."""

@@ -14,6 +14,8 @@ from tests.support.mlflow_store import logged
 from tests.support.numbered import ROWS, numbered
 from tests.support.sweeps import cli, documented, play, write
 
+pytestmark = pytest.mark.slow
+
 HERE = {"local": True, "no_mlflow": True, "out": "o"}
 
 

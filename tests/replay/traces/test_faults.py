@@ -18,6 +18,8 @@ from replay.traces.reading.files import zstd
 from tests.support.sweeps import cli, play, write
 from tests.support.traces import own_experiment, tarred
 
+pytestmark = pytest.mark.slow
+
 TABLE = pl.DataFrame({"t": range(12), "name": [f"n{n}" for n in range(12)], "x": range(1, 13)})
 CSV = TABLE.write_csv()
 
@@ -68,7 +70,6 @@ def test_form(form, block, monkeypatch):
     assert read(FORMS[form], settings='time = "t"') == list(range(1, 13))
 
 
-@pytest.mark.slow
 def test_a_seeded_fuzz_of_the_readers_gives_rows_or_clear_errors():
     random, outcomes = np.random.default_rng(0), set()
     for content in [

@@ -13,6 +13,8 @@ from replay.traces.formats import FORMATS
 from tests.support.sweeps import cli, play, write
 from tests.support.traces import tarred
 
+pytestmark = pytest.mark.slow
+
 
 class Mirror(BaseHTTPRequestHandler):
     def do_GET(self):

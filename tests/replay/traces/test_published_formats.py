@@ -5,6 +5,8 @@ import pytest
 from tests.support.shared import ROOT, shared
 from tests.support.sweeps import cli, mean, play, write
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize(
     ("file", "format", "rows"),

@@ -10,6 +10,8 @@ from replay.sweeps.sweep import prepare
 from tests.support.readings import JOBS, clock, experiment, guessed, iso, table, written
 from tests.support.sweeps import cli
 
+pytestmark = pytest.mark.slow
+
 
 def accounting(jobs=JOBS):
     """Each job with two steps, and then one that runs and one that never started."""

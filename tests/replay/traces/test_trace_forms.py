@@ -18,6 +18,8 @@ from replay.traces.reading import files
 from tests.support.sweeps import write
 from tests.support.traces import own_experiment, tarred, zipped
 
+pytestmark = pytest.mark.slow
+
 NAMES = FORMATS["alibaba-2018"].names
 HEADER = ",".join(NAMES) + "\n"
 

@@ -11,6 +11,8 @@ from replay.sweeps.sweep import prepare
 from tests.support.readings import JOBS, experiment, guessed, iso, table, written
 from tests.support.sweeps import cli, write
 
+pytestmark = pytest.mark.slow
+
 
 def read(cells, x="x", name="x"):
     content = pl.DataFrame({"n": range(len(cells)), name: cells}).write_csv()
