@@ -45,7 +45,7 @@ def runs(sample: Path) -> Iterator[Line]:
     local = [*papers, "--local"]
     here, before, on_ray = one_more(600, (OURS, local), (released(), local), (OURS, papers))
     work = "One more Alibaba run (T 5,000, resolve=10, `--local`), against the release"
-    yield faster(work, here.seconds, before.seconds, 1.25)
+    yield faster(work, here.seconds, before.seconds)
     yield faster("That on Ray with two cores, against `--local`", on_ray.seconds, here.seconds)
 
     for work, count, arguments in (

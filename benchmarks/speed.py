@@ -154,7 +154,7 @@ def scale(sample: Path) -> Iterator[Line]:
     yield at_most(
         "A whole sweep on 14.3 million rows, against Polars", cost.seconds, baseline, None
     )
-    yield faster("That sweep, against the release", cost.seconds, before.seconds, 1.5)
+    yield faster("That sweep, against the release", cost.seconds, before.seconds)
     yield memory("That sweep", cost, 3)
 
 

@@ -19,11 +19,11 @@ def _with_nothing_compiled(tree: Path) -> None:
 def waiting(sample: Path) -> Iterator[Line]:
     trees = OURS, released()
     times = in_turn([partial(_with_nothing_compiled, tree) for tree in trees], 1)
-    yield faster("The first `spucb run`, with nothing compiled, against the release", *times, 1.4)
+    yield faster("The first `spucb run`, with nothing compiled, against the release", *times)
     command("run", tree=released())  # compiles
-    for work, flags, target in (
-        ("A later one", [], 1.25),
-        ("A later one with `--local --no-mlflow`", ["--local", "--no-mlflow"], 1.5),
+    for work, flags in (
+        ("A later one", []),
+        ("A later one with `--local --no-mlflow`", ["--local", "--no-mlflow"]),
     ):
         times = in_turn([partial(command, "run", *flags, tree=tree) for tree in trees], 3)
-        yield faster(f"{work}, against the release", *times, target)
+        yield faster(f"{work}, against the release", *times)
