@@ -27,7 +27,8 @@ def verdict(view: SweepView) -> list[str]:
     if len(view.settings) > 1:
         where += f" ({presentation.setting(rho, horizon)})"
     earns = f"earns {best['cr']:.1%} of the {'bound' if view.capacities else 'benchmark'}"
-    sentences = [f"{where}, {name} {'leads: it ' if rivals else ''}{earns}."]
+    leads = rivals and best["cr"] != rivals[0]["cr"]
+    sentences = [f"{where}, {name} {'leads: it ' if leads else ''}{earns}."]
     if rivals:
         sentences.append(_margin(view, runs, best["label"], rivals[0]["label"]))
     sentences.append(_usage(view, runs.filter(label=best["label"]), best))
@@ -118,8 +119,14 @@ def _worth_of_the_class(view: SweepView, worth: float) -> str:
 
 
 def _overall(view: SweepView) -> str:
-    leaders = ranked(view.summary).unique(statistics.SETTING, keep="first")["label"]
+    learners = view.summary.filter(pl.col("policy") != "oracle")
+    best = learners.filter(pl.col("cr") == pl.col("cr").max().over(statistics.SETTING))
+    leaders = best.unique(statistics.SETTING, keep="none")["label"]
+    if leaders.is_empty():
+        return f"No policy leads by itself in any of the {len(view.settings)} settings."
     counts = leaders.value_counts().sort("count", "label", descending=[True, False]).head(3)
     (first, most), *others = counts.rows()
     rest = "".join(f", {view.short[label]} in {count}" for label, count in others)
+    if level := len(view.settings) - len(leaders):
+        rest += f", and in {level} the best are level"
     return f"{view.short[first]} leads in {most} of the {len(view.settings)} settings{rest}."

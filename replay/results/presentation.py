@@ -68,9 +68,12 @@ def count(mean: float) -> str:
 
 
 def limits(row: Mapping[str, Any], factor: float = 1.0) -> str:
-    """A row's capacities and budgets in their own amounts, such as "64 gpu, 512 mem"."""
+    """A row's capacities and budgets in their own amounts, such as "64 gpu, 512 mem".
+
+    With a `factor` they are an estimate, and get three digits.
+    """
     amounts = [
-        f"{amount(factor * value)} {column.removeprefix(kind)}"
+        f"{amount(value if factor == 1 else float(f'{factor * value:.3g}'))} {column.removeprefix(kind)}"
         for kind in ("capacity/", "budget/")
         for column, value in row.items()
         if column.startswith(kind)

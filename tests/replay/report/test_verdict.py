@@ -74,3 +74,12 @@ def test_what_init_invented_is_called_so_until_it_is_changed(timed):
             assert f"The {parts} still hold" in output and f"invented {parts}." in said()
         else:
             assert "invented" not in output + Path("o/report.html").read_text()
+
+
+def test_a_policy_that_is_level_with_another_is_not_said_to_lead():
+    file, frame = experiment("[capacity]\ngpu = 20\ncpu = 1000"), jobs(0, 3000).frame()
+    flags = {"trace": frame, "policy": ["adaptive", "first-come"], "seeds": 1}
+    spucb.run(file, rho=[1, 1000], **flags, **HERE)
+    assert "leads in 1 of the 2 settings, and in 1 the best are level" in said()
+    spucb.run(file, rho=[1000, 2000], **flags, **HERE)
+    assert "No policy leads by itself" in said() and "leads:" not in said()
