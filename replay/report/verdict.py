@@ -10,6 +10,7 @@ from replay.results import presentation, statistics, tables
 
 _LISTED = 4  # resources
 _NEARLY_ALL = 0.99
+_FAR = 2  # between two sizes further apart than this factor, a straight line is no estimate
 _LEVEL = 0.005  # a gain below this is too small to state as capacity
 
 
@@ -73,6 +74,11 @@ def _what_first_come_needs(view: SweepView, best: dict[str, Any]) -> list[str]:
     if earned.height < 2 or not earned["reward"][0] < best["reward"] or best["gain"] < _LEVEL:
         return []
     for (low, less), (high, more) in pairwise(earned.rows()):
+        if more >= best["reward"] and high > _FAR * low:
+            return [
+                f"To earn as much, first-come would need more than {view.limits(low, horizon)}, "
+                f"and at most {view.limits(high, horizon)}."
+            ]
         if more >= best["reward"]:
             factor = (low + (high - low) * (best["reward"] - less) / (more - less)) / rho
             return [

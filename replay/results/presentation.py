@@ -72,8 +72,12 @@ def limits(row: Mapping[str, Any], factor: float = 1.0) -> str:
 
     With a `factor` they are an estimate, and get three digits.
     """
+
+    def scaled(value: float) -> float:
+        return value if factor == 1 else float(f"{factor * value:.3g}")
+
     amounts = [
-        f"{amount(value if factor == 1 else float(f'{factor * value:.3g}'))} {column.removeprefix(kind)}"
+        f"{amount(scaled(value))} {column.removeprefix(kind)}"
         for kind in ("capacity/", "budget/")
         for column, value in row.items()
         if column.startswith(kind)

@@ -31,6 +31,8 @@ def test_it_is_about_the_cluster_that_one_owns_and_what_first_come_would_need():
 
     spucb.run(file, trace=frame, rho=[1, 1.01], **flags, **HERE)
     assert "Even with 20.2 gpu, 1,010 cpu, first-come earns less" in said()
+    spucb.run(file, trace=frame, rho=[1, 10], **flags, **HERE)
+    assert "more than 20 gpu, 1,000 cpu, and at most 200 gpu" in said()
 
 
 def test_one_seed_of_noisy_rewards_is_warned_of_and_a_group_is_counted_for_one_run():
@@ -78,7 +80,8 @@ def test_what_init_invented_is_called_so_until_it_is_changed(timed):
 
 def test_a_policy_that_is_level_with_another_is_not_said_to_lead():
     file, frame = experiment("[capacity]\ngpu = 20\ncpu = 1000"), jobs(0, 3000).frame()
-    flags = {"trace": frame, "policy": ["adaptive", "first-come"], "seeds": 1}
+    frame = frame.with_columns(pay=frame["pay"].abs() + 1)  # so with room, both admit all
+    flags = {"trace": frame, "policy": ["exponential:gamma=40", "first-come"], "seeds": 1}
     spucb.run(file, rho=[1, 1000], **flags, **HERE)
     assert "leads in 1 of the 2 settings, and in 1 the best are level" in said()
     spucb.run(file, rho=[1000, 2000], **flags, **HERE)
