@@ -16,7 +16,7 @@ from pathlib import Path
 
 import polars as pl
 
-COMMIT = "eb42d63"
+COMMIT = "8206e66"
 OURS = Path(__file__).resolve().parents[1]
 TRACES = {
     "alibaba": "alibaba-2018-batch_task.csv",

@@ -1,4 +1,4 @@
-"""What commits a7c839e (format 2) and eb42d63 (Controller format 3) stored opens, and goes on."""
+"""What a7c839e (format 2), eb42d63 (Controller format 3) and 8206e66 (4) stored goes on."""
 
 import json
 import pickle
@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 from replay.results.folder import ResultsFolder
+from tests.support.gateway import route
 from tests.support.jobs import jobs, serve
 from tests.support.shared import ROOT
 from tests.support.stored_policies import opened
@@ -36,7 +37,7 @@ def test_a_controller_with_a_history_and_open_tickets(file):
     assert not gate.decide(gate.open(31.0), 9.0, [7, 1], duration=1.0)
 
 
-@pytest.mark.parametrize("file", files("controllers-[23]/busy-*"))
+@pytest.mark.parametrize("file", files("controllers-[234]/busy-*"))
 @pytest.mark.slow
 def test_a_busy_controller_goes_on(file):
     """It is 300 jobs in, with some held and the last ticket undecided."""
@@ -76,3 +77,15 @@ def test_a_folder_with_groups(folder, rows):
     again = stored.runs(), stored.series().collect(), stored.groups().collect()
     assert [table.height for table in tables] == rows
     assert all(new.select(old.columns).equals(old) for old, new in zip(tables, again, strict=True))
+
+
+@pytest.mark.parametrize("file", files("controllers-4/late-*"))
+@pytest.mark.slow
+def test_a_gateway_goes_on(file):
+    """It has classes and late outcomes, and is 300 requests in, with tickets in every state."""
+    gate, expected = opened(FIXTURES / file), expected_of(file)
+    assert [[each.number, each.configuration] for each in gate.tickets] == expected["tickets"]
+    for name in ("remaining", "in_use", "price", "mixture"):
+        assert getattr(gate, name).tolist() == expected[name]
+    assert route(gate, 300, 600) == expected["decisions"]
+    assert gate.remaining.tolist() == expected["remaining_at_the_end"]

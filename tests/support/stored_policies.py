@@ -60,3 +60,25 @@ class Derived(spucb.Adaptive):
     def plan(self, run):
         self.plans = getattr(self, "plans", 0) + 1
         return super().plan(run)
+
+
+class Scores(NamedTuple):
+    earned: np.ndarray
+    served: np.ndarray
+
+
+class BestForClass(spucb.Rule):
+    """Learns from late outcomes which configuration earns most in each class."""
+
+    def start(self, run):
+        shape = len(run.contexts), run.configurations
+        self.state = Scores(np.ones(shape), np.ones(shape))
+
+    @staticmethod
+    def select(state, run):
+        return np.argmax(state.earned[run.context] / state.served[run.context])
+
+    @staticmethod
+    def settled(state, run, outcome):
+        state.earned[outcome.context, outcome.configuration] += outcome.reward
+        state.served[outcome.context, outcome.configuration] += 1
