@@ -21,10 +21,7 @@ PYTEST := $(BIN)/pytest -n 3 --dist loadfile --no-loadscope-reorder
 test test-all test-quick: export POLARS_MAX_THREADS = 1
 test test-all test-quick: export OPENBLAS_NUM_THREADS = 1
 
-test: $(READY)
-	$(PYTEST) -m 'not long' $(ARGS)
-
-test-all: $(READY)
+test test-all: $(READY)
 	$(PYTEST) $(ARGS)
 
 test-quick: $(READY)

@@ -24,6 +24,7 @@ TRACES = {
     "alibaba-gpu-2020": "pai_task_table.csv",
     "alibaba-gpu-2023": "alibaba-gpu-2023-openb_pod_list_default.csv",
     "azure-llm": "azure-llm-2023-code.csv",
+    "llm-routing": "../routing/test.jsonl",
 }
 TRACES |= {
     "alibaba-capacity": TRACES["alibaba"],

@@ -83,14 +83,14 @@ class MlflowServer:
             [sys.executable, "-P", "-m", "spucb", "ui", *flags],
             cwd=self._folder,
             start_new_session=True,
-            stdout=subprocess.DEVNULL,
+            stdout=subprocess.PIPE,
             stderr=subprocess.DEVNULL,
+            text=True,
         )
-        while self.process.poll() is None:
-            with suppress(OSError), urllib.request.urlopen(f"{self.url}/health", timeout=5):
-                return self
-            time.sleep(0.1)
-        raise RuntimeError("The MLflow server did not start.")
+        if not any(line.startswith(self.url) for line in self.process.stdout):
+            raise RuntimeError("The MLflow server did not start.")
+        urllib.request.urlopen(self.url, timeout=5).close()  # a link is printed only once it works
+        return self
 
     def send(self, number: int) -> None:
         """A signal to its process group."""

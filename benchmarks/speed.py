@@ -17,10 +17,11 @@ from pathlib import Path
 import numpy as np
 
 import spucb
+from benchmarks.against_release import engines
 from benchmarks.baselines import polars_sort, repeated
 from benchmarks.departures import capacity
 from benchmarks.logging_speed import tracking
-from benchmarks.long_runs import long_runs
+from benchmarks.long_runs import long_runs, whole_trace
 from benchmarks.marginal import PAPERS, runs
 from benchmarks.paper_lp import paper_lp
 from benchmarks.release import OURS, released
@@ -41,8 +42,8 @@ from benchmarks.timing import (
 from benchmarks.waiting import waiting
 from policies.base import Planning
 from policies.helpers.arrays import Floats
-from policies.saddle.problem import Answers, Problems
 from policies.samples import Samples
+from replay.sweeps.batch import Solver
 from replay.sweeps.sweep import prepare
 from replay.traces.spool import Spool
 
@@ -78,7 +79,7 @@ def solver(sample: Path) -> Iterator[Line]:
         prepare("alibaba", sample, policies=each)
         for each in (PAPERS, _Unscreened(alpha=0.01, resolve=10))
     )
-    ours, highs = seconds(one_run(sweep), 21), seconds(one_run(whole, _on_highs), 1)
+    ours, highs = seconds(one_run(sweep), 21), seconds(one_run(whole, _Highs()), 1)
     yield faster("An Alibaba run, resolve=10, against the same on HiGHS", ours, highs, 1000)
 
 
@@ -91,16 +92,12 @@ class _Unscreened(spucb.SpUcbOlp):
         return super().plan(view)
 
 
-def _on_highs(problems: Problems) -> Answers:
-    answers = []
-    for samples, budget, bonus, _ in problems:
+class _Highs(Solver):
+    def solve(self, problem: spucb.SaddleProblem) -> spucb.Saddle:
+        samples, budget, bonus, _ = problem
         every = range(len(samples.sizes))
-        answers.append(
-            paper_lp(
-                [*map(samples.rewards, every)], [*map(samples.consumptions, every)], budget, bonus
-            )
-        )
-    return answers
+        rewards, uses = [*map(samples.rewards, every)], [*map(samples.consumptions, every)]
+        return paper_lp(rewards, uses, budget, bonus)
 
 
 def engine(sample: Path) -> Iterator[Line]:
@@ -178,9 +175,11 @@ PARTS = {
     for part in (
         solver,
         engine,
+        engines,
         rules,
         runs,
         long_runs,
+        whole_trace,
         capacity,
         late,
         scale,

@@ -60,16 +60,19 @@ def duration(value: float) -> str:
     return f"{value * 1e9:.3g} ns"
 
 
-def command(*arguments: object, tree: Path = OURS, weigh: bool = False) -> Cost:
+def command(
+    *arguments: object, tree: Path = OURS, weigh: bool = False, before: Sequence[str] = ()
+) -> Cost:
     """Run the `spucb` of `tree` in an empty folder with an empty trace cache.
 
-    Watching its memory takes some of the CPU, and is done only to `weigh` it.
+    Watching its memory takes some of the CPU, and is done only to `weigh` it. `before` is a
+    command to run it under.
     """
     with tempfile.TemporaryDirectory() as folder, tempfile.TemporaryFile() as output:
         start = time.perf_counter()
         peak = 0
         process = psutil.Popen(
-            [sys.executable, "-P", "-m", "spucb", *map(str, arguments)],
+            [*before, sys.executable, "-P", "-m", "spucb", *map(str, arguments)],
             cwd=folder,
             env={**os.environ, "SPUCB_CACHE": folder, "PYTHONPATH": str(tree)},
             stdout=output,
@@ -118,7 +121,7 @@ def memory(work: str, cost: Cost, most: float) -> Line:
     return Line(f"{work}: memory", f"{cost.gib:.2f} GiB", "", "", f"≤ {most} GiB", cost.gib <= most)
 
 
-def one_run(sweep: Sweep, solve: Solver | None = None) -> Callable[[], float]:
+def one_run(sweep: Sweep, solver: Solver | None = None) -> Callable[[], float]:
     """A function that plays the sweep's only policy once, and returns its reward."""
     scenario, (policy,) = sweep.scenario, sweep.policies.values()
     setting = Setting(1, sweep.experiment.rho[0], min(scenario.limits))
@@ -126,7 +129,7 @@ def one_run(sweep: Sweep, solve: Solver | None = None) -> Callable[[], float]:
 
     def play() -> float:
         batch = RunBatch(scenario, sweep.rows, [Job("", policy, setting)], known)
-        result = batch.play(solve)
+        result = batch.play(solver)
         if result.failures:
             raise RuntimeError(*result.failures.values())
         return result.records[0]["reward"][-1]

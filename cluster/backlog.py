@@ -13,7 +13,6 @@ from replay.sweeps.sweep import Sweep
 
 MOST_RUNS = 256  # in a task: enough to make its own cost small beside theirs
 _MEMORY = 2**27  # bytes of samples and arrivals in a worker
-_SHARING = 4  # up to this many long runs may exceed that, to share trips to the solver
 _DECISION = 160  # bytes, in its table and in its file
 _SECONDS = 3.0  # that a task of users' policies should take; results are saved as tasks end
 # How often a lone run's worker may die before the run fails. Built-in policies don't crash, so they
@@ -28,8 +27,18 @@ def _runs_that_fit(sweep: Sweep, horizon: int) -> int:
     seeds_own = min(horizon, scenario.chunk_size) + scenario.history_size
     row = 8 * len(scenario.configurations) * (len(scenario.resources) + 1)
     told = _DECISION * horizon * len(specs) if sweep.decisions else 0
-    fitting = _MEMORY * len(specs) / (row * (kept + seeds_own) + told)
-    return max(1, int(fitting), min(_SHARING, int(_SHARING * fitting)))
+    return max(1, _MEMORY * len(specs) // (row * (kept + seeds_own) + told))
+
+
+def _slowest_first(task: Task) -> list[RunRow]:
+    """So that no long run is left to the end. Solves take the time, and users' code may too."""
+
+    def periods_for_a_solve(run: RunRow) -> float:
+        spec = task.policies[run[1]]
+        every = 0 if spec.code else spec.parameters.get("resolve")
+        return every if isinstance(every, int) else math.inf
+
+    return sorted(task.runs, key=periods_for_a_solve)
 
 
 class Backlog:
@@ -79,7 +88,7 @@ class Backlog:
 
     def done(self, task: Task, result: Done | Benchmarks, workers: int) -> None:
         if not isinstance(result, Done):
-            measured = Task(task.runs, task.policies, result)
+            measured = Task(_slowest_first(task), task.policies, result)
             self._tasks.extendleft(reversed(measured.split(self._pieces(task, workers))))
             return
         if self._paced:

@@ -4,9 +4,9 @@ import errno
 import os
 import re
 import signal
-import sys
 import threading
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, replace
 from enum import StrEnum
@@ -15,12 +15,10 @@ from pathlib import Path
 
 import polars as pl
 
-from cluster import warm_up
 from cluster.backlog import Backlog
-from cluster.figure_helper import FigureHelper
 from cluster.result_writer import ResultWriter
 from cluster.runtime.early_start import EarlyStart
-from cluster.runtime.session import find_cluster, ray_session, usable_cpus
+from cluster.runtime.session import find_cluster, ray_session
 from cluster.sweep_error import SweepError
 from cluster.tasks import TaskRunner
 from cluster.tracking.process_handle import TrackingProcess, TrackingState
@@ -28,7 +26,6 @@ from cluster.tracking.uri import Destination
 from policies.helpers import code_cache
 from policies.helpers.errors import InputError
 from replay.common.atomic import write_bytes
-from replay.engine.loop import kind_of
 from replay.results.caveats import caveats
 from replay.results.folder import ResultsFolder
 from replay.results.replacing import keep_replaced
@@ -38,8 +35,6 @@ from replay.sweeps.sweep import Sweep
 from replay.traces.source import Notify, silent
 
 _MOST_WORKERS = 10_000
-# In a larger sweep, figures take too small a share of the time to be worth a process's memory.
-_FEW_RUNS, _FEW_ARRIVALS = 10_000, 10**7
 
 
 @dataclass(frozen=True)
@@ -52,10 +47,14 @@ class RunOptions:
     workers: int | None = None
     mlflow: Destination | None = None
     chunk_size: int | None = None
+    shared_solver: bool = False
+    report: bool = True
 
     def __post_init__(self) -> None:
         if self.local and self.address:
             raise InputError("--local and --address exclude each other. Give one.")
+        if self.local and self.shared_solver:
+            raise InputError("--shared-solver is an actor on Ray, so leave out --local.")
         if self.workers is not None and not 1 <= self.workers <= _MOST_WORKERS:
             raise InputError(f"--workers must be from 1 to {_MOST_WORKERS:,}; got {self.workers}.")
 
@@ -95,6 +94,8 @@ class Finished:
     failures: dict[str, list[str]]  # by reason, the runs that it ended
     tracked: TrackingState | None
     caveats: list[str]
+    solves: int  # on Ray, of the runs that were played
+    sent: int  # how many of those the shared solver took
 
 
 @contextmanager
@@ -166,6 +167,7 @@ class _Driver:
 
     def run(self, again: bool, stack: ExitStack) -> Finished:
         folder, listener = self.folder, self.listener
+        stack.enter_context(code_cache.on_compiling(listener.compiling))
         run_list = run_list_for(self.sweep, folder, again, listener.note)
         if replaced := keep_replaced(folder, self.sweep, run_list):
             listener.note(replaced)
@@ -174,12 +176,10 @@ class _Driver:
         todo = missing.unique("run_id", keep="first", maintain_order=True)
         writer = ResultWriter(folder, todo, listener.progress)
         listener.planned(todo.height, run_list.height - missing.height)
-        tracking = figures = None
+        tracking = None
         if self.options.mlflow:
             tracking = stack.enter_context(TrackingProcess(folder.path, self.options.mlflow))
-        if _needs_a_figure_helper(run_list):
-            figures = stack.enter_context(FigureHelper(folder.path))
-        with ExitStack() as workers:  # Ray stops with this, after the table is shown
+        with ExitStack() as workers:  # Ray stops with this, while the report is drawn
             try:
                 with writer:
                     if todo.height:
@@ -195,18 +195,22 @@ class _Driver:
             if writer.failures:
                 text = "\n".join("\n".join([*n, reason]) for reason, n in writer.failures.items())
                 write_bytes(folder.path / "failures.txt", text.encode(errors="replace"))
-            if figures:
-                figures.start()
             notes = caveats(folder.manifest(), runs)
             listener.played(runs, notes)
-        if runs.height:
-            from replay.report.page import write_report  # Matplotlib is slow to load
-
-            write_report(folder, figures.share if figures else None)
+            drawing = stack.enter_context(ThreadPoolExecutor(1)).submit(self._report, runs)
+        drawing.result()
         listener.stage(Stage.LOGGING)
         tracked = tracking.finish(runs.height) if tracking else None
         failed = max(run_list.height - runs.height, sum(map(len, writer.failures.values())))
-        return Finished(folder.path, runs, failed, writer.failures, tracked, notes)
+        return Finished(
+            folder.path, runs, failed, writer.failures, tracked, notes, writer.solves, writer.sent
+        )
+
+    def _report(self, runs: pl.DataFrame) -> None:
+        if runs.height and self.options.report:
+            from replay.report.page import write_report  # Matplotlib is slow to load
+
+            write_report(self.folder)
 
     def _missing(self, run_list: pl.DataFrame) -> pl.DataFrame:
         stored = self.folder.finished()
@@ -218,13 +222,8 @@ class _Driver:
         sweep, options, listener = self.sweep, self.options, self.listener
         backlog = Backlog(sweep, writer.todo, writer.deliver)
         chunk_size = options.chunk_size or sweep.scenario.chunk_size
-        if options.address is None:
-            policies = sweep.policies.values()
-            kind = kind_of(sweep.scenario.timed, sweep.scenario.by_cell)
-            stack.enter_context(warm_up.in_background(policies, kind, for_ray=not options.local))
         if options.local:
             listener.stage(Stage.MEASURING)
-            stack.enter_context(code_cache.on_compiling(listener.compiling))
             runner = TaskRunner(sweep.scenario, sweep.rows, chunk_size, sweep.decisions)
             tick = partial(writer.tick, runner.arrivals_played)
             while task := backlog.next_task(workers=1):
@@ -237,11 +236,7 @@ class _Driver:
         session = stack.enter_context(ray_session(options.address, workers))
         stack.enter_context(interruptible())  # again, as Ray takes SIGTERM for itself as it starts
         listener.stage(Stage.MEASURING)
-        pool = Pool(sweep, backlog, chunk_size, workers, session, listener.note)
+        pool = Pool(
+            sweep, backlog, chunk_size, options.shared_solver, workers, session, listener.note
+        )
         pool.work(writer.tick, listener.compiling)
-
-
-def _needs_a_figure_helper(run_list: pl.DataFrame) -> bool:
-    """Not if Matplotlib is loaded already: a helper would save no time, and miss a user's style."""
-    small = run_list.height <= _FEW_RUNS and run_list["horizon"].sum() <= _FEW_ARRIVALS
-    return small and usable_cpus() > 1 and "matplotlib" not in sys.modules

@@ -24,6 +24,7 @@ class ResultWriter:
     ) -> None:
         self.todo = todo
         self.failures: dict[str, list[str]] = {}  # by reason, the runs that it ended
+        self.solves = self.sent = 0  # summed over the tasks: see `Done`
         self._folder = folder
         self._show = show
         self._shown = 0.0
@@ -45,6 +46,8 @@ class ResultWriter:
             if run_id in done.failures:
                 name = f"{label[:180]} | seed {seed} | {presentation.setting(rho, horizon)}"
                 self.failures.setdefault(done.failures[run_id], []).append(name)
+        self.solves += done.solves
+        self.sent += done.sent
         self._runs += len(task.runs)
         self._arrivals += len(task.runs) * task.horizon
 

@@ -57,6 +57,8 @@ class Done(NamedTuple):
     decisions: dict[str, bytes]
     failures: dict[str, str]
     seconds: float
+    solves: int = 0  # on Ray: the problems that its policies asked for, with each retry
+    sent: int = 0  # those that the shared solver took
 
 
 @dataclass

@@ -40,12 +40,17 @@ CAPACITY_VERSION = 2
 _IGNORE_PRICES = FirstCome, Random, Oracle
 
 
+def built_in_bases(policy: type) -> list[str]:
+    """The names of the built-in policies that `policy` is, or derives from."""
+    return [name for name, built_in in POLICIES.items() if issubclass(policy, built_in)]
+
+
 def versions_behind(policy: type, timed: bool = False) -> dict[str, int]:
-    """The versions of the built-in policies that `policy` is, or derives from.
+    """The versions of its `built_in_bases`.
 
     A first version is left out, so that ids are those from before policies had versions.
     """
-    versions = {name: VERSIONS[name] for name, cls in POLICIES.items() if issubclass(policy, cls)}
+    versions = {name: VERSIONS[name] for name in built_in_bases(policy)}
     if issubclass(policy, Planner) and policy not in POLICIES.values():
         versions["solver"] = SOLVER_VERSION
     if timed and policy not in _IGNORE_PRICES:

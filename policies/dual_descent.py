@@ -10,6 +10,7 @@ from policies.base import Moment, Request, Rule, RunView
 from policies.helpers import means
 from policies.helpers.arrays import Floats
 from policies.helpers.compiled import inlined
+from policies.helpers.hints import short_loops
 from policies.helpers.means import TOTAL
 from policies.helpers.parameters import NotNegative, Positive, parameters
 
@@ -57,6 +58,7 @@ class DualDescent(Rule):
     @staticmethod
     def select(state: Sums, run: Moment) -> int:
         """The configuration whose past admissions pay most at today's price, with a bonus."""
+        short_loops()
         doubt = math.sqrt(math.log(run.period + 1))
         radius = state.alpha * state.all_rewards[0, TOTAL] / run.period * doubt
         best = -np.inf
@@ -75,6 +77,7 @@ class DualDescent(Rule):
     @staticmethod
     def learn(state: Sums, run: Moment, request: Request, wanted: bool) -> None:
         """Move each price along its subgradient: the use asked for, less a period's budget."""
+        short_loops()
         size = means.add(state.all_rewards[0], abs(request.reward), np.inf)
         state.wanted_rewards[request.configuration] += math.copysign(size, request.reward) * wanted
         stride = state.step / math.sqrt(run.outlook) * state.all_rewards[0, TOTAL] / run.period
@@ -92,6 +95,7 @@ class DualDescent(Rule):
 @inlined
 def _shrink(state: Sums, run: Moment, stride: float) -> None:
     """Undo the effect of an early request, once later ones show that it was extreme."""
+    short_loops()
     most = state.all_rewards[0, TOTAL]
     for k in range(len(run.counts)):
         state.wanted_rewards[k] = min(max(state.wanted_rewards[k], -most), most)

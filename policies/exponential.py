@@ -8,6 +8,7 @@ import numpy as np
 from policies.base import Moment, Request, Rule, RunView
 from policies.helpers import means
 from policies.helpers.arrays import Floats
+from policies.helpers.hints import short_loops
 from policies.helpers.means import TOTAL
 from policies.helpers.parameters import NotNegative, configuration_index, parameters
 
@@ -48,6 +49,7 @@ class Exponential(Rule):
 
     @staticmethod
     def admit(state: Seen, run: Moment, request: Request) -> bool:
+        short_loops()
         means.add(state.rewards[0], max(request.reward, 0.0), np.inf)
         means.add(state.rewards[1], max(-request.reward, 0.0), np.inf)
         highest = squares = 0.0

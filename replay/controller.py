@@ -206,7 +206,7 @@ class Controller:
             run.enter_class(pending.context)
             if run.must_plan:
                 solve_inline(run.plan_again())
-            admitted = run.decide(k, reward, use, estimate, duration=math.inf)
+            admitted = run.decide(k, reward, use, estimate)
             run.close(k)
             if admitted and self._capacities:
                 pending.stay = Stay(k, reward, use, estimate, math.nan, run.tag, pending.context)
@@ -257,7 +257,7 @@ class Controller:
         is_whole = not (pending.awaits_reward or pending.awaits_use)
         pending.outcome = None if is_whole else outcome
         self._book.close_if_done(pending)
-        self._run.settle(outcome, (reward is not None, use is not None, is_whole))
+        self._run.settle(outcome, reward is not None, use is not None, is_whole)
 
     def release(self, ticket: Ticket, time: float | None = None) -> None:
         """Give back what an admitted request holds, or withdraw one that was never decided."""

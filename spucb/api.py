@@ -64,6 +64,8 @@ def run(
     tracking_uri: str | None = None,
     mlflow_experiment: str | None = None,
     no_mlflow: bool = False,
+    no_report: bool = False,
+    shared_solver: bool = False,
 ) -> pl.DataFrame:
     """Run a sweep as `spucb run` does, and return a row for each run.
 
@@ -76,7 +78,15 @@ def run(
     if policy is not None and policies is not None:
         raise InputError("policy and policies are two names for one thing. Give one.")
     mlflow = where_to_log(tracking_uri, mlflow_experiment, no_mlflow)
-    options = RunOptions(where_to_write(experiment, out), local, address, workers, mlflow)
+    options = RunOptions(
+        where_to_write(experiment, out),
+        local,
+        address,
+        workers,
+        mlflow,
+        shared_solver=shared_solver,
+        report=not no_report,
+    )
     chosen = policies if policy is None else policy
     flags: dict[str, Any] = {
         "policies": chosen,

@@ -97,6 +97,12 @@ def run(
     tracking_uri: Store = None,
     mlflow_experiment: MlflowExperiment = None,
     no_mlflow: Annotated[bool, typer.Option("--no-mlflow", help="Write only the folder.")] = False,
+    no_report: Annotated[
+        bool, typer.Option("--no-report", help="Write the tables, and draw nothing.")
+    ] = False,
+    shared_solver: Annotated[
+        bool, typer.Option("--shared-solver", help="Send the solver actor even the small problems.")
+    ] = False,
 ) -> None:
     """Run a sweep, or what its folder lacks of it. Flags replace the experiment's values.
 
@@ -109,7 +115,15 @@ def run(
     from spucb.api import where_to_log, where_to_write
 
     mlflow = where_to_log(tracking_uri, mlflow_experiment, no_mlflow)
-    options = RunOptions(where_to_write(experiment, out), local, address, workers, mlflow)
+    options = RunOptions(
+        where_to_write(experiment, out),
+        local,
+        address,
+        workers,
+        mlflow,
+        shared_solver=shared_solver,
+        report=not no_report,
+    )
     flags: dict[str, Any] = {
         "policies": policy,
         "seeds": seeds,
@@ -185,8 +199,8 @@ def ui(
         ui.check_free(port)
     except InputError as error:
         raise InputError(f"{error} If it already serves this store, open\n{link}") from None
-    say(f"The MLflow UI takes a few seconds to start, and Ctrl-C stops it. Open\n{link}")
-    ui.serve(store, port)
+    say("Starting the MLflow UI, which can take half a minute.")
+    ui.serve(store, port, when_up=f"It is up, and Ctrl-C stops it. Open\n{link}")
 
 
 @app.command()
@@ -316,7 +330,7 @@ def fetch(
 @app.command("compile")
 def compile_all() -> None:
     """Compile everything now, as when building a node's image."""
-    say("Compiling whatever is not cached. From nothing, that takes about two minutes.")
+    say("Compiling whatever is not cached. From nothing, that takes a minute or two.")
     say(f"Everything is compiled, and kept in {spucb.compile()}")
 
 

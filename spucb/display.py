@@ -1,5 +1,6 @@
 """What the commands show: a trace, a sweep under way, and its results."""
 
+import shlex
 import time
 from datetime import UTC, datetime
 from typing import Self
@@ -199,9 +200,13 @@ def _show_summary(runs: pl.DataFrame) -> None:
 
 def show_places(finished: Finished) -> None:
     """Where the results are."""
+    if finished.solves:
+        rest = ", and the workers did the rest" * (finished.sent < finished.solves)
+        say(f"The shared solver took {finished.sent:,} of {finished.solves:,} solves{rest}.")
     if finished.runs.height:
         say(f"Results  {finished.folder / 'runs.parquet'}")
-        say(f"Report   {finished.folder / 'report.html'}")
+        page, later = finished.folder / "report.html", shlex.quote(str(finished.folder))
+        say(f"Report   {page if page.exists() else f'spucb report {later}'}")
     if "runtime_resources" in finished.folder.absolute().parts:
         warn(f"Ray may delete {finished.folder.absolute()}. Give jobs an absolute --out.")
     tracked = finished.tracked

@@ -1,4 +1,4 @@
-"""What commit 09e8818 stored opens whole, and goes on as it would have."""
+"""What commit 09e8818 stored opens whole and goes on, and released runs keep their ids."""
 
 import gzip
 import json
@@ -11,7 +11,6 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from policies.catalogue import VERSIONS
 from tests.support.mlflow_store import logged
 from tests.support.shared import ROOT
 from tests.support.stored_policies import opened
@@ -22,44 +21,57 @@ EXPECTED = json.loads((FIXTURES / "controllers-1/expected.json").read_text())
 RUNS = json.loads((FIXTURES / "released-runs.json").read_text())
 
 
-def is_unchanged(label):
-    return VERSIONS.get(label.partition(":")[0], 1) == 1
+# The policies whose results have changed since, and so their ids.
+CHANGED = {
+    "09e8818": {"adaptive", "sp-ucb-olp", "greedy", "one-hot", "oracle"},
+    "8206e66": set(),
+}
+STORED = ["adaptive", "dual-descent", "greedy", "one-hot", "random", "reservoir", "sp-ucb-olp"]
+FILES = [f"{name}.{kind}" for name in [*STORED, "ucb-bwk"] for kind in ("npz", "pickle.gz")]
+RANDOM = np.random.default_rng(1)
+REWARDS, USES = RANDOM.random((300, 3)) * [1, 1.2, 0.8], RANDOM.random((300, 3, 2))
 
 
 def the_rest(gate, k):
     """A letter for each configuration, in upper case where the request is admitted."""
-    random, decisions = np.random.default_rng(1), ""
-    rewards, uses = random.random((300, 3)) * [1, 1.2, 0.8], random.random((300, 3, 2))
+    decisions = ""
     for period in range(120, 300):
         k = gate.select() if k is None else k
-        decisions += ("ABC" if gate.admit(rewards[period, k], uses[period, k]) else "abc")[k]
+        decisions += ("ABC" if gate.admit(REWARDS[period, k], USES[period, k]) else "abc")[k]
         k = None
     return decisions
 
 
-@pytest.mark.parametrize("file", sorted(path.name for path in FIXTURES.glob("controllers-1/*z")))
+def total(amounts, decisions):
+    return sum(amounts[t, "ABC".index(k)] for t, k in enumerate(decisions, 120) if k.isupper())
+
+
+@pytest.mark.parametrize("file", [*FILES, "planner.pickle.gz", "policy.pickle.gz"])
 def test_a_controller_goes_on(file):
     name = file.partition(".")[0]
     gate, expected = opened(FIXTURES / "controllers-1" / file), EXPECTED[name]
-    again = pickle.loads(pickle.dumps(gate))
+    again, left = pickle.loads(pickle.dumps(gate)), gate.remaining
     assert gate.period == 120
     decisions = the_rest(gate, expected["selected"])
     assert decisions == the_rest(again, expected["selected"])
+    assert gate.remaining == pytest.approx(left - total(USES, decisions))
     if name != "adaptive":
         assert decisions == expected["decisions"]
-    else:  # the plan in force is still the stored one
-        assert decisions[0] == expected["decisions"][0] and gate.remaining.min() < 2
+    else:  # it has changed, but it has the budget that it had, and makes as much of it
+        assert 0 <= (left - total(USES, expected["decisions"])).min() < 1
+        assert total(REWARDS, decisions) > 0.97 * total(REWARDS, expected["decisions"])
 
 
-@pytest.mark.parametrize("experiment", RUNS)
-def test_runs_keep_their_ids_and_rewards(experiment):
-    runs = play(experiment, policies=list(RUNS[experiment]), seeds=1, rho=0.7, horizon=400)
-    for label, run_id, reward in runs.select("label", "run_id", "reward").rows():
-        released_id, released_reward = RUNS[experiment][label]
-        assert (run_id == released_id) == is_unchanged(label)
-        # The oracle's price tied with some of its own requests, where CPUs differ in the last bit.
-        if label not in ("adaptive", "oracle"):
-            assert reward == pytest.approx(released_reward, rel=1e-12)
+@pytest.mark.parametrize(("commit", "experiment"), [(c, name) for c in RUNS for name in RUNS[c]])
+def test_runs_keep_their_ids_and_rewards(commit, experiment):
+    released = RUNS[commit][experiment]
+    runs = play(experiment, policies=list(released), seeds=1, rho=0.7, horizon=400)
+    assert runs["label"].to_list() == list(released)
+    for label, policy, run_id, reward in runs.select("label", "policy", "run_id", "reward").rows():
+        released_id, released_reward = released[label]
+        assert (run_id != released_id) == (policy in CHANGED[commit]), label
+        if run_id == released_id:
+            assert reward == pytest.approx(released_reward, rel=1e-12), label
 
 
 @pytest.mark.slow

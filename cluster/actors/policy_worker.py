@@ -6,11 +6,13 @@ from contextlib import closing
 
 import ray
 
-from cluster.actors.saddle_solver import SolverClient
 from cluster.actors.service import Service
+from cluster.actors.solver_client import SolverClient
 from cluster.actors.trace_stream import Blocks, StreamClient
 from cluster.tasks import Benchmarks, Done, Task, TaskRunner
 from policies.helpers.code_cache import is_compiling
+from replay.engine.compiling import for_replays
+from replay.engine.loop import Kind
 from replay.scenarios.scenario import Scenario
 
 
@@ -31,6 +33,7 @@ class PolicyWorker:
         blocks: Blocks,
         chunk_size: int,
         decisions: bool,
+        shared_solver: bool,
         home: str | None,
     ) -> None:
         if home:  # an embedded Ray has a private HOME, which users' policies shouldn't see
@@ -39,6 +42,7 @@ class PolicyWorker:
         scenario = copy.deepcopy(scenario)
         rows = StreamClient(stream_name(sweep), blocks)
         self._runner = TaskRunner(scenario, rows, chunk_size, decisions)
+        self._shared_solver = shared_solver
         self._solver = Service(solver_name(sweep, self.node()))
 
     def node(self) -> str:
@@ -49,5 +53,11 @@ class PolicyWorker:
         return self._runner.arrivals_played(), is_compiling()
 
     def run_task(self, task: Task) -> Done | Benchmarks:
-        with closing(SolverClient(self._solver)) as solver:
-            return self._runner.run_task(task, solver.solve)
+        # On a new node, benchmarks wait until the solver is compiled. Meanwhile, do the engine.
+        for name in (spec.name for spec in task.policies.values() if not spec.code):
+            for_replays(name, Kind(self._runner.scenario.timed, self._runner.scenario.by_cell))
+        with closing(SolverClient(self._solver, self._shared_solver)) as solver:
+            result = self._runner.run_task(task, solver)
+        if isinstance(result, Done):
+            return result._replace(solves=solver.in_place + solver.sent, sent=solver.sent)
+        return result

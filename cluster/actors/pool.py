@@ -96,6 +96,7 @@ class Pool:
         sweep: Sweep,
         backlog: Backlog,
         chunk_size: int,
+        shared_solver: bool,
         most: int | None,
         session: Session,
         say: Callable[[str], None],
@@ -103,6 +104,7 @@ class Pool:
         self._sweep = sweep
         self._backlog = backlog
         self._chunk_size = chunk_size
+        self._shared_solver = shared_solver
         self._most = most
         self._session = session
         self._watchdog = StartupWatchdog(say, session.embedded)
@@ -167,6 +169,7 @@ class Pool:
             self._blocks,
             self._chunk_size,
             self._sweep.decisions,
+            self._shared_solver,
             home,
         )
         self._workers.append(_Worker(actor, actor.node.remote(), self._failed_starts))

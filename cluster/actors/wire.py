@@ -11,8 +11,9 @@ import numpy as np
 
 from policies.helpers.arrays import Floats, Integers, lengthened
 from policies.helpers.compiled import compiled
+from policies.helpers.hints import short_loops
 from policies.saddle.columns import solve_into
-from policies.saddle.problem import CERTIFIED, Answers, Problems, Saddle
+from policies.saddle.problem import CERTIFIED, Answers, Problems, Saddle, SaddleProblem
 from policies.saddle.solve import OVERFLOW, solve_generally
 from policies.samples import Samples
 
@@ -39,6 +40,11 @@ def solve_by(ask: Callable[[bytes], bytes], problems: Problems) -> Answers:
         answers.append(saddle if saddle.gap < np.inf else ArithmeticError(OVERFLOW))
         at = end + 2
     return answers
+
+
+def compile_both_ends() -> None:
+    one = np.ones(1)
+    solve_by(answer, [SaddleProblem(Samples(np.ones((1, 1, 2, 1)), np.array([1])), one, one, one)])
 
 
 def answer(request: bytes) -> bytes:
@@ -122,6 +128,7 @@ def _unpack(
 @compiled
 def _solve_from(message: Floats, at: int, reply: Floats, filled: int) -> tuple[int, int]:
     """Solve until an answer isn't certified. Returns where that problem and that answer start."""
+    short_loops()
     while at < len(message):
         values, sizes, bonus, shares, budget, near, end = _unpack(message, at)
         own = reply[filled : filled + len(sizes) + len(budget) + 2]

@@ -7,7 +7,7 @@ from typing import Self
 
 from cluster.runtime.session import ray_session
 
-_LONG = 1.0  # seconds of reading. Before that, bad input shouldn't have to wait for Ray to stop.
+_LONG = 0.3  # seconds of reading. Before that, bad input shouldn't have to wait for Ray to stop.
 
 
 class EarlyStart:
@@ -28,7 +28,7 @@ class EarlyStart:
 
     def _keep(self, workers: int | None) -> None:
         # If it fails, the driver starts Ray in the usual way, and reports why.
-        with suppress(Exception), ray_session(None, workers):
+        with suppress(Exception), ray_session(None, workers, after_use=self._over.set):
             self._started.set()
             self._over.wait()
         self._started.set()

@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 
 from cluster.helper_process import ROOT, start_helper
 from cluster.runtime import internals
-from policies.helpers.code_cache import cache_root
+from policies.helpers.code_cache import ROOTS, cache_roots
 from policies.helpers.errors import InputError
 from replay.common.redact import redact
 from replay.plugins.origins import OUR_PACKAGES, name_clashes
@@ -97,7 +97,7 @@ def store_size(cpus: int) -> int:
 
 def _start_embedded(private: str, workers: int | None) -> None:
     cpus = workers or max(1, min(usable_cpus(), internals.cpus_within_quota()))
-    compiled = {"NUMBA_CACHE_DIR": str(root)} if (root := cache_root()) else {}
+    compiled = {ROOTS: os.pathsep.join(map(str, cache_roots()))}
     with _environment({"HOME": private, **compiled, **_REUSE_MEMORY}):
         _init(
             "local",
@@ -196,6 +196,7 @@ class Session(NamedTuple):
     embedded: bool
     # For actors. An upload expires in minutes, so it is asked for again as more are started.
     runtime_env: Callable[[], dict[str, Any]] = dict
+    after_use: Callable[[], None] = lambda: None  # called when a `ray_session` inside it ends
 
 
 def _join(address: str) -> None:
@@ -220,13 +221,17 @@ _own_session: list[Session] = []  # the one that we started, while it lasts
 
 
 @contextmanager
-def ray_session(address: str | None, workers: int | None) -> Iterator[Session]:
+def ray_session(
+    address: str | None, workers: int | None, after_use: Callable[[], None] = lambda: None
+) -> Iterator[Session]:
     """Be connected to Ray. A caller's own is used as it is."""
     import ray
 
     if ray.is_initialized():
         if _own_session:
-            yield _own_session[0]
+            with ExitStack() as stack:
+                stack.callback(_own_session[0].after_use)
+                yield _own_session[0]
         else:
             _refuse_name_clashes()
             yield Session(embedded=False, runtime_env=_shipping)
@@ -242,6 +247,6 @@ def ray_session(address: str | None, workers: int | None) -> Iterator[Session]:
             )
             stack.callback(ray.shutdown)
             _start_embedded(private, workers)
-        _own_session.append(Session(embedded=address is None))
+        _own_session.append(Session(embedded=address is None, after_use=after_use))
         stack.callback(_own_session.clear)
         yield _own_session[0]

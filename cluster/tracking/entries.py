@@ -108,7 +108,7 @@ class Entries:
             name: ", ".join(manifest[name])[:_LONGEST] for name in ("resources", "configurations")
         }
         tags = {f"spucb.version.{name}": version for name, version in manifest["versions"].items()}
-        tags["mlflow.note.content"] = "The report, its figures and the summary are under Artifacts."
+        tags["mlflow.note.content"] = "Any report, its figures and the summary are under Artifacts."
         name = self.prefix + presentation.title(manifest)
         if folder != manifest["experiment"]["name"]:
             name = f"{self.prefix}{folder[:40]} | {presentation.title(manifest)}"

@@ -6,21 +6,18 @@ import signal
 import socket
 import subprocess
 import sys
-import time
-from contextlib import closing, suppress
-from http.client import HTTPConnection
+from contextlib import suppress
 from pathlib import Path
 
 from sqlalchemy import NullPool, column, create_engine, func, select, table
 from sqlalchemy.exc import SQLAlchemyError
 
-from cluster.tracking import charts
+from cluster.tracking import charts, waiting
 from cluster.tracking.schema import refuse_other_revision
 from cluster.tracking.uri import QUIET, is_database, sqlite_file
+from cluster.tracking.waiting import HOST, comes_up
 from policies.helpers.errors import InputError
 from replay.common.redact import redact
-
-HOST = "127.0.0.1"
 
 
 def latest_sweep(uri: str) -> tuple[list[str], str | None]:
@@ -69,8 +66,12 @@ def check_free(port: int) -> None:
             ) from None
 
 
-def serve(uri: str, port: int) -> None:
-    """Become the server, so that whatever ends this command ends that too."""
+def serve(uri: str, port: int, when_up: str) -> None:
+    """Become the server, so that whatever ends this command ends that too.
+
+    A child prints `when_up` once the page answers.
+    """
+    subprocess.Popen([sys.executable, "-I", waiting.__file__, str(port), when_up])
     os.execve(sys.executable, *_command(uri, port))
 
 
@@ -85,13 +86,9 @@ def serve_in_background(uri: str, port: int) -> subprocess.Popen[bytes]:
         start_new_session=True,
     )
     atexit.register(stop, server)
-    while server.poll() is None:
-        with suppress(OSError), closing(HTTPConnection(HOST, port, timeout=5)) as connection:
-            connection.request("GET", "/health")
-            connection.getresponse()
-            return server
-        time.sleep(0.1)
-    raise InputError("The MLflow UI did not start. `spucb ui` in a terminal shows why.")
+    if not comes_up(port, lambda: server.poll() is None):
+        raise InputError("The MLflow UI did not start. `spucb ui` in a terminal shows why.")
+    return server
 
 
 def stop(server: subprocess.Popen[bytes]) -> None:

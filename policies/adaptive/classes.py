@@ -10,10 +10,12 @@ from collections.abc import Generator
 import numpy as np
 
 from policies.adaptive.cells import Cells
-from policies.adaptive.effects import Variances, indices, optimism, shrunk
+from policies.adaptive.effects import Variances, indices, shrunk
+from policies.adaptive.optimism import optimism, variances
 from policies.base import Plan, RunView
 from policies.helpers.arrays import Floats, Integers
-from policies.helpers.compiled import compiled
+from policies.helpers.compiled import compiled, inlined
+from policies.helpers.hints import short_loops
 from policies.helpers.keyed import JITTER
 from policies.saddle.problem import Saddle, SaddleProblem
 
@@ -76,6 +78,7 @@ def _evidence(counts: Integers, means: Floats, squares: Floats) -> float:
     Each configuration's statistic is about chi-squared, and Wilson and Hilferty's cube root makes
     that about normal.
     """
+    short_loops()
     highest = statistics = freedoms = 0.0
     for k in range(counts.shape[1]):
         count = total = within = between = 0.0
@@ -96,7 +99,7 @@ def _evidence(counts: Integers, means: Floats, squares: Floats) -> float:
     return max(highest, _as_normal(statistics, freedoms)) if freedoms else 0.0
 
 
-@compiled
+@inlined
 def _as_normal(statistic: float, freedom: float) -> float:
     variance = 2.0 / (9.0 * freedom)
     return ((statistic / freedom) ** (1 / 3) - 1.0 + variance) / math.sqrt(variance)
@@ -107,6 +110,7 @@ def _estimates(
     owned: Integers, means: Floats, squares: Floats, tries: Floats
 ) -> tuple[Floats, Floats]:
     """(C, K) the shrunk mean surpluses, and their optimism."""
+    short_loops()
     counts = owned.astype(np.float64)
     count = total = between = within = freedom = 0.0
     for c, k in indices(*owned.shape):
@@ -123,14 +127,8 @@ def _estimates(
     # A cell that was unlucky shows no surplus and so no variance, so it has at least its class's.
     overall = (within + _PRIOR * spread) / (freedom + _PRIOR)
     for c in range(len(counts)):
-        class_squares, class_freedom = _PRIOR * overall, _PRIOR
-        for k in range(counts.shape[1]):
-            class_squares += squares[c, k]
-            class_freedom += max(counts[c, k] - 1.0, 0.0)
-        usual = class_squares / class_freedom
-        for k in range(counts.shape[1]):
-            own = (squares[c, k] + _PRIOR * usual) / (max(counts[c, k] - 1.0, 0.0) + _PRIOR)
-            noise[c, k] = max(usual, own)
+        for k, variance in enumerate(variances(counts[c], squares[c], overall, _PRIOR)):
+            noise[c, k] = variance
     guess = Variances(_GUESS[0] * spread, _GUESS[1] * spread, _GUESS[2] * spread)
     expected, doubts = shrunk(means, counts, bonus, noise, guess)
     for c, k in indices(*owned.shape):

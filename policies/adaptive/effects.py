@@ -5,14 +5,14 @@ varies is estimated from the same means (empirical Bayes). So where classes say 
 are pooled, and where they say much each cell keeps its own mean.
 """
 
-import math
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from policies.helpers.arrays import Floats
-from policies.helpers.compiled import compiled, inlined
+from policies.helpers.compiled import called, inlined
+from policies.helpers.hints import short_loops
 
 # Typed, because NumPy's own annotations make an element that it indexes look like an array.
 indices: Callable[..., Iterator[tuple[int, ...]]] = np.ndindex
@@ -32,6 +32,7 @@ def _fit_rows(
     means: Floats, weights: Floats, others: Floats, prior: float, effects: Floats, doubts: Floats
 ) -> None:
     """Fill each row's effect and its posterior variance, given the effects of the columns."""
+    short_loops()
     for row in range(len(effects)):
         total, precision = 0.0, 1.0 / prior
         for column in range(len(others)):
@@ -44,6 +45,7 @@ def _fit_rows(
 @inlined
 def _variance_of(effects: Floats, doubts: Floats, last: float, guess: float) -> float:
     """MacKay's update, in which an effect counts as far as the data decide it."""
+    short_loops()
     squares, decided = _PRIOR * guess, _PRIOR
     for at in range(len(effects)):
         squares += effects[at] ** 2
@@ -53,12 +55,13 @@ def _variance_of(effects: Floats, doubts: Floats, last: float, guess: float) -> 
 
 @inlined
 def _weigh(counts: Floats, noise: Floats, of_cells: float, weights: Floats) -> None:
+    short_loops()
     for c in range(len(counts)):
         for k in range(counts.shape[1]):
             weights[c, k] = counts[c, k] / (counts[c, k] * of_cells + noise[c, k])
 
 
-@compiled
+@called
 def shrunk(
     means: Floats, counts: Floats, awaited: Floats, noise: Floats, guess: Variances
 ) -> tuple[Floats, Floats]:
@@ -66,6 +69,7 @@ def shrunk(
 
     All are (C, K). `noise` is the variance of one observation. It and each `guess` are positive.
     """
+    short_loops()
     classes, configurations = means.shape
     of_classes, of_configurations, of_cells = guess
     a, a_doubts = np.zeros(classes), np.zeros(classes)
@@ -109,12 +113,3 @@ def shrunk(
         borrowed = 1.0 - of_cells * weights[c, k]
         doubts[c, k] = borrowed * of_cells + borrowed**2 * (a_doubts[c] + b_doubts[k])
     return posterior, doubts
-
-
-@inlined
-def optimism(variance: float, noise: float, tries: float) -> float:
-    """The bonus of MOSS, for a mean that is known as well as from noise / variance observations,
-    and that could get `tries` of them.
-    """
-    worth = max(1.0, noise / variance) if variance > 0.0 else np.inf
-    return math.sqrt(2.0 * max(variance, 0.0) * math.log(max(1.0, tries / worth)))

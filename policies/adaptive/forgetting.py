@@ -13,7 +13,8 @@ import numpy as np
 from policies.adaptive.blocks import BLOCKS, COUNT, GROUPS, SURPLUS, USE, block_sums
 from policies.base import RunView
 from policies.helpers.arrays import Floats, Integers, read_only
-from policies.helpers.compiled import compiled
+from policies.helpers.compiled import called, compiled, inlined
+from policies.helpers.hints import short_loops
 from policies.samples import Samples
 
 # Thresholds, in standard errors. One full period of a wave stays below both.
@@ -67,9 +68,10 @@ class _Trend(NamedTuple):
     fewest: float  # the number of samples in the smallest group
 
 
-@compiled
+@called
 def _trend(sums: Floats, first: int, what: int) -> _Trend:
     """From block `first` on."""
+    short_loops()
     means, counts = np.zeros(GROUPS), np.zeros(GROUPS)
     total = 0.0
     for k in range(sums.shape[1]):
@@ -102,12 +104,12 @@ def _trend(sums: Floats, first: int, what: int) -> _Trend:
     return _Trend(level, scatter, tilt**2 / spread, by_step, slope, step_at, counts.min())
 
 
-@compiled
+@inlined
 def _edge(first: int, group: int) -> int:
     return first + (BLOCKS - first) * group // GROUPS
 
 
-@compiled
+@inlined
 def _is_significant(trend: _Trend, explained: float, errors: float) -> bool:
     noticeable = trend.scatter > GROUPS * (_LEAST_CHANGE * trend.level) ** 2
     return noticeable and explained * (GROUPS - 2) > errors**2 * (trend.scatter - explained)
@@ -116,6 +118,7 @@ def _is_significant(trend: _Trend, explained: float, errors: float) -> bool:
 @compiled
 def _changes(sums: Floats) -> tuple[int, int]:
     """The first block to keep, and the one from which a trend was last seen to run, or _NONE."""
+    short_loops()
     first: Any = np.int64(0)  # not a literal, for which Numba would compile `_trend` again
     trending = _NONE
     while BLOCKS - first >= GROUPS:
@@ -141,6 +144,7 @@ def _changes(sums: Floats) -> tuple[int, int]:
 @compiled
 def _growth(sums: Floats, first: int, what: int) -> float:
     """The logarithm of a measure's growth from block `first` on; 0 within two standard errors."""
+    short_loops()
     trend = _trend(sums, first, what)
     if not (trend.level > 0.0 and _is_significant(trend, trend.by_trend, 2.0)):
         return 0.0
@@ -171,6 +175,7 @@ def _kept(
 
     `growth` is that of rewards and of use in each period from `origin` on.
     """
+    short_loops()
     kept = np.empty((len(sizes), 1, values.shape[2], sizes.max()))
     counts = np.zeros(len(sizes), np.int64)
     for k, size in enumerate(sizes):

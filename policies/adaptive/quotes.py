@@ -11,11 +11,13 @@ import math
 import numpy as np
 
 from policies.adaptive.cells import Cells
-from policies.adaptive.effects import Variances, indices, optimism, shrunk
+from policies.adaptive.effects import Variances, indices, shrunk
+from policies.adaptive.optimism import optimism, variances
 from policies.base import Plan, Planning, RunView
 from policies.helpers import keyed, regression
 from policies.helpers.arrays import Floats, Integers
-from policies.helpers.compiled import compiled, inlined
+from policies.helpers.compiled import called, compiled, inlined
+from policies.helpers.hints import short_loops
 from policies.helpers.regression import (
     COUNT,
     INTERCEPT,
@@ -104,13 +106,14 @@ def _ratio(fit: Floats, otherwise: float) -> float:
     return fit[TRUTH] / fit[QUOTE] if fit[QUOTE] > 0.0 and fit[TRUTH] >= 0.0 else otherwise
 
 
-@compiled
+@called
 def _observed(fits: Floats, past: Floats, quotes: Floats, is_use: bool) -> Floats:
     """For one reward or use, (5, C, K): each cell's count, its mean truth at its mean quote, the
     sum of squares about its line, the line's slope, and the value that the quote alone suggests.
 
     Slopes are pooled within a configuration. For a use they are in proportion to the cell's mean.
     """
+    short_loops()
     classes, configurations = fits.shape[:2]
     quoted = truth = 0.0
     for c, k in indices(classes, configurations):
@@ -143,21 +146,7 @@ def _observed(fits: Floats, past: Floats, quotes: Floats, is_use: bool) -> Float
     return result
 
 
-@inlined
-def _noise(counts: Floats, squares: Floats, guess: float) -> Floats:
-    """(C, K) one outcome's variance: that of all cells, or the cell's own, shrunk, if more."""
-    total, freedom = _PRIOR * guess, _PRIOR
-    for c, k in indices(*counts.shape):
-        total += squares[c, k]
-        freedom += max(counts[c, k] - 1.0, 0.0)
-    noise, overall = np.empty(counts.shape), total / freedom
-    for c, k in indices(*counts.shape):
-        own = (squares[c, k] + _PRIOR * overall) / (max(counts[c, k] - 1.0, 0.0) + _PRIOR)
-        noise[c, k] = max(own, overall)
-    return noise
-
-
-@compiled
+@called
 def _uses(observed: Floats, quotes: Floats, awaited: Floats) -> tuple[Floats, Floats, Floats]:
     """(C, K) each cell's mean use, the variance of its logarithm, and that of one outcome's."""
     counts, means, squares, _, suggested = observed
@@ -169,14 +158,14 @@ def _uses(observed: Floats, quotes: Floats, awaited: Floats) -> tuple[Floats, Fl
             mean = max(means[c, k], _LEAST_USE * scales[c, k] / counts[c, k])
             logs[c, k] = math.log(mean / scales[c, k])
             relative[c, k] = squares[c, k] / mean**2
-    noise = _noise(counts, relative, 0.25)
+    noise = variances(counts, relative, 0.25, _PRIOR)
     uses, doubts = shrunk(logs, counts, awaited, noise, _USE_GUESS)
     for c, k in indices(*counts.shape):
         uses[c, k] = scales[c, k] * math.exp(uses[c, k])
     return uses, doubts, noise
 
 
-@compiled
+@called
 def _rewards(observed: Floats, awaited: Floats) -> tuple[Floats, Floats, Floats]:
     """Like `_uses`, with the variances of the rewards themselves."""
     counts, means, squares, _, suggested = observed
@@ -189,7 +178,7 @@ def _rewards(observed: Floats, awaited: Floats) -> tuple[Floats, Floats, Floats]
         size += suggested[c, k] ** 2 / counts.size
     # Before the first outcomes, rewards are taken to vary by a quarter of their size.
     spread = (total + _PRIOR * size / 16) / (count + _PRIOR) or 1.0
-    noise = _noise(counts, squares, spread)
+    noise = variances(counts, squares, spread, _PRIOR)
     guess = Variances(
         _REWARD_GUESS[0] * spread, _REWARD_GUESS[1] * spread, _REWARD_GUESS[2] * spread
     )
@@ -204,6 +193,7 @@ def _lines(
     fits: Floats, past: Floats, awaited: Floats, quotes: Floats, tries: Floats, left: Floats
 ) -> tuple[Floats, Floats]:
     """The plan's correction, and (d,) what the requests in flight may turn out to use."""
+    short_loops()
     classes, configurations, rows = fits.shape[:3]
     lines, owed = np.zeros((classes, configurations, rows, 2)), np.zeros(rows - 1)
     affordable, variance = np.full((classes, configurations), np.inf), np.zeros(rows - 1)

@@ -23,7 +23,7 @@ from policies.base import Moment, Request, Rule, RunView, Stay
 from policies.helpers import means
 from policies.helpers.arrays import Floats
 from policies.helpers.compiled import inlined
-from policies.helpers.departures import TOLERANCE, over_by
+from policies.helpers.departures import TOLERANCE, over_by, with_room
 
 # These were chosen together on the logs and workloads of `make bench-capacity`. Halving or doubling
 # one moves the logs' mean CR by about 0.003, but single cases by much more.
@@ -61,7 +61,7 @@ _TOTALS = np.dtype(
 
 class Votes(NamedTuple):
     totals: NDArray[Any]  # one record
-    clusters: shadows.Clusters
+    clusters: shadows.ShadowClusters
     predictor: durations.Predictor
     usual: Floats  # running means
     loads: Floats  # (d,) running means of share times duration
@@ -96,8 +96,9 @@ class Voting(Rule):
         """Compiled code can't grow the shadows' heap. Returns how many requests it has room for."""
         ahead, clusters = min(max(run.period, 64), _MOST_AHEAD), self.state.clusters
         needed = int(clusters.departures.size[0]) + ahead
-        if needed > len(clusters.holders):
-            self.state = self.state._replace(clusters=shadows.with_room(clusters, needed * 5 // 4))
+        if needed > len(clusters.departures.ends):
+            grown = clusters._replace(departures=with_room(clusters.departures, needed * 5 // 4))
+            self.state = self.state._replace(clusters=grown)
         return ahead
 
     def overestimate(self) -> float:

@@ -1,39 +1,26 @@
-"""The decorators for all compiled code."""
+"""The decorators for all compiled code. Its arithmetic is strictly IEEE, and it needs no GIL."""
 
-import threading
 from collections.abc import Callable
-from contextlib import nullcontext
 from typing import Any, TypeVar, cast
 
 import numba
 from numba.extending import register_jitable
 
-from policies.helpers import code_cache
+from policies.helpers.code_cache import keep_on_disk, sources_of
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-_OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
-# Always taken first. Otherwise two threads could take a file's lock and Numba's in opposite orders.
-_COMPILER = threading.RLock()
+_OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": True}
 
 
-def compiled(function: Function, cached: bool = True, **options: Any) -> Function:
-    """Compile on first use: once for a node, without the GIL, and with strict IEEE arithmetic."""
-    cached = cached and code_cache.cache_root() is not None
-    config: Any = numba.config
-    theirs = config.CACHE_LOCATOR_CLASSES
-    config.CACHE_LOCATOR_CLASSES = f"{code_cache.__name__}.Locator"
-    try:
-        dispatcher = numba.njit(cache=cached, **_OPTIONS, **options)(function)
-    finally:
-        config.CACHE_LOCATOR_CLASSES = theirs
-    compile_or_load = dispatcher.compile
+def compiled(function: Function, key: str | None = "", **options: Any) -> Function:
+    """A function that Python calls. It is compiled on first use, once for a node.
 
-    def compile_once(signature: Any) -> Any:
-        with _COMPILER, code_cache.compile_lock(function, signature) if cached else nullcontext():
-            return compile_or_load(signature)
-
-    dispatcher.compile = compile_once
+    `key` stands for any code that it calls and that its module doesn't import. With None, that is
+    unknown, and each process compiles it anew.
+    """
+    dispatcher = numba.njit(**_OPTIONS | options)(function)
+    keep_on_disk(dispatcher, None if key is None else sources_of(function.__module__) + key)
     return cast(Function, dispatcher)
 
 
@@ -42,6 +29,15 @@ def compiled_sum(function: Function) -> Function:
     return compiled(function, fastmath={"reassoc", "nsz"})
 
 
+def called(function: Function, **options: Any) -> Function:
+    """A function that compiled code calls. Called from Python, it is plain Python."""
+    return cast(Function, register_jitable(**_OPTIONS | options)(function))
+
+
 def inlined(function: Function, **options: Any) -> Function:
-    """A step of a hot loop, compiled into its callers. Called from Python, it is plain Python."""
-    return cast(Function, register_jitable(forceinline=True, **_OPTIONS, **options)(function))
+    """A step of a hot loop, compiled into its callers.
+
+    It counts no references, which makes it quick to compile. So it can't make an array, and may
+    return one only if that is `borrowed`.
+    """
+    return called(function, **{"forceinline": True, "_nrt": False} | options)

@@ -1,14 +1,13 @@
-"""A heap of the requests that are held, by the time at which they end.
+"""A heap of requests by the time at which they end, with a record and some amounts for each."""
 
-Each request has a slot, which is its row in whatever arrays the heap's owner keeps about it.
-"""
-
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import DTypeLike, NDArray
 
-from policies.helpers.arrays import Floats, Integers
+from policies.helpers.arrays import Floats, Integers, lengthened
 from policies.helpers.compiled import inlined
+from policies.helpers.hints import short_loops
 
 TOLERANCE = 1e-9  # a request fits if it passes a capacity by no more than this share
 _ROUNDING = 2 * np.finfo(np.float64).eps
@@ -18,19 +17,31 @@ class Departures(NamedTuple):
     size: Integers  # (1,) how many are held
     ends: Floats  # (room,) the heap
     slots: Integers  # (room,) the slot of each heap entry, and after those the free slots
+    # By slot. Older pickles lack these.
+    records: NDArray[Any] = np.zeros(0)
+    amounts: Floats = np.zeros((0, 0))
 
 
-def new_departures(room: int) -> Departures:
-    return Departures(np.zeros(1, np.int64), np.zeros(room), np.arange(room))
+def new_departures(room: int, record: DTypeLike, amounts: int) -> Departures:
+    by_slot = np.zeros(room, record), np.zeros((room, amounts))
+    return Departures(np.zeros(1, np.int64), np.zeros(room), np.arange(room), *by_slot)
 
 
 def with_room(departures: Departures, room: int) -> Departures:
-    grown = new_departures(room)
-    had = len(departures.ends)
-    grown.size[:] = departures.size
-    grown.ends[:had] = departures.ends
-    grown.slots[:had] = departures.slots
-    return grown
+    size, ends, slots, records, amounts = departures
+    slots = np.append(slots, np.arange(len(slots), room))
+    return Departures(
+        size.copy(),
+        lengthened(ends, room),
+        slots,
+        lengthened(records, room),
+        lengthened(amounts, room),
+    )
+
+
+@inlined
+def has_no_room(departures: Departures) -> bool:
+    return departures.size[0] == len(departures.ends)
 
 
 @inlined
@@ -45,11 +56,14 @@ def any_ends_by(departures: Departures, time: float) -> bool:
 
 
 @inlined
-def push(departures: Departures, end: float) -> int:
+def push(departures: Departures, end: float, amounts: Floats) -> int:
     """Add a request, for which there must be room, and return its slot."""
+    short_loops()
     ends, slots, at = departures.ends, departures.slots, departures.size[0]
     slot = slots[at]
     departures.size[0] += 1
+    for j in range(len(amounts)):
+        departures.amounts[slot, j] = amounts[j]
     while at > 0:
         parent = (at - 1) >> 1
         if ends[parent] <= end:
@@ -64,7 +78,7 @@ def push(departures: Departures, end: float) -> int:
 
 @inlined
 def pop(departures: Departures) -> int:
-    """Remove the request that ends first, and return its slot."""
+    """Remove the request that ends first, and return its slot, which is now the first free."""
     ends = departures.ends
     slots = departures.slots
     size = departures.size[0] - 1

@@ -2,11 +2,12 @@
 
 import hashlib
 import math
+from functools import partial
 
 import numpy as np
 
 from policies.helpers.arrays import Floats, Integers
-from policies.helpers.compiled import compiled
+from policies.helpers.compiled import compiled, inlined
 
 JITTER = 1e-6  # far above rounding error, and too small to change a ranking that matters
 _TURNS = 8  # rounds of the Feistel network: twice the usual least
@@ -32,6 +33,8 @@ _TAIL_BOTTOM = (
     2.445134137142996, 3.754408661907416, 1.0,
 )  # fmt: skip
 
+_draw = partial(compiled, forceinline=True)
+
 
 def key(seed: int, purpose: str) -> int:
     """The name of one stream of numbers."""
@@ -39,7 +42,7 @@ def key(seed: int, purpose: str) -> int:
     return int.from_bytes(digest, "little", signed=True)
 
 
-@compiled
+@_draw
 def uniform(stream: int, position: int) -> float:
     """A draw in (0, 1): the output of SplitMix64 at `position`."""
     bits = np.uint64(stream) + np.uint64(position) * _GOLDEN
@@ -49,19 +52,24 @@ def uniform(stream: int, position: int) -> float:
     return float(np.int64(bits >> np.uint64(12)) + 0.5) * 2.0**-52
 
 
-@compiled
+@_draw
 def even(stream: int, position: int) -> float:
     """A low-discrepancy draw in (0, 1): consecutive positions differ by the golden ratio."""
     bits = np.uint64(stream) + np.uint64(position) * _GOLDEN
     return float(np.int64(bits >> np.uint64(12)) + 0.5) * 2.0**-52
 
 
+@inlined
+def tie_breaker(stream: int, position: int) -> float:
+    """A factor within JITTER of 1. Policies see a reward times this; the accounts never do."""
+    return 1.0 + JITTER * (2.0 * uniform(stream, position) - 1.0)
+
+
 @compiled
 def tie_breakers(stream: int, start: int, count: int) -> Floats:
-    """Factors within JITTER of 1. Policies see rewards times these; the accounts never do."""
     factors = np.empty(count)
     for i in range(count):
-        factors[i] = 1.0 + JITTER * (2.0 * uniform(stream, start + i) - 1.0)
+        factors[i] = tie_breaker(stream, start + i)
     return factors
 
 
@@ -74,7 +82,7 @@ def uniforms(stream: int, start: int, count: int) -> Floats:
     return draws
 
 
-@compiled
+@inlined
 def _polynomial(c: tuple[float, ...], x: float) -> float:
     return ((((c[0] * x + c[1]) * x + c[2]) * x + c[3]) * x + c[4]) * x + c[5]
 

@@ -8,8 +8,8 @@ columns.
 import numpy as np
 
 from policies.helpers.arrays import Floats, Integers
-from policies.helpers.borrowing import borrowed
-from policies.helpers.compiled import compiled, inlined
+from policies.helpers.compiled import called, compiled
+from policies.helpers.hints import short_loops
 from policies.saddle.master import Master, add_columns, earned, new_master, optimise
 from policies.saddle.passes import admitted, objective, screen, workspace
 from policies.saddle.problem import split_bonus
@@ -21,7 +21,7 @@ _ROUGH = 2e-3  # the gap at which a subsample's price is good enough to screen a
 _EXACT = 1e-13  # the relative gap that is left to rounding
 
 
-@compiled
+@called
 def _generate(
     master: Master,
     values: Floats,
@@ -34,8 +34,7 @@ def _generate(
     means: Floats,
 ) -> None:
     """Add columns, starting at `price`, until the master is optimal; leave its price there."""
-    master, values, sizes, budget = borrowed((master, values, sizes, budget))
-    bonus, price, work, means = borrowed((bonus, price, work, means))
+    short_loops()
     duals = master.duals
     resources = len(budget)
     for turn in range(100 * (resources + 1)):
@@ -56,8 +55,9 @@ def _generate(
             return
 
 
-@inlined
+@called
 def _subsample(values: Floats, sizes: Integers, stride: int) -> tuple[Floats, Integers]:
+    short_loops()
     few = np.empty_like(sizes)
     longest = 1
     for k in range(len(sizes)):
@@ -88,6 +88,7 @@ def solve_into(
     `near` is a price to start from, or NaN. The gap is infinite for a problem that this method
     doesn't take: one with many resources, or with a budget that is spent.
     """
+    short_loops()
     cells = len(sizes)
     resources = len(budget)
     mixture, price = answer[:cells], answer[cells:-2]

@@ -12,13 +12,11 @@ from typing import NamedTuple
 import numpy as np
 
 from policies.helpers.arrays import Floats, Integers
-from policies.helpers.borrowing import borrowed
-from policies.helpers.compiled import compiled, inlined
-from policies.helpers.handles import Handle
+from policies.helpers.compiled import called, compiled, inlined
 from policies.saddle.shells import (
+    CENTRE,
     MOST_SHELLS,
     Shells,
-    centre_of,
     contains,
     cut,
     insert,
@@ -49,14 +47,14 @@ class Screen(NamedTuple):
 @inlined
 def _catch_up(screen: Screen) -> None:
     """Take in the samples that were replaced or added since the last solve."""
-    shells, values, sizes, log, first, _ = screen
+    shells, values, sizes, log = screen.shells, screen.values, screen.sizes, screen.log
     status, known = shells.status[0], shells.listed[0]
     changes = log.total[0] - status.replacements
     if changes > len(log.samples):  # the log no longer has them all
         status.innermost = 0
     for number in range(status.replacements, log.total[0] if status.innermost else 0):
         entry = number % len(log.samples)
-        k, sample = log.samples[entry, 0] - first, log.samples[entry, 1]
+        k, sample = log.samples[entry, 0] - screen.first, log.samples[entry, 1]
         if 0 <= k < len(sizes) and sample < known[k]:
             withdraw(shells, k, sample, log.values, np.int64(0), entry)
             insert(shells, k, sample, log.values, np.int64(1), entry)
@@ -72,7 +70,7 @@ def _catch_up(screen: Screen) -> None:
     status.work = max(status.work, _COST_OF_AN_INSERT * changes)
 
 
-@inlined
+@called
 def _gather(shells: Shells, values: Floats, sizes: Integers) -> tuple[Floats, Integers]:
     """The settled sums as one sample, then the listed samples, scaled to keep the whole's means."""
     innermost = shells.status[0].innermost
@@ -95,10 +93,9 @@ def _gather(shells: Shells, values: Floats, sizes: Integers) -> tuple[Floats, In
 
 
 @compiled
-def next_try(handle: Handle[Screen]) -> tuple[Floats, Integers]:
-    """The samples to solve for: all of them, while there is only shell 0."""
-    screen = borrowed(handle.state)
-    shells, values, sizes, _, _, budget = screen
+def next_try(screen: Screen) -> tuple[Floats, Integers] | None:
+    """The few samples to solve for. While there is only shell 0, it takes all of them."""
+    shells, values, budget = screen.shells, screen.values, screen.budget
     status = shells.status[0]
     _catch_up(screen)
     if status.innermost == MOST_SHELLS - 1:  # the inner ones have grown as large as the outer
@@ -106,21 +103,19 @@ def next_try(handle: Handle[Screen]) -> tuple[Floats, Integers]:
     most = np.inf if status.missed else max(_FEWEST * len(budget), 2.0 * status.work)
     while status.innermost < MOST_SHELLS - 1 and size_of(shells, status.innermost) > most:
         cut(shells, values, budget)
-    if status.innermost:
-        return _gather(shells, values, sizes)
-    return handle.state.values, handle.state.sizes
+    return _gather(shells, values, screen.sizes) if status.innermost else None
 
 
 @compiled
-def accept(handle: Handle[Screen], price: Floats, budget: Floats, certified: bool) -> bool:
+def accept(screen: Screen, price: Floats, budget: Floats, certified: bool) -> bool:
     """Whether a try's `price` solves the whole problem, which has that `budget`."""
-    shells = borrowed(handle.state.shells)
+    shells = screen.shells
     status = shells.status[0]
     for j in range(len(price) if status.innermost else 0):
         # A spent resource may have any price that is high enough. The few listed samples don't
         # show how high that is, but the centre does.
         if budget[j] == 0.0:
-            price[j] = max(price[j], centre_of(shells, status.innermost)[j])
+            price[j] = max(price[j], shells.regions[status.innermost, CENTRE, j])
     for shell in range(status.innermost, 0, -1):
         if not (certified and contains(shells, shell, price)):
             status.innermost = shell - 1
@@ -130,5 +125,5 @@ def accept(handle: Handle[Screen], price: Floats, budget: Floats, certified: boo
     status.work *= 1.0 - 1.0 / _REMEMBERED
     status.missed = False
     for j in range(len(price)):
-        centre_of(shells, np.int64(0))[j] = price[j]
+        shells.regions[0, CENTRE, j] = price[j]
     return True

@@ -2,11 +2,13 @@
 
 from policies.helpers.arrays import Floats, Integers
 from policies.helpers.compiled import inlined
+from policies.helpers.hints import short_loops
 
 
 @inlined
 def factor(matrix: Floats, swaps: Integers) -> None:
     """Overwrite `matrix` with its LU factors, by partial pivoting."""
+    short_loops()
     size = len(swaps)
     for j in range(size):
         pivot = j
@@ -26,6 +28,7 @@ def factor(matrix: Floats, swaps: Integers) -> None:
 @inlined
 def substitute(lu: Floats, swaps: Integers, x: Floats) -> None:
     """Overwrite the right-hand side `x` with the solution."""
+    short_loops()
     size = len(swaps)
     for i in range(size):
         x[i], x[swaps[i]] = x[swaps[i]], x[i]
@@ -40,6 +43,7 @@ def substitute(lu: Floats, swaps: Integers, x: Floats) -> None:
 @inlined
 def substitute_transposed(lu: Floats, swaps: Integers, x: Floats) -> None:
     """Like `substitute`, for the transposed matrix."""
+    short_loops()
     size = len(swaps)
     for i in range(size):
         for j in range(i):

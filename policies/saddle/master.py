@@ -12,7 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from policies.helpers.arrays import Floats, Integers
-from policies.helpers.compiled import inlined
+from policies.helpers.compiled import called, inlined
+from policies.helpers.hints import short_loops
 from policies.saddle.linear import factor, substitute, substitute_transposed
 from policies.saddle.passes import best_cell
 
@@ -37,6 +38,7 @@ class Master(NamedTuple):
 
 @inlined
 def _refactor(master: Master) -> None:
+    short_loops()
     columns, basis, lu, swaps, weights, duals, _, _, _, _ = master
     rows = len(basis)
     for i in range(rows):
@@ -52,9 +54,10 @@ def _refactor(master: Master) -> None:
             duals[basis[i]] = 0.0  # a resource with slack is exactly free
 
 
-@inlined
+@called
 def new_master(lead: Floats, shares: Floats, resources: int) -> Master:
     """The master that rejects everything, under each class's first cell with a `lead` of 0."""
+    short_loops()
     rows = resources + 1
     configurations = len(lead) // len(shares)
     capacity = 6 * rows + 2 * configurations if len(shares) == 1 else _KEPT * rows
@@ -82,6 +85,7 @@ def new_master(lead: Floats, shares: Floats, resources: int) -> Master:
 
 @inlined
 def _is_basic(basis: Integers, column: int) -> bool:
+    short_loops()
     found = False
     for i in range(len(basis)):
         found |= basis[i] == column
@@ -91,6 +95,7 @@ def _is_basic(basis: Integers, column: int) -> bool:
 @inlined
 def _offer(master: Master, cells: Integers, means: Floats, budget: Floats, bonus: Floats) -> None:
     """Keep the column that chooses `cells` (C,), if it would improve the master."""
+    short_loops()
     columns, basis, _, _, _, duals, mean, filled, choices, shares = master
     rows = len(basis)
     extra = 0.0
@@ -124,6 +129,7 @@ def add_columns(
     master: Master, means: Floats, price: Floats, budget: Floats, bonus: Floats
 ) -> None:
     """Offer every configuration's column, or with classes only the best one at `price`."""
+    short_loops()
     classes = len(master.shares)
     configurations = len(bonus) // classes
     cells = master.choices[0]  # scratch space, as the first column is a slack
@@ -137,6 +143,7 @@ def add_columns(
 
 @inlined
 def _entering(columns: Floats, filled: int, basis: Integers, duals: Floats) -> int:
+    short_loops()
     rows = len(basis)
     best = 0.0
     entering = -1
@@ -157,6 +164,7 @@ def _entering(columns: Floats, filled: int, basis: Integers, duals: Floats) -> i
 
 @inlined
 def _leaving(weights: Floats, direction: Floats) -> int:
+    short_loops()
     largest = 0.0
     step = np.inf
     leaving = -1
@@ -173,6 +181,7 @@ def _leaving(weights: Floats, direction: Floats) -> int:
 @inlined
 def optimise(master: Master) -> int:
     """Pivot until no column improves, and return how many pivots that took."""
+    short_loops()
     columns, basis, lu, swaps, weights, duals, direction, filled, _, _ = master
     limit = 10 * len(basis) + 20
     for pivots in range(limit):
@@ -193,6 +202,7 @@ def optimise(master: Master) -> int:
 @inlined
 def earned(master: Master, mixture: Floats) -> float:
     """Fill `mixture` and return a value that it surely earns, whatever rounding did to the LP."""
+    short_loops()
     columns, basis, _, _, weights, _, _, _, choices, _ = master
     rows = len(basis)
     total = 0.0

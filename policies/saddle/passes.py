@@ -12,16 +12,17 @@ samples at its price gives the upper bound.
 import numpy as np
 
 from policies.helpers.arrays import Floats, Integers
-from policies.helpers.borrowing import borrowed
-from policies.helpers.compiled import compiled, compiled_sum, inlined
+from policies.helpers.compiled import called, compiled, compiled_sum, inlined
+from policies.helpers.hints import borrowed, short_loops
 
 _PROBE_RANK = 12  # the band is read off this order statistic of a strided probe
 _TIE = 1e-12  # samples this close to the threshold are always near it
 
 
-@compiled
+@called
 def workspace(values: Floats, sizes: Integers) -> Floats:
     """A row of margins for each option, and a last row for closeness."""
+    short_loops()
     longest = 1
     for size in sizes:
         longest = max(longest, size)
@@ -83,6 +84,7 @@ def _add_admitted(values: Floats, k: int, size: int, work: Floats, totals: Float
 @compiled
 def admitted(values: Floats, sizes: Integers, price: Floats, work: Floats, means: Floats) -> None:
     """Fill `means` (K, 1 + d) with the mean reward and consumption admitted at `price`."""
+    short_loops()
     values, sizes, price, work, means = borrowed((values, sizes, price, work, means))
     for k in range(len(sizes)):
         for row in range(means.shape[1]):
@@ -99,6 +101,7 @@ def best_cell(
     means: Floats, first: int, stop: int, price: Floats, budget: Floats, bonus: Floats
 ) -> tuple[int, float]:
     """Which of those cells gives the highest objective at `price`, and that objective."""
+    short_loops()
     best, highest = first, -np.inf
     for cell in range(first, stop):
         value = means[cell, 0] + bonus[cell]
@@ -113,6 +116,7 @@ def best_cell(
 @inlined
 def objective(means: Floats, shares: Floats, price: Floats, budget: Floats, bonus: Floats) -> float:
     """The saddle objective at `price`, from the `means` admitted there."""
+    short_loops()
     configurations = len(bonus) // len(shares)
     total = 0.0
     for c in range(len(shares)):
@@ -123,9 +127,10 @@ def objective(means: Floats, shares: Floats, price: Floats, budget: Floats, bonu
     return total
 
 
-@inlined
+@called
 def about_nth_smallest(numbers: Floats, n: float) -> float:
     """The size that about `n` of the `numbers` fall under, from a strided probe."""
+    short_loops()
     if n >= len(numbers):
         return np.inf
     smallest = np.empty(_PROBE_RANK)
@@ -148,7 +153,7 @@ def _band(work: Floats, size: int, keep: float) -> float:
     return max(about_nth_smallest(work[-1][:size], keep), _TIE)
 
 
-@compiled
+@called
 def _split(
     values: Floats, k: int, size: int, band: float, work: Floats, small: Floats, near: Integers
 ) -> None:
@@ -157,6 +162,7 @@ def _split(
     Near samples past the capacity are summed into earlier ones. That is still a restriction of
     the whole problem, and it loses nothing when they are ties.
     """
+    short_loops()
     options = values.shape[1]
     rows = values.shape[2]
     room = small.shape[3] - 1
@@ -201,6 +207,7 @@ def screen_block(
 @compiled
 def rescale(small: Floats, near: Integers, sizes: Integers) -> Integers:
     """Make means over `small` equal means over the whole problem, and return its sizes."""
+    short_loops()
     kept = np.empty_like(near)
     for k in range(len(sizes)):
         kept[k] = min(near[k] + 1, small.shape[3])
@@ -212,11 +219,12 @@ def rescale(small: Floats, near: Integers, sizes: Integers) -> Integers:
     return kept
 
 
-@compiled
+@called
 def screen(
     values: Floats, sizes: Integers, price: Floats, reach: float, work: Floats
 ) -> tuple[Floats, Integers]:
     """The small problem that keeps about reach * sqrt(N) samples of each configuration."""
+    short_loops()
     longest = work.shape[1]
     room = int(min(longest, 2.0 * reach * np.sqrt(longest)))
     small = np.zeros((len(sizes), values.shape[1], values.shape[2], room + 1))

@@ -8,6 +8,7 @@ import numpy as np
 
 from policies.helpers.arrays import Floats
 from policies.helpers.compiled import compiled, inlined
+from policies.helpers.hints import short_loops
 from policies.samples import Samples
 
 CERTIFIED = 1e-9  # an answer is accepted when its gap is at most this share of its value
@@ -45,6 +46,7 @@ Answers = Sequence[Saddle | ArithmeticError]
 
 @compiled
 def is_solvable(budget: Floats, bonus: Floats) -> bool:
+    short_loops()
     sound = True
     for each in budget:
         sound &= each >= 0.0 and each < np.inf
@@ -59,6 +61,7 @@ def split_bonus(bonus: Floats, shares: Floats, lead: Floats) -> float:
 
     Only differences within a class matter to the solution, and a large bonus would cost digits.
     """
+    short_loops()
     configurations = len(bonus) // len(shares)
     mean = 0.0
     for c in range(len(shares)):

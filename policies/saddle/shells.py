@@ -16,7 +16,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from policies.helpers.arrays import Floats, Integers
-from policies.helpers.compiled import inlined
+from policies.helpers.compiled import called, inlined
+from policies.helpers.hints import short_loops
 from policies.helpers.keyed import JITTER
 from policies.saddle.passes import about_nth_smallest
 
@@ -36,7 +37,7 @@ _STATUS = np.dtype(
     align=True,
 )
 # The rows of `Shells.regions`.
-_CENTRE, _DIRECTION, _UNITS = range(3)
+CENTRE, _DIRECTION, _UNITS = range(3)
 
 
 class Shells(NamedTuple):
@@ -81,29 +82,25 @@ def size_of(shells: Shells, shell: int) -> int:
 
 
 @inlined
-def centre_of(shells: Shells, shell: Any) -> Floats:
-    return shells.regions[shell, _CENTRE]
-
-
-@inlined
 def contains(shells: Shells, shell: int, price: Floats) -> bool:
     """Whether the samples that it settles have those decisions at `price`."""
     region = shells.regions[shell]
     farthest = across = 0.0
     for j in range(len(price)):
-        move = price[j] - region[_CENTRE, j]
+        move = price[j] - region[CENTRE, j]
         farthest = max(farthest, abs(move) / region[_UNITS, j])
         across += move * region[_DIRECTION, j]
-    return (abs(across) if region[_DIRECTION, -1] else farthest) <= region[_CENTRE, -1]
+    return (abs(across) if region[_DIRECTION, -1] else farthest) <= region[CENTRE, -1]
 
 
 @inlined
 def _margin_and_size(region: Floats, values: Floats, k: int, i: Any) -> tuple[float, float]:
+    short_loops()
     margin = values[k, 0, 0, np.uint64(i)]
     size = 0.0
     for j in range(values.shape[2] - 1):
         use = values[k, 0, j + 1, np.uint64(i)]
-        margin -= region[_CENTRE, j] * use
+        margin -= region[CENTRE, j] * use
         size += region[_UNITS, j] * use
     return margin, size
 
@@ -111,6 +108,7 @@ def _margin_and_size(region: Floats, values: Floats, k: int, i: Any) -> tuple[fl
 @inlined
 def _slack(region: Floats, values: Floats, k: int, i: Any) -> float:
     """NaN for a sample that a slab can't settle, as its uses are in other proportions."""
+    short_loops()
     margin, size = _margin_and_size(region, values, k, i)
     slack = margin / size
     for j in range(values.shape[2] - 1 if region[_DIRECTION, -1] else 0):
@@ -134,7 +132,7 @@ def insert(shells: Shells, k: int, sample: int, values: Floats, row: Any, i: int
     """Take a sample inward from shell 0 until one settles it. It is values[row, 0, :, i]."""
     for shell in range(1, shells.status[0].innermost + 1):
         slack = _slack(shells.regions[shell], values, row, i)
-        if abs(slack) >= shells.regions[shell, _CENTRE, -1]:
+        if abs(slack) >= shells.regions[shell, CENTRE, -1]:
             for j in range(values.shape[2] if slack > 0.0 else 0):
                 shells.sums[shell, k, 0, j] += values[row, 0, j, i]
             return
@@ -185,15 +183,16 @@ def _orient_along_a_tie(shells: Shells, shell: int, values: Floats) -> float:
     return 1.0
 
 
-@inlined
+@called
 def cut(shells: Shells, values: Floats, budget: Floats) -> None:
     """Add an inner shell, around the latest solution's price."""
-    status, order, place, listed, sums, regions = shells
+    status, listed, sums, regions = shells.status, shells.listed, shells.sums, shells.regions
+    order, place = shells.order, shells.place
     outer = status[0].innermost
     shell = status[0].innermost = outer + 1
     region = regions[shell]
     for j in range(len(budget)):
-        region[_CENTRE, j] = regions[0, _CENTRE, j]
+        region[CENTRE, j] = regions[0, CENTRE, j]
         region[_UNITS, j] = 1.0 / budget[j]
     for k in range(0 if outer else len(order)):
         for i in range(listed[0, k]):
@@ -206,7 +205,7 @@ def cut(shells: Shells, values: Floats, budget: Floats) -> None:
         for i in range(listed[outer, k]):
             slacks[at + i] = _slack(region, values, k, np.int64(order[k, i]))
         at += listed[outer, k]
-    radius = region[_CENTRE, -1] = about_nth_smallest(slacks, share * len(slacks) / _SHRINK)
+    radius = region[CENTRE, -1] = about_nth_smallest(slacks, share * len(slacks) / _SHRINK)
 
     # These loops have no branch on a slack, which couldn't be predicted.
     at = 0

@@ -11,11 +11,12 @@ from policies.base import Plan
 from policies.helpers import keyed
 from policies.helpers.arrays import Floats, Integers
 from policies.helpers.compiled import compiled, inlined
+from policies.helpers.hints import short_loops
 
 NEVER = 2**62
 
-# Which requests to admit. The last is for a request that a policy in Python has refused.
-BY_THE_RULE, ALL_THAT_FIT, ONLY_OBSERVE, NONE = range(4)
+# Which requests to admit. A policy in Python is asked, and its answer is ALL_THAT_FIT or NONE.
+BY_THE_RULE, ALL_THAT_FIT, ONLY_OBSERVE, NONE, ASK = range(5)
 
 _CONTROL = np.dtype(
     [
@@ -85,6 +86,15 @@ def adopt(active: ActivePlan, plan: object, accounts: Accounts) -> None:
         )
 
 
+@compiled
+def adopt_choice(plan: ActivePlan, k: int) -> None:
+    """What a policy in Python selects is its plan, which is over after one period."""
+    for each in range(len(plan.mixture)):
+        plan.mixture[each] = each == k
+    control = plan.control[0]
+    control.until, control.admit, control.over = 0, ASK, False
+
+
 def _adopt_cells(
     active: ActivePlan, mixture: Floats, correction: Any, accounts: Accounts
 ) -> Floats:
@@ -118,6 +128,7 @@ def _begin(
     control: NDArray[Any], mixture: Floats, price: Floats, until: int, admit: int, evenly: bool
 ) -> bool:
     """Put a plan in force, if it is valid. One call here is quicker than four writes in Python."""
+    short_loops()
     total = 0.0
     valid = True
     for weight in mixture:
@@ -134,31 +145,15 @@ def _begin(
 
 
 @inlined
-def draw_for_class(plan: ActivePlan, context: int, position: int) -> int:
-    """The configuration of a class's `position`-th request."""
-    mixture, stream = plan.mixtures[context], plan.class_keys[context]
-    evenly = plan.control[0].evenly
+def draw(mixture: Floats, stream: int, evenly: bool, position: int) -> int:
+    """A weight of 0 is never drawn."""
+    short_loops()
     point = keyed.even(stream, position) if evenly else keyed.uniform(stream, position)
     choice, below = 0, 0.0
-    for k in range(len(mixture)):
-        if mixture[k] > 0.0 and below <= point:
-            choice = k
+    for k in range(len(mixture) - 1):  # with no branch, which couldn't be predicted
         below += mixture[k]
+        choice += below <= point
+    if mixture[np.uint64(choice)] == 0.0:  # the weights sum to a little less than 1
+        for k in range(len(mixture)):
+            choice = k if mixture[k] > 0.0 else choice
     return choice
-
-
-@compiled
-def draw(mixture: Floats, stream: int, evenly: bool, start: int, choices: Integers) -> None:
-    """Fill `choices` for the periods from `start` on. A weight of 0 is never drawn."""
-    points = np.empty(len(choices))
-    for i in range(len(choices)):
-        points[i] = keyed.even(stream, start + i) if evenly else keyed.uniform(stream, start + i)
-        choices[i] = 0
-    last = len(mixture) - 1
-    below = 0.0
-    while last > 0 and mixture[last] == 0.0:
-        last -= 1
-    for k in range(last):
-        below += mixture[k]
-        for i in range(len(choices)):
-            choices[i] += below <= points[i]

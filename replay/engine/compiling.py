@@ -8,8 +8,8 @@ from typing import Any
 import numba
 import numpy as np
 
-from policies.base import History, Outcome, Planner, Stay
-from policies.catalogue import POLICIES
+from policies.base import History, Outcome, Planner, Rule, Stay
+from policies.catalogue import POLICIES, built_in_bases
 from policies.first_come import FirstCome
 from policies.helpers import keyed
 from policies.helpers.arrays import read_only
@@ -19,77 +19,66 @@ from policies.saddle.problem import Saddle, SaddleProblem
 from policies.saddle.program import solve_with
 from policies.saddle.solve import solve
 from policies.samples import Samples
-from replay.engine.loop import BUDGET, BY_CELL, CAPACITY, WHOLE, next_due, schedule_release
+from replay.engine import holdings
+from replay.engine.loop import Kind
 from replay.engine.run import Run, RunSetup
 from replay.engine.solving import solve_inline
 from replay.scenarios.arrivals import Arrivals
 
 _REQUESTS = 400
-
-
-def _requests() -> Arrivals:
-    """One configuration and one resource. Rewards rise, so that `adaptive` finds a trend."""
-    rising = np.arange(1.0, _REQUESTS + 1)
-    table = np.column_stack([np.ones(_REQUESTS), rising])
-    columns, timing = np.zeros((1, 1), np.int64), np.array([[1, 0, 0]])
-    quotes = np.zeros((1, 2), np.int64)
-    return Arrivals(0, rising.reshape(-1, 1), read_only(table), columns, timing, quotes=quotes)
+_RISING = np.arange(1.0, _REQUESTS + 1)  # rewards and times, so that `adaptive` finds a trend
+_ONE = np.ones(1)
 
 
 def _any_solution(problem: SaddleProblem) -> Saddle:
-    return Saddle(
-        problem.samples.mixture_of(np.ones(len(problem.samples.sizes))), np.zeros(1), 0.0, 0.0
-    )
+    mixture = problem.samples.mixture_of(np.ones(len(problem.samples.sizes)))
+    return Saddle(mixture, np.zeros(1), 0.0, 0.0)
 
 
-def _setup(timed: bool) -> RunSetup:
-    return RunSetup(
+def _runs(name: str, kind: Kind, has_history: bool = False) -> list[Run]:
+    """Of one configuration and one resource, and between them with all that such runs can have."""
+    plain = RunSetup(
         configurations=1,
         limits=np.array([_REQUESTS / 2]),
-        held=np.array([timed]),
+        held=np.array([kind.timed]),
         horizon=_REQUESTS,
         seed=0,
-        optimum=Saddle(np.ones(1), np.zeros(1), 0.0, 0.0),
+        optimum=Saddle(_ONE, np.zeros(1), 0.0, 0.0),
         schedule=np.zeros(_REQUESTS, np.int16),
     )
-
-
-def _replay(name: str, setup: RunSetup) -> Run:
-    run = Run(POLICIES[name](), setup).start()
-    solve_inline(run.advance(_requests()), _any_solution)
-    return run
+    setups = [plain]
+    if kind.by_cell:  # late outcomes, and classes that say nothing
+        setups = [replace(plain, delay=0), replace(plain, contexts=("a", "b"))]
+    if kind.by_cell or has_history:
+        for reward in (1.0, np.nan):
+            past = History(read_only(np.array([[reward]])), read_only(np.ones((1, 1, 1))))
+            setups.append(replace(plain, history=past, contexts=("a",) * kind.by_cell))
+    return [Run(POLICIES[name](), each).start() for each in setups]
 
 
 @cache
-def for_a_policy(name: str, kind: str) -> None:
-    """All that the policy's replay needs, except the solver: another process may be on that."""
-    setup = _setup(timed=kind == CAPACITY)
-    setups = [setup]
-    if kind == BY_CELL:  # late outcomes, classes that say nothing, and a history with a gap
-        history = History(read_only(np.array([[np.nan]])), read_only(np.ones((1, 1, 1))))
-        setups = [
-            replace(setup, delay=0),
-            replace(setup, contexts=("a", "b")),
-            replace(setup, history=history, contexts=("a",)),
-        ]
-    for each in setups:
-        _replay(name, each)
+def for_replays(name: str, kind: Kind) -> None:
+    """All that a built-in policy's replays need, except the solver."""
+    table = read_only(np.column_stack([np.ones(_REQUESTS), _RISING]))
+    columns, timing, quotes = np.array([[0]]), np.array([[1, 0, 0]]), np.array([[0, 0]])
+    arrivals = Arrivals(0, _RISING.reshape(-1, 1), table, columns, timing, quotes=quotes)
+    for run in _runs(name, kind):
+        solve_inline(run.advance(arrivals), _any_solution)
 
 
-def for_rarer_replays() -> None:
-    """Late outcomes under capacity, and the step that hands them to a policy in Python."""
-    next_due(_replay("adaptive", replace(_setup(timed=True), delay=0)).handle)
-
-
-def a_problem() -> SaddleProblem:
-    one = np.ones(1)
-    return SaddleProblem(Samples.of([one], [one[:, None]]), one, one, one)
+@cache
+def _for_live_plans(name: str, kind: Kind, has_history: bool) -> None:
+    for run in _runs(name, kind, has_history):
+        for now in _RISING.tolist():
+            _, k = solve_inline(run.open(now, 0), _any_solution)
+            run.decide(k, now, _ONE, 1.0)
+            run.close(k)
 
 
 @cache
 def for_any_problem() -> None:
     """Every method of the solver, though the later ones are seldom needed."""
-    solve(problem := a_problem())
+    solve(problem := SaddleProblem(Samples.of([_ONE], [_ONE[:, None]]), _ONE))
     solve_with(interior, problem.samples, problem.budget, problem.budget)
     import_module("policies.saddle.highs")
 
@@ -100,21 +89,22 @@ def _for_arguments(function: Any, *arguments: object) -> None:
 
 def for_live_use(run: Run) -> None:
     """All that a Controller of this run may call, so that no request waits for the compiler."""
-    loop, own, use = run.loop, (run.handle, run.rule.state), np.zeros(1)
+    loop, own, use = run.loop, (run.reference, run.rule.state), np.zeros(1)
     _for_arguments(loop.choose, *own, 0)
-    _for_arguments(loop.decide, *own, 0, 0.0, use, 0.0, 0.0, 0)
+    _for_arguments(loop.decide, *own)
     if run.view.timed:
         _for_arguments(loop.pass_time, *own, 0.0)
-        _for_arguments(schedule_release, run.handle, Stay(0, 0.0, use, 0.0, 0.0), 0.0, 0.0)
+        _for_arguments(holdings.end_at, run.holdings, Stay(0, 0.0, use, 0.0, 0.0), 0.0, 0.0)
     if run.view.late:
         outcome = Outcome(0, 0, 0.0, read_only(use), 0.0, read_only(use), 0)
-        _for_arguments(loop.settle, *own, outcome, WHOLE)
-    if type(run.policy) in (FirstCome, Random):  # which solve nothing
-        for_a_policy("random", run.kind)
-    elif isinstance(run.policy, Planner):
-        # `adaptive` calls all that any planner does, and a user's planner may derive from it.
-        for_a_policy("adaptive", BUDGET)
-        if run.kind == BY_CELL or run.view.history is not None:
-            for_a_policy("adaptive", BY_CELL)
+        _for_arguments(loop.settle, *own, outcome, True, True, True)
+    if not isinstance(run.policy, Planner):
+        return
+    # Any other planner may do all that `greedy` does.
+    bases = built_in_bases(type(run.policy))
+    for name in bases if type(run.policy) in POLICIES.values() else [*bases, "greedy"]:
+        if not (POLICIES[name].clairvoyant or issubclass(POLICIES[name], Rule)):
+            _for_live_plans(name, run.kind, run.view.history is not None)
+    if type(run.policy) not in (FirstCome, Random):  # which solve nothing
         for_any_problem()
         keyed.tie_breakers(0, 0, 1)

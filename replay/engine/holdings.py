@@ -1,14 +1,12 @@
 """The stays that hold capacity, in the order in which they end."""
 
-from typing import Any, NamedTuple
-
 import numpy as np
-from numpy.typing import NDArray
 
+from policies.accounts import Accounts
 from policies.base import Stay
-from policies.helpers.arrays import Floats, lengthened
-from policies.helpers.compiled import inlined
-from policies.helpers.departures import Departures, new_departures, pop, push, with_room
+from policies.helpers.compiled import compiled, inlined
+from policies.helpers.departures import Departures, new_departures, pop, push
+from replay.engine import booking
 
 # The scalars of a `Stay`, with its start in place of its duration.
 _STAY = np.dtype(
@@ -19,50 +17,49 @@ _STAY = np.dtype(
 )
 
 
-class Holdings(NamedTuple):
-    departures: Departures
-    stays: NDArray[Any]  # (slots,)
-    consumptions: Floats  # (slots, d)
-
-
-def new_holdings(resources: int, room: int) -> Holdings:
-    return Holdings(new_departures(room), np.zeros(room, _STAY), np.zeros((room, resources)))
-
-
-def doubled(holdings: Holdings) -> Holdings:
-    departures, stays, consumptions = holdings
-    room = 2 * len(stays)
-    return Holdings(
-        with_room(departures, room), lengthened(stays, room), lengthened(consumptions, room)
-    )
+def new_holdings(resources: int, room: int) -> Departures:
+    return new_departures(room, _STAY, resources)
 
 
 @inlined
-def is_full(holdings: Holdings) -> bool:
-    return holdings.departures.size[0] == len(holdings.stays)
-
-
-@inlined
-def add(holdings: Holdings, stay: Stay, start: float, end: float) -> None:
-    slot = push(holdings.departures, end)
-    entry = holdings.stays[slot]
+def _end_at(holdings: Departures, stay: Stay, start: float, end: float) -> None:
+    entry = holdings.records[push(holdings, end, stay.consumption)]
     entry["configuration"] = stay.configuration
     entry["reward"] = stay.reward
     entry["estimate"] = stay.estimate
     entry["start"] = start
     entry["tag"] = stay.tag
     entry["context"] = stay.context
-    for j in range(len(stay.consumption)):
-        holdings.consumptions[slot, j] = stay.consumption[j]
+
+
+end_at = compiled(_end_at)  # for a live stay, once it is released
 
 
 @inlined
-def remove_first(holdings: Holdings) -> Stay:
-    """The stay that ends first."""
-    end = holdings.departures.ends[0]
-    slot = pop(holdings.departures)
-    entry, use = holdings.stays[slot], holdings.consumptions[slot]
+def _change_in_use(accounts: Accounts, stay: Stay, sign: float) -> None:
+    for j in range(len(stay.consumption)):
+        if booking.is_held(accounts, j):
+            booking.change_in_use(accounts, j, sign * stay.consumption[j])
+
+
+@inlined
+def hold(holdings: Departures, accounts: Accounts, stay: Stay, duration: float) -> None:
+    """Start a stay now. A live one has an infinite duration, and is held until it is released."""
+    _change_in_use(accounts, stay, 1.0)
+    if duration < np.inf:
+        now = accounts.totals[0].time
+        _end_at(holdings, stay, now, now + duration)
+
+
+@inlined
+def give_back_first(holdings: Departures, accounts: Accounts) -> Stay:
+    """End the stay that ends first."""
+    end = holdings.ends[0]
+    slot = pop(holdings)
+    entry, use = holdings.records[slot], holdings.amounts[slot]
     duration = end - entry.start
-    return Stay(
+    stay = Stay(
         entry.configuration, entry.reward, use, entry.estimate, duration, entry.tag, entry.context
     )
+    _change_in_use(accounts, stay, -1.0)
+    return stay

@@ -1,15 +1,16 @@
 """One run: a policy, its accounts, and the steps of a request.
 
 A request is decided in three steps: `pass_time`, `choose` and `decide`. A late outcome adds
-`settle`. A live `Controller` takes them one at a time, and so does a replay that must call Python
-for each request. Any other replay takes the same steps inside the compiled loop. Methods that may
-need a solve are generators that yield it, so the same code serves a local sweep, a Ray worker and
-a Controller.
+`settle`. A live `Controller` takes them one at a time, and a replay inside the compiled loop, which
+stops whenever it needs Python. Methods that may need a solve are generators that yield it, so the
+same code serves a local sweep, a Ray worker and a Controller.
 """
 
+import math
 import operator
 from dataclasses import dataclass, field
 from types import GeneratorType
+from typing import cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,7 +18,8 @@ from numpy.typing import NDArray
 from policies.base import BasePolicy, Bounds, History, Outcome, Planner, Policy, Rule, RunView, Stay
 from policies.helpers import keyed
 from policies.helpers.arrays import Floats, Integers, read_only
-from policies.helpers.handles import handle_of
+from policies.helpers.departures import Departures, has_no_room, with_room
+from policies.helpers.references import reference_to
 from policies.saddle.problem import Saddle
 from policies.samples import Samples, new_replacements
 from replay.common import limits
@@ -26,8 +28,8 @@ from replay.engine.booking import new_accounts
 from replay.engine.curves import POINTS, new_curves
 from replay.engine.decision_log import new_decision_log
 from replay.engine.solving import Screener, Solving
-from replay.engine.steps import State, new_buffer
-from replay.scenarios.arrivals import ARRIVES, DURATION, ESTIMATE, NO_CONTEXT, Arrivals
+from replay.engine.steps import NONE_CHOSEN, State, new_buffer
+from replay.scenarios.arrivals import Arrivals
 
 # The arrays start with this much room, and grow when they are full.
 _FIRST_SAMPLES, _FIRST_STAYS = 1000, 64
@@ -58,6 +60,17 @@ class RunSetup:
     until: float | None = None  # live, when the budgets end. Then `horizon` is only a first guess.
 
 
+def _doubled_if_full(departures: Departures) -> Departures:
+    room = len(departures.ends)
+    return with_room(departures, 2 * room) if room and has_no_room(departures) else departures
+
+
+def _is_told_in_python(policy: BasePolicy) -> bool:
+    """Whether it has a `settled` of its own that isn't compiled."""
+    method = getattr(type(policy), "settled", None)
+    return not isinstance(policy, Rule) and method not in (Planner.settled, Policy.settled)
+
+
 class Run:
     """Call `start`. Then feed `advance` chunks of any size, or take the steps of each request."""
 
@@ -69,9 +82,11 @@ class Run:
         self._max_samples = max(0, operator.index(policy.max_samples))
         classes, late = len(setup.contexts), setup.delay is not None
         self.accounts = new_accounts(count, setup.limits, setup.held, setup.horizon, classes, late)
-        self.kind = loop.kind_of(self.accounts.timed, self.accounts.by_cell)
+        self.kind = loop.Kind(self.accounts.timed, self.accounts.by_cell)
         self.holdings = holdings.new_holdings(resources, _FIRST_STAYS * self.accounts.timed)
-        self.unsettled = settling.new_unsettled(resources, setup.delay or 0, _FIRST_STAYS * late)
+        self.unsettled = settling.new_unsettled(
+            resources, setup.delay or 0, _FIRST_STAYS * late, _is_told_in_python(policy)
+        )
         self.plan = active_plan.new_plan(self.accounts, setup.seed, setup.contexts)
         self.curves = new_curves(count, resources, setup.horizon, setup.points)
         self.log = new_decision_log(setup.log_rows)
@@ -80,7 +95,10 @@ class Run:
         self._request = new_buffer(resources)
         self.totals = self.accounts.totals[0]
         self._control = self.plan.control[0]
-        self._control["over"] = isinstance(policy, Planner)
+        self._control["over"] = not isinstance(policy, Rule)
+        self._plans, self._is_asked = isinstance(policy, Planner), isinstance(policy, Policy)
+        if self._is_asked:
+            self._plan_reference, self._admit = reference_to(self.plan), self.plan.control["admit"]
         samples = Samples.empty(count, resources, min(self._max_samples, _FIRST_SAMPLES))
         samples.periods = np.empty((count, samples.values.shape[3]), np.int64)
         if classes:
@@ -114,10 +132,10 @@ class Run:
     def use_rule(self, rule: Rule) -> None:
         """Get ready to decide requests, by a rule that has been started."""
         self.rule = rule
-        self.loop = loop.loop_for(type(rule), self.kind, self._code_digest)
-        self._renew_handle()
+        self.loop = loop.loop_for(cast(type, type(rule)), self.kind, self._code_digest)
+        self._renew_reference()
 
-    def _renew_handle(self) -> None:
+    def _renew_reference(self) -> None:
         """Give the compiled steps the run's arrays. Needed again whenever one is replaced."""
         samples = self.view.samples
         arrays = sampling.SampleArrays(
@@ -140,7 +158,7 @@ class Run:
             self.log,
             self._request,
         )
-        self.handle = handle_of(self._state)
+        self.reference = reference_to(self._state)
         self.screener.follow(samples, self.replacements)
 
     def make_room(self) -> None:
@@ -148,57 +166,39 @@ class Run:
         view, limit = self.view, self._max_samples
         if view.period == view.horizon:
             return
-        if view.timed and holdings.is_full(self.holdings):
-            self.holdings = holdings.doubled(self.holdings)
-        if view.late and settling.is_full(self.unsettled):
-            self.unsettled = settling.doubled(self.unsettled)
+        self.holdings = _doubled_if_full(self.holdings)
+        self.unsettled = self.unsettled._replace(queue=_doubled_if_full(self.unsettled.queue))
         if sampling.is_full(self._state.samples, view.counts.max()):
             if (room := view.samples.values.shape[3]) < limit:
                 view.samples.grow(min(8 * room, limit, view.horizon))
             else:
                 # With more replacements than this between two solves, screening afresh is quicker.
                 self.replacements = new_replacements(view.resources, 64 + limit // 16)
-        self._renew_handle()
+        self._renew_reference()
 
     def advance(self, arrivals: Arrivals) -> Solving[None]:
         """Replay `arrivals`, which must hold the next period, to their end or the horizon."""
-        if isinstance(self.policy, Policy) or (self.accounts.late and self._is_told_in_python):
-            return (yield from self._advance_in_python(arrivals))
-        play, chunk = self.loop.play, handle_of(arrivals)
-        while (reason := play(self.handle, self.rule.state, chunk)) != loop.OUT_OF_ARRIVALS:
-            if reason == loop.PLAN_OVER:
+        play, chunk = self.loop.play, reference_to(arrivals)
+        while (reason := play(self.reference, self.rule.state, chunk)) != loop.OUT_OF_ARRIVALS:
+            if reason == loop.PLAN_OVER and self._plans:
                 yield from self.plan_again()
+            elif reason == loop.PLAN_OVER:
+                self._ask_to_select()
+            elif reason == loop.ASKING:
+                self._ask_to_admit()
+            elif reason == loop.TELLING:
+                self._tell(settling.last_removed(self.unsettled))
             elif reason == loop.OUT_OF_ROOM:
                 self.make_room()
             else:
-                raise ValueError(f"select() must return one of 0 to {len(self.plan.mixture) - 1}.")
+                raise self._no_such_configuration()
 
-    def _advance_in_python(self, arrivals: Arrivals) -> Solving[None]:
-        timed, late, estimate, duration = self.accounts.timed, self.accounts.late, 0.0, 0.0
-        plans = isinstance(self.policy, Planner)
-        for period in range(self.view.period, min(arrivals.stop, self.view.horizon)):
-            row = period - arrivals.start
-            cells = arrivals.table[row]
-            if arrivals.context != NO_CONTEXT:
-                self.enter_class(int(cells[arrivals.context]))
-            if timed:
-                self.pass_time(cells.item(arrivals.timing[0, ARRIVES]))
-            if plans and self.must_plan:
-                yield from self.plan_again()
-            k = self.choose(period)
-            if timed:
-                estimate, duration = cells[arrivals.timing[k, [ESTIMATE, DURATION]]].tolist()
-            reward, use = arrivals.rewards.item(row, k), cells[arrivals.columns[k]]
-            if late:
-                self._request.truth[:] = reward, *use
-                reward, use = cells.item(arrivals.quotes[k, 0]), cells[arrivals.quotes[k, 1:]]
-            self.decide(k, reward, use, estimate, duration)
-            while late and (outcome := loop.next_due(self.handle)):
-                self.settle(outcome)
+    def _no_such_configuration(self) -> ValueError:
+        return ValueError(f"select() must return one of 0 to {len(self.plan.mixture) - 1}.")
 
     @property
     def must_plan(self) -> bool:
-        return isinstance(self.policy, Planner) and self._control["over"]
+        return self._plans and self._control["over"]
 
     def plan_again(self) -> Solving[None]:
         """Put a `Planner`'s next plan in force."""
@@ -215,10 +215,34 @@ class Run:
                 plan = finished.value
         active_plan.adopt(self.plan, plan, self.accounts)
 
+    # The methods of a policy in Python.
+
+    def _ask_to_select(self) -> None:
+        k = operator.index(self.policy.select(self.view))  # type: ignore[attr-defined]
+        if not 0 <= k < (count := len(self.plan.mixture)):
+            raise ValueError(f"select() returned {k}, not one of 0 to {count - 1}.")
+        active_plan.adopt_choice(self._plan_reference, k)
+
+    def _ask_to_admit(self) -> None:
+        policy, request = cast(Policy, self.policy), self._request
+        k, reward, self.view.estimate, _ = request.offer.item()
+        wanted = policy.admit(self.view, k, reward, request.consumption.copy())
+        if wanted is None:
+            raise TypeError("admit() returned None. It must return True or False.")
+        if policy.price is not None:
+            self.plan.price[:] = policy.price
+        self._admit[0] = active_plan.ALL_THAT_FIT if wanted else active_plan.NONE
+
+    def _tell(self, outcome: Outcome) -> None:
+        own = (np.array(each) if np.ndim(each) else np.asarray(each).item() for each in outcome)
+        self.policy.settled(self.view, Outcome._make(own))  # type: ignore[attr-defined]
+
+    # Live, many requests may be open at once, and be decided, settled or released in any order.
+
     def pass_time(self, now: float | None) -> None:
         """Free whatever has ended by `now`. Under budgets alone, time doesn't matter."""
         if self.accounts.timed and now is not None:
-            self.loop.pass_time(self.handle, self.rule.state, now)
+            self.loop.pass_time(self.reference, self.rule.state, now)
 
     def enter_class(self, context: int) -> None:
         """Say which class the current request has."""
@@ -227,58 +251,30 @@ class Run:
 
     def choose(self, position: int) -> int:
         """The configuration of the `position`-th request."""
-        if isinstance(self.policy, Policy):
-            k = operator.index(self.policy.select(self.view))
-        else:
-            k = operator.index(self.loop.choose(self.handle, self.rule.state, position))
-        mixture = self.plan.mixture
-        if not 0 <= k < len(mixture):
-            raise ValueError(f"select() returned {k}, not one of 0 to {len(mixture) - 1}.")
-        if isinstance(self.policy, Policy):
-            mixture.fill(0.0)
-            mixture[k] = 1.0
-        if self.accounts.by_cell:
-            self.accounts.class_counts[self.view.context] += 1
+        if self._is_asked:
+            self._ask_to_select()
+        if (k := self.loop.choose(self.reference, self.rule.state, position)) == NONE_CHOSEN:
+            raise self._no_such_configuration()
         return k
 
-    def decide(self, k: int, reward: float, use: Floats, estimate: float, duration: float) -> bool:
-        """Whether the request is admitted. An infinite `duration` lasts until `release`."""
-        if isinstance(self.policy, Policy):
-            whom = self._ask(self.policy, k, reward, use.copy(), estimate)
-        else:
-            whom = int(self._control["admit"])
-        admitted, is_full = self.loop.decide(
-            self.handle, self.rule.state, k, reward, use, estimate, duration, whom
-        )
+    def decide(self, k: int, reward: float, use: Floats, estimate: float) -> bool:
+        """Whether the request is admitted. Any capacity is then held until `release`."""
+        self._request.offer[0] = k, reward, estimate, math.inf
+        self._request.consumption[:] = use
+        if self._is_asked:
+            self._ask_to_admit()
+        admitted, is_full = self.loop.decide(self.reference, self.rule.state)
         if is_full:
             self.make_room()
         return admitted
 
-    def _ask(self, policy: Policy, k: int, reward: float, use: Floats, estimate: float) -> int:
-        self.view.estimate = estimate
-        wanted = policy.admit(self.view, k, reward, use)
-        if wanted is None:
-            raise TypeError("admit() returned None. It must return True or False.")
-        if policy.price is not None:
-            self.plan.price[:] = policy.price
-        return active_plan.ALL_THAT_FIT if wanted else active_plan.NONE
-
-    @property
-    def _is_told_in_python(self) -> bool:
-        """Whether the policy has a `settled` of its own that isn't compiled."""
-        method = getattr(type(self.policy), "settled", None)
-        return not isinstance(self.policy, Rule) and method not in (Planner.settled, Policy.settled)
-
-    def settle(self, outcome: Outcome, parts: tuple[bool, bool, bool] = loop.WHOLE) -> None:
-        """Replace quotes by the truth. `steps.settle` explains the `parts`."""
+    def settle(self, outcome: Outcome, of_reward: bool, of_use: bool, is_whole: bool) -> None:
+        """Replace the quote of the reward, or of the use, or both, by the truth."""
         use, quote = read_only(outcome.consumption), read_only(outcome.quoted_consumption)
         outcome = outcome._replace(consumption=use, quoted_consumption=quote)
-        self.loop.settle(self.handle, self.rule.state, outcome, parts)
-        if parts[-1] and self._is_told_in_python:
-            own = outcome._replace(consumption=use.copy(), quoted_consumption=quote.copy())
-            self.policy.settled(self.view, own)  # type: ignore[attr-defined]
-
-    # Live, many requests may be open at once, and be decided or released in any order.
+        self.loop.settle(self.reference, self.rule.state, outcome, of_reward, of_use, is_whole)
+        if is_whole and self.unsettled.is_told:
+            self._tell(outcome)
 
     def open(self, now: float | None, context: int) -> Solving[tuple[int, int]]:
         """The number and configuration of a new request, which is pending until `close`."""
@@ -308,7 +304,7 @@ class Run:
         totals["horizon"] = totals["outlook"] = horizon
         if abs(horizon - self._control["horizon"]) > _REVISED * (horizon - self.view.period):
             self._control["horizon"] = horizon
-            self._control["over"] = isinstance(self.policy, Planner)
+            self._control["over"] = self._plans
 
     @property
     def taken(self) -> int:
@@ -318,7 +314,7 @@ class Run:
     def _plan_is_used_up(self, opened: int) -> bool:
         """A plan for one period, as in a warm-up, serves one request however many are pending."""
         return (
-            isinstance(self.policy, Planner)
+            self._plans
             and self._control["until"] <= self.view.period + 1
             and opened > self._control["made_at"]
             and bool(self.accounts.pending.any())
@@ -334,5 +330,5 @@ class Run:
         return self._request.tag.item()
 
     def release(self, stay: Stay, start: float, now: float) -> None:
-        loop.schedule_release(self.handle, stay, start, now)
+        holdings.end_at(self.holdings, stay, start, now)
         self.pass_time(now)

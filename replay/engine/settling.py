@@ -4,16 +4,14 @@ Live, the caller brings each truth. A replay has it at once, and keeps it from t
 kind of queue that departures wait in, with periods for times.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from policies.accounts import Accounts
 from policies.base import Outcome
 from policies.helpers import regression
-from policies.helpers.arrays import Floats, Integers, lengthened
-from policies.helpers.borrowing import frozen
+from policies.helpers.arrays import Floats, Integers
 from policies.helpers.compiled import inlined
 from policies.helpers.departures import (
     TOLERANCE,
@@ -22,8 +20,8 @@ from policies.helpers.departures import (
     new_departures,
     pop,
     push,
-    with_room,
 )
+from policies.helpers.hints import frozen
 from replay.engine.active_plan import NEVER
 from replay.engine.booking import is_held
 
@@ -43,29 +41,13 @@ class Unsettled(NamedTuple):
     delay: int  # in requests
     billed: Floats  # (d,) the true use of all that were admitted, of each budget
     overspent_at: Integers  # (1,) the period in which a budget was overspent, from which none earn
-    queue: Departures
-    outcomes: NDArray[Any]  # (slots,)
-    consumptions: Floats  # (slots, 2, d) the truth and the quote
+    queue: Departures  # its amounts are the true use, and then the quoted
+    is_told: bool  # whether the loop stops after each outcome, for a policy's `settled` in Python
 
 
-def new_unsettled(resources: int, delay: int, room: int) -> Unsettled:
-    outcomes, consumptions = np.zeros(room, _OUTCOME), np.zeros((room, 2, resources))
-    billed, overspent_at = np.zeros(resources), np.array([NEVER])
-    return Unsettled(delay, billed, overspent_at, new_departures(room), outcomes, consumptions)
-
-
-def doubled(unsettled: Unsettled) -> Unsettled:
-    room = 2 * len(unsettled.outcomes)
-    return unsettled._replace(
-        queue=with_room(unsettled.queue, room),
-        outcomes=lengthened(unsettled.outcomes, room),
-        consumptions=lengthened(unsettled.consumptions, room),
-    )
-
-
-@inlined
-def is_full(unsettled: Unsettled) -> bool:
-    return unsettled.queue.size[0] == len(unsettled.outcomes)
+def new_unsettled(resources: int, delay: int, room: int, is_told: bool) -> Unsettled:
+    queue = new_departures(room, _OUTCOME, 2 * resources)
+    return Unsettled(delay, np.zeros(resources), np.array([NEVER]), queue, is_told)
 
 
 @inlined
@@ -78,16 +60,16 @@ def overspent(unsettled: Unsettled, accounts: Accounts, j: int) -> float:
 @inlined
 def bill(unsettled: Unsettled, accounts: Accounts, outcome: Outcome) -> None:
     """Book a replayed request's truth, which earns only within the budgets, and queue it."""
-    slot, earns = push(unsettled.queue, float(outcome.period + unsettled.delay)), True
-    entry = unsettled.outcomes[slot]
+    queue, resources, earns = unsettled.queue, len(unsettled.billed), True
+    slot = push(queue, float(outcome.period + unsettled.delay), outcome.consumption)
+    entry = queue.records[slot]
     entry["context"] = outcome.context
     entry["configuration"] = outcome.configuration
     entry["period"] = outcome.period
     entry["reward"] = outcome.reward
     entry["quoted_reward"] = outcome.quoted_reward
-    for j in range(len(unsettled.billed)):
-        unsettled.consumptions[slot, 0, j] = outcome.consumption[j]
-        unsettled.consumptions[slot, 1, j] = outcome.quoted_consumption[j]
+    for j in range(resources):
+        queue.amounts[slot, resources + j] = outcome.quoted_consumption[j]
         if not is_held(accounts, j):
             unsettled.billed[j] += outcome.consumption[j]
             earns &= overspent(unsettled, accounts, j) == 0.0
@@ -107,15 +89,22 @@ def any_is_due(unsettled: Unsettled, accounts: Accounts) -> bool:
 
 @inlined
 def remove_first(unsettled: Unsettled) -> Outcome:
-    slot = pop(unsettled.queue)
-    entry, uses = unsettled.outcomes[slot], unsettled.consumptions[slot]
+    pop(unsettled.queue)
+    return last_removed(unsettled)
+
+
+@inlined
+def last_removed(unsettled: Unsettled) -> Outcome:
+    queue, resources = unsettled.queue, len(unsettled.billed)
+    slot = queue.slots[queue.size[0]]
+    entry, uses = queue.records[slot], queue.amounts[slot]
     return Outcome(
         entry["context"],
         entry["configuration"],
         entry["reward"],
-        frozen(uses[0]),
+        frozen(uses[:resources]),
         entry["quoted_reward"],
-        frozen(uses[1]),
+        frozen(uses[resources:]),
         entry["period"],
     )
 

@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from policies.helpers.arrays import Floats
-from policies.helpers.handles import Handle, handle_of
+from policies.helpers.references import reference_to
 from policies.saddle.incremental import Screen, accept, next_try
 from policies.saddle.problem import Saddle, SaddleProblem, are_shares, is_solvable
 from policies.saddle.shells import Shells, new_shells, with_capacity
@@ -21,14 +21,20 @@ Solving = Generator[SaddleProblem, Saddle, Result]
 Solve = Callable[[SaddleProblem], Saddle]
 
 
-def solve_inline(solving: Solving[Result], solve: Solve = solve) -> Result:
-    """Solve each problem in this process, and return the generator's result."""
+def solve_inline(
+    solving: Solving[Result], solve: Solve = solve, asked: SaddleProblem | None = None
+) -> Result:
+    """Solve each problem in turn, from any that it has `asked` already, and return its result."""
     try:
-        problem = next(solving)
+        problem = asked or next(solving)
         while True:
             problem = solving.send(solve(problem))
     except StopIteration as finished:
         return finished.value
+
+
+class Screened(SaddleProblem):
+    """A problem on a run's own samples. However many it lists, few are near its price."""
 
 
 class Screener:
@@ -43,7 +49,7 @@ class Screener:
         """Call with the run's own arrays, and again whenever one is replaced."""
         self._samples = samples
         self._replacements = replacements
-        self._screens: dict[int, Handle[Screen]] = {}
+        self._screens: dict[int, Screen] = {}
 
     def solve(self, problem: Any) -> Solving[Saddle]:
         if not isinstance(problem, SaddleProblem):
@@ -59,17 +65,18 @@ class Screener:
         budget, bonus, near = self._checked(problem, samples)
         screen = self._screens.get(which) or self._new_screen(which)
         while True:
-            saddle = yield SaddleProblem(Samples(*next_try(screen)), budget, bonus, near)
+            few = next_try(screen)
+            saddle = yield Screened(Samples(*few) if few else samples, budget, bonus, near)
             if accept(screen, saddle.price, budget, saddle.certified):
                 return saddle
 
-    def _new_screen(self, which: int) -> Handle[Screen]:
+    def _new_screen(self, which: int) -> Screen:
         samples = self._samples if which == ALL else self._samples.only(which)
         values, sizes = samples.values, samples.sizes
         shells = self.shells.get(which) or new_shells(len(sizes), len(self.near))
         shells = self.shells[which] = with_capacity(shells, values.shape[3])
         screen = Screen(shells, values, sizes, self._replacements, max(which, 0), self._budget)
-        self._screens[which] = handle_of(screen)
+        self._screens[which] = reference_to(screen)
         return self._screens[which]
 
     def _checked(self, problem: SaddleProblem, samples: Samples) -> tuple[Floats, Floats, Floats]:

@@ -1,31 +1,39 @@
-"""The compiled steps of one request. `own` is the rule's state.
-
-A step takes longer to compile the more arrays it is passed, so some take only parts of the `State`.
-"""
+"""A run's state, and those parts of a request's steps that are the same under every rule."""
 
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from policies.accounts import Accounts
 from policies.base import Moment, Outcome, Request, Stay
-from policies.helpers import regression
+from policies.helpers import keyed, regression
 from policies.helpers.arrays import Floats, Integers
-from policies.helpers.borrowing import frozen
 from policies.helpers.compiled import inlined
-from policies.helpers.departures import any_ends_by, over_by
+from policies.helpers.departures import Departures, any_ends_by, has_no_room, over_by
+from policies.helpers.hints import frozen
 from replay.common import limits
 from replay.engine import booking, decision_log, holdings, sampling, settling
-from replay.engine.active_plan import ALL_THAT_FIT, BY_THE_RULE, ActivePlan, draw_for_class
+from replay.engine.active_plan import ActivePlan, draw
 from replay.engine.curves import Curves, record
-from replay.engine.holdings import Holdings
+from replay.scenarios.arrivals import DURATION, ESTIMATE, Arrivals
 
-_NOT_PLANNED = -1  # in place of a configuration, between two requests
+NONE_CHOSEN = -1  # in place of a configuration, between two requests
+
+# A request under its chosen configuration, as the engine alone sees it. Its reward may be a quote.
+_OFFER = np.dtype(
+    [
+        ("configuration", np.int64),
+        *((name, np.float64) for name in ("reward", "estimate", "duration")),
+    ],
+    align=True,
+)
 
 
 class RequestBuffer(NamedTuple):
-    """The arrays of the `Request` being decided."""
+    """The request being decided."""
 
+    offer: NDArray[Any]  # one record
     consumption: Floats
     priced: Floats
     tag: Integers  # (1,)
@@ -35,31 +43,23 @@ class RequestBuffer(NamedTuple):
 
 
 def new_buffer(resources: int) -> RequestBuffer:
+    offer = np.array([(NONE_CHOSEN, 0.0, 0.0, 0.0)], _OFFER)
     use, priced, corrected = np.zeros(resources), np.zeros(resources), np.zeros(resources)
     truth = np.array([np.nan] * (1 + resources))
-    return RequestBuffer(use, priced, np.zeros(1, np.int64), corrected, truth)
+    return RequestBuffer(offer, use, priced, np.zeros(1, np.int64), corrected, truth)
 
 
 class State(NamedTuple):
     """All that the compiled steps keep of a run."""
 
     accounts: Accounts
-    holdings: Holdings
+    holdings: Departures
     unsettled: settling.Unsettled
     plan: ActivePlan
     samples: sampling.SampleArrays
     curves: Curves
     log: decision_log.DecisionLog
     request: RequestBuffer
-
-
-class Offer(NamedTuple):
-    """A request under its chosen configuration, as the engine alone sees it."""
-
-    configuration: int
-    reward: float  # or its quote
-    estimate: float
-    duration: float
 
 
 @inlined
@@ -80,50 +80,72 @@ def moment(state: State, planned: int) -> Moment:
         state.plan.price,
         state.request.tag,
         frozen(accounts.held),
-        totals.context if accounts.by_cell else 0,
+        totals.context,
     )
 
 
 @inlined
-def planned_for_class(state: State, planned: int, back: int) -> int:
-    """The current request's configuration, if its class has a mixture; otherwise `planned`.
-
-    `back` is 1 once the request is counted among its class.
-    """
-    if not state.plan.control[0].by_class:
-        return planned
-    context = state.accounts.totals[0].context
-    return draw_for_class(state.plan, context, state.accounts.class_counts[context] - back)
-
-
-@inlined
-def pass_time(state: State, own: Any, ended: Any, now: float) -> None:
-    """Free whatever has ended by `now`, and tell the rule."""
-    accounts, totals = state.accounts, state.accounts.totals[0]
+def any_has_ended(state: State, now: float) -> bool:
+    """Whether a stay has. The first call starts the run's clock."""
+    totals = state.accounts.totals[0]
     if np.isnan(totals.first_time):
         totals.first_time = totals.time = now
-    while any_ends_by(state.holdings.departures, over_by(now, totals.first_time)):
-        booking.move_clock(accounts, min(state.holdings.departures.ends[0], now))
-        stay = holdings.remove_first(state.holdings)
-        for j in range(len(stay.consumption)):
-            if booking.is_held(accounts, j):
-                booking.change_in_use(accounts, j, -stay.consumption[j])
-        ended(own, moment(state, _NOT_PLANNED), stay)
-    booking.move_clock(accounts, now)
+    return any_ends_by(state.holdings, over_by(now, totals.first_time))
 
 
 @inlined
-def _priced(
-    accounts: Accounts, buffer: RequestBuffer, price: Floats, offer: Offer, jitter: float
-) -> Request:
-    k, reward = offer.configuration, offer.reward * jitter
+def end_first_stay(state: State, now: float) -> Stay:
+    booking.move_clock(state.accounts, min(state.holdings.ends[0], now))
+    return holdings.give_back_first(state.holdings, state.accounts)
+
+
+@inlined
+def planned(state: State, position: int, is_counted: bool) -> int:
+    """The plan's configuration for the `position`-th request, or for this one of its class."""
+    accounts, plan = state.accounts, state.plan
+    mixture, stream = plan.mixture, plan.choice_key
+    if accounts.by_cell and plan.control[0].by_class:
+        context = accounts.totals[0].context
+        mixture, stream = plan.mixtures[context], plan.class_keys[context]
+        position = accounts.class_counts[context] - is_counted
+    return draw(mixture, stream, plan.control[0].evenly, position)
+
+
+@inlined
+def load(state: State, arrivals: Arrivals, row: Any, configuration: int) -> None:
+    """Offer a replay's request. With late outcomes that is its quotes, beside the truth."""
+    buffer, offer, table = state.request, state.request.offer[0], arrivals.table
+    k = np.uint64(configuration)
+    offer.configuration, offer.reward = configuration, arrivals.rewards[row, k]
+    for j in range(len(buffer.consumption)):
+        buffer.consumption[j] = table[row, np.uint64(arrivals.columns[k, j])]
+    if booking.is_late(state.accounts):
+        buffer.truth[0], offer.reward = offer.reward, table[row, arrivals.quotes[k, 0]]
+        for j in range(len(buffer.consumption)):
+            buffer.truth[j + 1] = buffer.consumption[j]
+            buffer.consumption[j] = table[row, arrivals.quotes[k, j + 1]]
+    if state.accounts.timed:
+        offer.estimate = table[row, arrivals.timing[k, ESTIMATE]]
+        offer.duration = table[row, arrivals.timing[k, DURATION]]
+
+
+@inlined
+def _with_tie_broken(state: State, reward: float) -> float:
+    return reward * keyed.tie_breaker(state.plan.tie_key, state.accounts.totals[0].period)
+
+
+@inlined
+def priced(state: State) -> Request:
+    """The offer, as a rule sees it."""
+    accounts, buffer, offer = state.accounts, state.request, state.request.offer[0]
+    k, reward = offer.configuration, _with_tie_broken(state, offer.reward)
     estimate = min(offer.estimate, limits.MAGNITUDE)
     cost = 0.0
     fits = True
     for j in range(len(buffer.consumption)):
         amount = buffer.consumption[j]
-        priced = buffer.priced[j] = amount * estimate if booking.is_held(accounts, j) else amount
-        cost += price[j] * priced
+        buffer.priced[j] = each = amount * estimate if booking.is_held(accounts, j) else amount
+        cost += state.plan.price[j] * each
         fits &= booking.has_room(accounts, j, amount)
     if accounts.timed:
         buffer.tag[0] = 0
@@ -132,74 +154,39 @@ def _priced(
 
 
 @inlined
-def _corrected(
-    accounts: Accounts,
-    plan: ActivePlan,
-    priced: Floats,
-    quoted: Request,
-    reward: float,
-    jitter: float,
-) -> Request:
+def corrected(state: State, quoted: Request) -> Request:
     """The request as the plan expects it to turn out. A capacity's use is never late."""
+    accounts, plan, amounts = state.accounts, state.plan, state.request.corrected
+    if not plan.control[0].corrects:
+        return quoted
     k = quoted.configuration
     lines = plan.correction[accounts.totals[0].context, k]
     cost = 0.0
-    for j in range(len(priced)):
-        priced[j] = quoted.priced[j]
+    for j in range(len(amounts)):
+        amounts[j] = quoted.priced[j]
         if not booking.is_held(accounts, j):
-            priced[j] = regression.corrected(lines[j + 1], priced[j], True)
-        cost += plan.price[j] * priced[j]
-    expected = regression.corrected(lines[0], reward, False) * jitter
-    use, estimate = quoted.consumption, quoted.estimate
-    return Request(k, expected, use, estimate, frozen(priced), cost, quoted.fits, quoted.reward)
+            amounts[j] = regression.corrected(lines[j + 1], amounts[j], True)
+        cost += plan.price[j] * amounts[j]
+    expected = regression.corrected(lines[0], state.request.offer[0].reward, False)
+    reward, use, estimate = _with_tie_broken(state, expected), quoted.consumption, quoted.estimate
+    return Request(k, reward, use, estimate, frozen(amounts), cost, quoted.fits, quoted.reward)
 
 
 @inlined
-def decide(
-    state: State,
-    own: Any,
-    methods: Any,
-    ended: Any,
-    unsettled: settling.Unsettled | None,
-    offer: Offer,
-    planned: int,
-    jitter: float,
-    admit: int,
-) -> tuple[bool, bool]:
-    """Decide the request whose consumption is in the buffer, as `ActivePlan`'s `admit` would.
-
-    `ended` is None if nothing is ever held, and `unsettled` if the run has no cells. Numba then
-    doesn't compile the branches that need them, which saves half of its time.
-
-    Returns whether it is admitted, and whether an array must grow before the next request.
-    """
-    wants, learn = methods
-    accounts, plan, buffer = state.accounts, state.plan, state.request
-    request = quoted = _priced(accounts, buffer, plan.price, offer, jitter)
-    if unsettled is not None and accounts.late and plan.control[0].corrects:
-        request = _corrected(accounts, plan, buffer.corrected, quoted, offer.reward, jitter)
-    wanted = admit == ALL_THAT_FIT
-    if admit == BY_THE_RULE:
-        wanted = bool(wants(own, moment(state, planned), request))
+def book(state: State, request: Request, wanted: bool) -> bool:
+    """Whether the request is admitted."""
     if request.fits:
-        booking.spend(accounts, offer.reward, request.consumption, wanted)
-        if unsettled is not None and wanted:
-            _serve(accounts, unsettled, buffer, offer)
-        if ended is not None and accounts.timed and wanted:
-            _hold(state, own, ended, request, offer, planned)
+        booking.spend(state.accounts, state.request.offer[0].reward, request.consumption, wanted)
     else:
-        accounts.totals[0].blocked += wanted
-    if state.samples.limit:
-        sampling.keep(state.samples, accounts, quoted)
-    return wanted & request.fits, _end_period(state, own, learn, request, wanted, planned)
+        state.accounts.totals[0].blocked += wanted
+    return wanted & request.fits
 
 
 @inlined
-def _serve(
-    accounts: Accounts, unsettled: settling.Unsettled, buffer: RequestBuffer, offer: Offer
-) -> None:
+def serve(state: State) -> None:
     """Count an admitted request in its cell, and await any late outcome."""
-    totals, truth = accounts.totals[0], buffer.truth
+    accounts, offer, truth = state.accounts, state.request.offer[0], state.request.truth
+    totals = accounts.totals[0]
     c, k = totals.context, offer.configuration
     accounts.served[c, k] += 1
     if accounts.late:
@@ -207,46 +194,25 @@ def _serve(
         accounts.awaited[c, k, settling.USE] += 1
         totals.reservations += 1
         if not np.isnan(truth[0]):
-            quote = buffer.consumption
+            quote = state.request.consumption
             outcome = Outcome(c, k, truth[0], truth[1:], offer.reward, quote, totals.period)
-            settling.bill(unsettled, accounts, outcome)
+            settling.bill(state.unsettled, accounts, outcome)
 
 
 @inlined
-def settle(state: State, own: Any, settled: Any, outcome: Outcome, parts: Any) -> None:
-    """Book the reward or the use or both, as the first two `parts` say. The third says whether the
-    outcome is now whole, and the rule is to be told.
-    """
-    if parts[settling.REWARD]:
-        settling.settle_reward(state.accounts, outcome)
-    if parts[settling.USE]:
-        settling.settle_use(state.accounts, outcome)
-    if parts[-1]:
-        settled(own, moment(state, _NOT_PLANNED), outcome)
+def stay_of(state: State, request: Request) -> Stay:
+    buffer, context = state.request, state.accounts.totals[0].context
+    k, reward = request.configuration, buffer.offer[0].reward
+    return Stay(k, reward, buffer.consumption, request.estimate, 0.0, buffer.tag[0], context)
 
 
 @inlined
-def _hold(state: State, own: Any, ended: Any, request: Request, offer: Offer, planned: int) -> None:
-    """Start a stay. A live one has an infinite duration, and is held until it is released."""
-    use, totals, tag = state.request.consumption, state.accounts.totals[0], state.request.tag[0]
-    stay = Stay(offer.configuration, offer.reward, use, request.estimate, 0.0, tag, totals.context)
-    if not offer.duration > 0.0:
-        ended(own, moment(state, planned), stay)
-        return
-    for j in range(len(use)):
-        if booking.is_held(state.accounts, j):
-            booking.change_in_use(state.accounts, j, use[j])
-    if offer.duration < np.inf:
-        holdings.add(state.holdings, stay, totals.time, totals.time + offer.duration)
-
-
-@inlined
-def _end_period(
-    state: State, own: Any, learn: Any, request: Request, wanted: bool, planned: int
-) -> bool:
-    """Record the request and tell the rule. Returns whether an array must grow before the next."""
+def end_period(state: State, request: Request, quoted: Request, wanted: bool) -> None:
+    """Keep the request as a sample, count it and record it."""
     accounts, totals, plan = state.accounts, state.accounts.totals[0], state.plan
     k = np.uint64(request.configuration)
+    if state.samples.limit:
+        sampling.keep(state.samples, accounts, quoted)
     if len(state.log.outcome):
         decision_log.enter(state.log, totals.period, plan, request, wanted)
     count = accounts.counts[k] = accounts.counts[k] + 1
@@ -255,12 +221,17 @@ def _end_period(
         totals.unrewarded += not (wanted or request.reward > 0.0)
         booking.rebudget_capacities(accounts, request.estimate)
     record(state.curves, accounts, plan, request.priced, state.unsettled.billed)
-    if totals.period < totals.horizon:
-        learn(own, moment(state, planned), request, wanted)
     if totals.period >= plan.control[0].until or count >= plan.until_counts[k]:
         plan.control[0].over = True
+    state.request.offer[0].configuration = NONE_CHOSEN
+
+
+@inlined
+def is_full(state: State, configuration: int) -> bool:
+    """Whether an array must grow, after a request under that configuration."""
+    accounts = state.accounts
     return (
-        sampling.is_full(state.samples, count)
-        or (accounts.timed and holdings.is_full(state.holdings))
-        or (booking.is_late(accounts) and settling.is_full(state.unsettled))
+        sampling.is_full(state.samples, accounts.counts[np.uint64(configuration)])
+        or (accounts.timed and has_no_room(state.holdings))
+        or (booking.is_late(accounts) and has_no_room(state.unsettled.queue))
     )

@@ -70,9 +70,11 @@ class Fingerprint:
 
     def _function(self, function: types.FunctionType) -> Iterator[Any]:
         yield function.__code__, function.__defaults__, function.__kwdefaults__, vars(function)
-        names = sorted(_names(function.__code__))
-        reached = [function.__globals__.get(name) for name in sorted(_globals(function.__code__))]
-        reached += _cells(function)
+        names = sorted(names_in(function.__code__))
+        reached = [
+            function.__globals__.get(name) for name in sorted(global_names(function.__code__))
+        ]
+        reached += cell_values(function)
         seen = set()
         for value in reached:  # which grows by what is used of the user's modules
             yield value
@@ -89,16 +91,16 @@ def _codes(code: types.CodeType) -> Iterator[types.CodeType]:
             yield from _codes(constant)
 
 
-def _names(code: types.CodeType) -> set[str]:
+def names_in(code: types.CodeType) -> set[str]:
     return {name for each in _codes(code) for name in each.co_names}
 
 
-def _globals(code: types.CodeType) -> set[str]:
+def global_names(code: types.CodeType) -> set[str]:
     steps = (step for each in _codes(code) for step in dis.get_instructions(each))
     return {step.argval for step in steps if step.opname in ("LOAD_GLOBAL", "LOAD_NAME")}
 
 
-def _cells(function: types.FunctionType) -> Iterator[Any]:
+def cell_values(function: types.FunctionType) -> Iterator[Any]:
     for cell in function.__closure__ or ():
         try:
             yield cell.cell_contents

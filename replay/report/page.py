@@ -32,8 +32,6 @@ _FORMATS = {
 
 
 Files = dict[str, bytes]  # of one figure, by format; none if the sweep has no data for it
-# Draws all figures. Its arguments are a function that draws one by number, and their count.
-Sharing = Callable[[Callable[[int], Files], int], list[Files]]
 
 
 def rendered(template: str, **values: Any) -> bytes:
@@ -45,10 +43,6 @@ def rendered(template: str, **values: Any) -> bytes:
 def view_of(results: ResultsFolder) -> SweepView:
     details = results.series(), results.groups(), results.class_choices()
     return SweepView(results.manifest(), results.runs(), *details)
-
-
-def figure_files(view: SweepView, number: int) -> Files:
-    return drawn(partial([*FIGURES.values()][number], view), view.manifest["synthetic"])
 
 
 def drawn(draw: Callable[[], Figure | None], synthetic: bool) -> Files:
@@ -67,13 +61,11 @@ def drawn(draw: Callable[[], Figure | None], synthetic: bool) -> Files:
         return files
 
 
-def _figures(view: SweepView, folder: Path, share: Sharing | None) -> list[dict[str, str | None]]:
-    draw, count = partial(figure_files, view), len(FIGURES)
-    every = share(draw, count) if share else map(draw, range(count))
+def _figures(view: SweepView, folder: Path) -> list[dict[str, str | None]]:
     shown: list[dict[str, str | None]] = []
     folder.mkdir(exist_ok=True)
-    for (title, figure), files in zip(FIGURES.items(), every, strict=True):
-        name = figure.__name__
+    for title, figure in FIGURES.items():
+        name, files = figure.__name__, drawn(partial(figure, view), view.manifest["synthetic"])
         for format in _FORMATS:
             if files:
                 write_bytes(folder / f"{name}.{format}", files[format])
@@ -90,7 +82,7 @@ def report(folder: str | PathLike[str]) -> Path:
     return write_report(ResultsFolder(folder))
 
 
-def write_report(results: ResultsFolder, share: Sharing | None = None) -> Path:
+def write_report(results: ResultsFolder) -> Path:
     view = view_of(results)
     if view.runs.is_empty():
         raise InputError(f"{results.path} has no finished run. Run the sweep again to finish it.")
@@ -122,7 +114,7 @@ def write_report(results: ResultsFolder, share: Sharing | None = None) -> Path:
         paired=sheets.paired_sheet(view, _MAX_ROWS),
         groups=sheets.group_sheet(view),
         context=sheets.context_sheet(view, _MAX_ROWS),
-        figures=_figures(view, results.path / "figures", share),
+        figures=_figures(view, results.path / "figures"),
     )
     write_bytes(results.path / "report.html", page)
     return results.path / "report.html"

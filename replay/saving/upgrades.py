@@ -18,7 +18,7 @@ from replay.engine.run import Run
 from replay.engine.tickets import Ticket, TicketBook
 from replay.saving.arrays import Arrays, flattened, of_samples
 
-FORMAT = 4
+FORMAT = 5
 
 Snapshot = dict[str, Any]
 
@@ -33,7 +33,7 @@ def upgraded(snapshot: Snapshot) -> Snapshot:
     state = getattr(snapshot.get("rule"), "state", None)
     if found < 4 and isinstance(state, Sums | Seen | Votes):
         snapshot["arrays"] |= flattened("rule", state)
-    for step in (_from_1, _from_2, _from_3)[found - 1 :]:
+    for step in (_from_1, _from_2, _from_3, _from_4)[found - 1 :]:
         snapshot["arrays"] = step(snapshot["arrays"], snapshot)
     return snapshot
 
@@ -138,3 +138,13 @@ def _from_3(old: Arrays, snapshot: Snapshot) -> Arrays:
         entries[number]["stay"] = stay | {"duration": math.nan}
     book["open"] = list(entries.values())
     return new
+
+
+def _from_4(old: Arrays, snapshot: Snapshot) -> Arrays:
+    """Format 4 kept the requests in `adaptive`'s shadow clusters beside their heap."""
+    moved = {"holders": "records", "shares": "amounts"}
+    return old | {
+        f"rule/clusters/departures/{new}": old[f"rule/clusters/{name}"]
+        for name, new in moved.items()
+        if f"rule/clusters/{name}" in old
+    }

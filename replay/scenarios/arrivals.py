@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from policies.helpers.arrays import Floats, Integers
 from policies.helpers.compiled import compiled
+from policies.helpers.hints import short_loops
 from policies.samples import Samples
 from replay.common.limits import MAGNITUDE
 
@@ -71,6 +72,7 @@ class Arrivals(NamedTuple):
 
 @compiled
 def _largest_priced(arrivals: Arrivals, held: NDArray[np.bool_]) -> float:
+    short_loops()
     table, largest = arrivals.table, 0.0
     for k in range(len(arrivals.columns)):
         for j in range(len(held)):

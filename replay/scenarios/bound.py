@@ -12,9 +12,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from policies.helpers.arrays import Floats
-from policies.helpers.borrowing import borrowed
 from policies.helpers.compiled import compiled, inlined
 from policies.helpers.departures import TOLERANCE
+from policies.helpers.hints import borrowed
 from replay.scenarios.intervals import ROUNDED_DOWN, Intervals, extent
 
 TARGET_GAP = 0.002

@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from policies.helpers.arrays import Floats
-from policies.helpers.borrowing import borrowed
 from policies.helpers.compiled import compiled, inlined
+from policies.helpers.hints import borrowed
 from policies.oracle import REJECTED
 from replay.scenarios.bound import LONG
 from replay.scenarios.intervals import Intervals, extent

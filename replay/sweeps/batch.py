@@ -1,5 +1,6 @@
 """Many runs side by side: one chunk serves them all, and their solves go out in batches."""
 
+import math
 import time
 import traceback
 from collections.abc import Callable, Iterable, Sequence
@@ -11,7 +12,8 @@ import numpy as np
 
 from policies.base import History, Planner
 from policies.helpers.arrays import Integers
-from policies.saddle.problem import Answers, Problems, SaddleProblem
+from policies.saddle.problem import Answers, Problems, Saddle, SaddleProblem
+from policies.saddle.solve import solve
 from replay.engine import settling
 from replay.engine.curves import choices_between_points
 from replay.engine.run import Run, RunSetup
@@ -23,8 +25,20 @@ from replay.scenarios.scenario import Scenario, Setting
 from replay.scenarios.windows import Rows
 from replay.sweeps.decisions import Decisions, GroupTotals
 
-Solver = Callable[[Problems], Answers]
 _RUNS_PER_MESSAGE = 64  # enough to make a message to the solver cheap, and still fit in cache
+
+
+class Solver:
+    """Where a batch's problems are solved. This one solves each on the spot."""
+
+    # While at least so many runs wait for a solution, they go on together.
+    least_together: float = math.inf
+
+    def solve(self, problem: SaddleProblem) -> Saddle:
+        return solve(problem)
+
+    def solve_together(self, problems: Problems) -> Answers:
+        return [*map(self.solve, problems)]
 
 
 @dataclass(frozen=True)
@@ -114,11 +128,12 @@ class RunBatch:
     def play(
         self, solver: Solver | None = None, tick: Callable[[], None] = lambda: None
     ) -> BatchResult:
-        """Play to the horizon. Without a `solver`, each run has its problems solved on the spot."""
-        started = time.perf_counter()
+        """Play to the horizon."""
+        started, solver = time.perf_counter(), solver or Solver()
+        together = _RUNS_PER_MESSAGE if len(self._runs) >= solver.least_together else 1
         for by_seed in self._scenario.stream(self._rows, self._horizon, self._chunk_size):
             arrivals_of = lru_cache(1)(by_seed)  # runs of one seed are neighbours
-            numbers, together = list(self._runs), _RUNS_PER_MESSAGE if solver else 1
+            numbers = list(self._runs)
             for at in range(0, len(numbers), together):
                 chunks = {
                     n: arrivals_of(self._jobs[n].setting.seed) for n in numbers[at : at + together]
@@ -136,21 +151,19 @@ class RunBatch:
         seconds = time.perf_counter() - started - self._solving
         return BatchResult(records, self._failures, decisions, seconds)
 
-    def _advance(self, chunks: dict[int, Arrivals], solver: Solver | None) -> None:
+    def _advance(self, chunks: dict[int, Arrivals], solver: Solver) -> None:
         playing = {number: self._runs[number].advance(chunk) for number, chunk in chunks.items()}
-        if solver is None:
-            for number, solving in playing.items():
-                try:
-                    solve_inline(solving)
-                except (Exception, SystemExit) as error:
-                    self._fail(number, error)
-        else:
-            asked = self._resume(playing, [(number, None) for number in playing])
-            while asked:
-                self._solving -= time.perf_counter()
-                answers = solver([*asked.values()])
-                self._solving += time.perf_counter()
-                asked = self._resume(playing, zip(asked, answers, strict=True))
+        asked = self._resume(playing, [(number, None) for number in playing])
+        while len(asked) >= solver.least_together:
+            self._solving -= time.perf_counter()
+            answers = solver.solve_together([*asked.values()])
+            self._solving += time.perf_counter()
+            asked = self._resume(playing, zip(asked, answers, strict=True))
+        for number, problem in asked.items():
+            try:
+                solve_inline(playing[number], solver.solve, problem)
+            except (Exception, SystemExit) as error:
+                self._fail(number, error)
         for number, chunk in chunks.items():
             for readers in (self._groups, self._decisions):
                 if readers and number in self._runs:

@@ -8,7 +8,6 @@ from contextlib import suppress
 from pathlib import Path
 
 import psutil
-import pytest
 
 import spucb
 from benchmarks.servers import free_port
@@ -18,7 +17,6 @@ from tests.support.sweeps import cli, ended, play, start, write
 SMALL = 80 * 2**20
 
 
-@pytest.mark.long
 def test_a_cluster_grows_from_no_workers_and_nodes_of_another_cpu_compile_and_earn_the_same():
     address = f"127.0.0.1:{free_port()}"
     worker = {"resources": {"CPU": 1, "object_store_memory": SMALL}, "max_workers": 4}
@@ -93,7 +91,7 @@ def test_a_cluster_grows_from_no_workers_and_nodes_of_another_cpu_compile_and_ea
                 with suppress(psutil.Error):
                     process.kill()
             head.wait()
-    assert status == 0 and any(Path("empty").glob("*/loop.Rule.budget.play*")), output
+    assert status == 0 and any(Path("empty").glob("compiled/play_*")), output
     ours = play("demo", policies="oracle", seeds="1-20")
     assert spucb.load_results("o")["reward"].to_list() == ours["reward"].to_list()
     assert 2 <= len(nodes) - 1 < 4  # the autoscaler may answer one demand twice while it is placed

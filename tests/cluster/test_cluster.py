@@ -136,7 +136,6 @@ def test_another_version_of_ray(cluster):
     assert done.returncode == 2 and "Version mismatch" in done.stderr
 
 
-@pytest.mark.long
 def test_actors_then_a_node_then_the_driver_die_and_no_bit_changes(cluster, monkeypatch):
     monkeypatch.setenv("SPUCB_CACHE", "mine/cache")
     sweep = [

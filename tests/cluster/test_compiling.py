@@ -1,5 +1,6 @@
 """What is compiled when, and how often."""
 
+import os
 import pickle
 import shutil
 import subprocess
@@ -7,101 +8,217 @@ import sys
 from pathlib import Path
 
 import pytest
-from numba.core.registry import CPUDispatcher
 
 import spucb
+from policies.helpers.code_cache import cache_root
 from tests.support.shared import ROOT
-from tests.support.sweeps import cli, documented, write
+from tests.support.sweeps import documented, ended, start, write
 
-# Prints how many functions were compiled or loaded inside the requests of each Controller.
+
+def python(script, *before, **environment):
+    command = [*before, sys.executable, "-c", script]
+    return subprocess.check_output(command, text=True, env=os.environ | environment).split()
+
+
+def without_write_permission():
+    """What makes a command obey the modes of files, which root doesn't."""
+    return ["setpriv", "--bounding-set=-dac_override"] if os.geteuid() == 0 else []
+
+
+def read_only(folder):
+    for path in [Path(folder), *Path(folder).rglob("*")]:
+        path.chmod(0o555)
+
+
+# Prints how many functions were compiled or loaded inside the requests of a Controller, and
+# whether it got the loop of a replay.
 LIVE = """
 import pickle, sys
 import numpy as np
 from numba.core import event
 import spucb
 
-def serve(gate, resources, timed):
-    random, held = np.random.default_rng(0), []
+def serve(gate, contexts=(None,), late=False):
+    random, held, timed = np.random.default_rng(0), [], len(gate.in_use)
     with event.install_recorder("numba:compiler_lock") as recorder:
         for period in range(1500):
-            ticket = gate.open(period if timed else None)
-            reward, use = period + random.random(), random.random(resources)
-            if gate.decide(ticket, reward, use, 3.0 if timed else None) and timed:
-                held.append(ticket)
+            ticket = gate.open(period if timed else None, contexts[period % len(contexts)])
+            reward = period * (1 + period % 2) + random.random()
+            use = random.random(timed + len(gate.remaining))
+            if gate.decide(ticket, reward, use, 3.0 if timed else None):
+                held += [ticket] * timed
+                if late:
+                    gate.settle(ticket, reward, use)
             if len(held) > 3:
                 gate.release(held.pop(0), period)
     print(len(recorder.buffer), "policies.saddle.highs" in sys.modules)
+    print(bool(gate._run.loop.play.signatures))
 """
 
 
 @pytest.mark.parametrize(
-    ("gate", "resources", "timed"),
+    "arguments",
     [
-        ("spucb.Controller('adaptive', 2, [300] * 9, 1500)", 9, False),
-        ("spucb.Controller.load('gate.npz')", 2, True),
-        ("pickle.load(open('gate.pickle', 'rb'))", 1, False),
-        ("spucb.Controller('my_planner.py:Periodic:every=5', 2, [300], 1500)", 1, False),
+        "spucb.Controller('adaptive', 2, [300] * 9, 1500)",
+        "spucb.Controller.load('gate.npz')",
+        "pickle.load(open('gate.pickle', 'rb'))",
+        "spucb.Controller('my_planner.py:Periodic:every=5', 2, [300], 1500)",
+        "spucb.Controller('adaptive', 2, [300], 1500, contexts=['a', 'b']), 'ab'",
+        "spucb.Controller('adaptive', 2, [300], 1500, capacity=[3], late=True), late=True",
     ],
 )
-def test_no_live_request_waits_for_the_compiler(gate, resources, timed):
+def test_no_live_request_waits_for_the_compiler(arguments):
     history = [[1.0, 2.0]] * 50, [[[1.0, 1.0]] * 2] * 50
     spucb.Controller("adaptive", 2, [300], 1500, capacity=[3], history=history).save("gate.npz")
     write("gate.pickle", pickle.dumps(spucb.Controller("ucb-bwk", 2, [300], 1500)))
     documented("Planner")
-    script = f"{LIVE}\nserve({gate}, {resources}, {timed})"
-    assert subprocess.check_output([sys.executable, "-c", script], text=True) == "0 True\n"
+    assert python(f"{LIVE}\nserve({arguments})") == ["0", "True", "False"]
 
 
-def test_after_the_command_every_function_is_compiled():
-    status, output = cli("compile")
-    assert status == 0 and Path(output.split("kept in ")[1].strip()).is_dir()
-    folder = Path(output.split("kept in ")[1].strip())
-    kept = {path.name.split("-")[0] for path in folder.glob("numba-*/*.done")}
-    ours = {
-        function.__qualname__
-        for name, module in list(sys.modules.items())
-        if name.startswith(("policies.", "replay.", "cluster."))
-        for function in vars(module).values()
-        if isinstance(function, CPUDispatcher)
-    }
-    assert len(ours) > 40 and ours <= kept
+ANYTHING = """
+from numba.core import event
+import spucb
+from policies.catalogue import POLICIES
+from tests.support.prompts import routing
+from tests.support.sweeps import play
+
+with event.install_recorder("numba:compile") as recorder:
+    for experiment in ("demo", "demo-capacity", "s0", routing()):
+        play(experiment, policies=list(POLICIES), seeds=1, horizon=600)
+    spucb.Controller("adaptive", 2, [300], 1500, capacity=[3], late=True)
+print(*{each.data["dispatcher"].py_func.__qualname__ for _, each in recorder.buffer})
+"""
+
+
+def test_after_the_command_nothing_is_compiled_even_if_its_cache_is_read_only(monkeypatch):
+    monkeypatch.setenv("NUMBA_CACHE_DIR", "image")
+    output = subprocess.check_output(["spucb", "compile"], text=True)
+    assert output.endswith(f"kept in {Path('image').absolute()}\n")
+    read_only("image")
+    for package in ("spucb", "cluster", "replay", "policies", "tests/support"):  # with no cache
+        shutil.copytree(ROOT / package, package, ignore=shutil.ignore_patterns("__pycache__"))
+    assert python(ANYTHING, *without_write_permission()) == []
+
+
+# Prints what is announced, how often `normals` was compiled, and its result.
+NORMALS = """
+from policies.helpers import code_cache, keyed
+with code_cache.on_compiling(print):
+    draw = keyed.normals(0, 0, 1)[0]
+print(len(keyed.normals.stats.cache_misses), draw)
+"""
 
 
 def test_processes_that_start_together_compile_a_function_once(monkeypatch):
     monkeypatch.setenv("NUMBA_CACHE_DIR", "cache")
-    script = """
-import sys
-from policies.helpers import code_cache, keyed
-print(flush=True), sys.stdin.read()
-with code_cache.on_compiling(print):
-    keyed.normals(0, 0, 1)
-print(len(keyed.normals.stats.cache_misses))
-"""
+    script = f"import sys, policies.helpers.keyed\nprint(flush=True), sys.stdin.read()\n{NORMALS}"
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
     workers = [subprocess.Popen([sys.executable, "-c", script], **pipes) for _ in range(3)]
     for worker in workers:
         worker.stdout.readline()
     for worker in workers:
         worker.stdin.close()
-    said = sorted(worker.stdout.read().split() for worker in workers if worker.wait() == 0)
-    assert [words[-1] for words in said] == ["0", "0", "1"] and said[-1][:2] == ["True", "False"]
+    said = [worker.stdout.read().split() for worker in workers if worker.wait() == 0]
+    said.sort(key=lambda words: words[-2])
+    assert [words[-2] for words in said] == ["0", "0", "1"] and said[-1][:2] == ["True", "False"]
 
 
-def test_the_caches_key_follows_every_source_that_a_function_reads():
+@pytest.mark.parametrize(
+    "damaged",
+    [lambda code: b"", lambda code: code[:-1000], lambda code: code[:500].ljust(len(code), b"\0")],
+    ids=["empty", "cut", "zeroed"],
+)
+def test_a_damaged_file_is_compiled_again(damaged, monkeypatch):
+    monkeypatch.setenv("NUMBA_CACHE_DIR", "cache")
+    first = python(NORMALS)
+    for path in Path("cache/compiled").iterdir():
+        path.write_bytes(damaged(path.read_bytes()))
+    assert python(NORMALS) == first and first[:3] == ["True", "False", "1"]
+    assert python(NORMALS) == ["0", first[-1]]
+
+
+def test_with_no_writable_folder_each_process_compiles():
+    Path("locked").mkdir(mode=0o555)
+    said = python(NORMALS, *without_write_permission(), SPUCB_COMPILED="locked/cache")
+    assert said[:3] == ["True", "False", "1"] and not any(Path("locked").iterdir())
+
+
+def test_the_key_follows_every_source_that_a_loop_reads():
     for package in ("policies", "replay"):
         shutil.copytree(ROOT / package, package, ignore=shutil.ignore_patterns("__pycache__"))
     script = """
 from policies.dual_descent import DualDescent
-from policies.helpers.code_cache import folder_of
-from replay.engine.loop import loop_for
-print(folder_of(loop_for(DualDescent, "budget").play.py_func))
+from policies.helpers.code_cache import sources_of
+from replay.engine import loop, rule_code
+print(sources_of(loop.__name__) + rule_code.compiled_methods(DualDescent)[1])
 """
 
     def key_after_editing(file):
         write(file, Path(file).read_text() + "\n# changed\n")
-        return subprocess.check_output([sys.executable, "-c", script])
+        return python(script)[0]
 
-    keys = [key_after_editing("replay/report/page.py"), key_after_editing("replay/report/view.py")]
-    assert keys[0] == keys[1]
+    first = python(script)[0]
+    assert key_after_editing("replay/report/page.py") == first
     read = ("replay/scenarios/arrivals.py", "policies/dual_descent.py", "policies/samples.py")
-    assert len({keys[0], *map(key_after_editing, read)}) == 4
+    assert len({first, *map(key_after_editing, read)}) == 4
+
+
+RULE = """
+import os
+from typing import NamedTuple
+import numba, numpy as np, spucb
+import helper
+
+LEVELS = np.array([float(os.environ.get("LEVEL", 0.5))])
+
+class Memory(NamedTuple):
+    low: float
+    high: float
+
+class Mine(spucb.Rule):
+    def __init__(self, low=0.0):
+        self.low = low
+
+    def start(self, run):
+        self.state = Memory(float(self.low), 0.2)
+
+    @staticmethod
+    def admit(state, run, request):
+        return request.reward > helper.scaled(LEVELS[0]) + state.low
+"""
+HELPER = """
+import numba
+FACTOR = 1.0
+
+@numba.njit
+def scaled(level):
+    return FACTOR * level
+"""
+
+
+def test_a_users_rule_is_compiled_once_and_again_after_any_edit(monkeypatch):
+    def run(*parameters):
+        flags = "--local", "--no-mlflow", "--no-report", "--again", "--seeds=1", "--rho=9"
+        policy = ":".join(["--policy=mine.py:Mine", *parameters])
+        status, output = ended(start("run", "demo", "--horizon=300", policy, *flags))
+        assert status == 0, output
+        return "Compiling" in output, spucb.load_results("results/demo")["reward"][0]
+
+    spucb.compile()
+    shutil.copytree(cache_root() / "compiled", "cache/compiled")
+    monkeypatch.setenv("NUMBA_CACHE_DIR", "cache")
+    write("mine.py", RULE), write("helper.py", HELPER)
+    compiled, first = run()
+    assert compiled and run() == (False, first)
+    compiled, other = run("low=0.1")
+    assert not compiled and other != first
+
+    outcomes = []
+    write("helper.py", HELPER.replace("1.0", "1.5"))
+    outcomes.append(run())
+    monkeypatch.setenv("LEVEL", "0.6")
+    outcomes.append(run())
+    write("mine.py", RULE.replace("low: float\n    high", "high: float\n    low"))
+    outcomes.append(run())
+    assert all(compiled for compiled, _ in outcomes)
+    assert len({first, *(reward for _, reward in outcomes)}) == 4

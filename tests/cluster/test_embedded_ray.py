@@ -1,7 +1,9 @@
 import os
+import re
 import sys
 from pathlib import Path
 
+import numpy as np
 import polars as pl
 import pytest
 from polars.testing import assert_frame_equal
@@ -17,6 +19,7 @@ from tests.support.numbered import numbered
 from tests.support.prompts import routing
 from tests.support.ray_nodes import actors
 from tests.support.sweeps import (
+    cli,
     documented,
     play,
     slow_policy,
@@ -53,11 +56,13 @@ class TestInOneSession:
         sweep = prepare("demo", policies=policies, seeds="1-8", horizon=900)
         run_sweep(sweep, RunOptions("here", local=True), SweepListener())
         for workers, chunk_size in ((1, None), (2, 53)):
-            run_sweep(
-                sweep,
-                RunOptions(out := f"ray{workers}", workers=workers, chunk_size=chunk_size),
-                SweepListener(),
+            out, all_shared = f"ray{workers}", workers == 2
+            where = RunOptions(
+                out, workers=workers, chunk_size=chunk_size, shared_solver=all_shared
             )
+            finished = run_sweep(sweep, where, SweepListener())
+            assert finished.solves >= finished.runs["solves"].sum()
+            assert finished.sent > 0 and (finished.sent == finished.solves) == all_shared
             assert_frame_equal(
                 spucb.load_results(out), spucb.load_results("here"), check_exact=True
             )
@@ -79,9 +84,8 @@ class TestInOneSession:
         there = run_sweep(sweep, RunOptions("there", workers=2, chunk_size=53), SweepListener())
         assert_frame_equal(there.runs, here.runs, check_exact=True)
 
-    @pytest.mark.parametrize(
-        ("window", "room"), [("random", 0.8), ("shuffled", 0.0)], ids=["shared", "too large"]
-    )
+    @pytest.mark.parametrize("window", ["random", "shuffled"])
+    @pytest.mark.parametrize("room", [0.8, 0.0], ids=["shared", "too large"])
     def test_they_agree_on_windows_history_groups_and_decisions(self, window, room, monkeypatch):
         monkeypatch.setattr("cluster.actors.pool._SHARED", room)
         monkeypatch.setattr("cluster.actors.pool.BLOCK_BYTES", 4000)
@@ -94,8 +98,26 @@ class TestInOneSession:
         for path in tables:
             assert pl.read_parquet(path).equals(pl.read_parquet(Path("there", *path.parts[1:])))
 
+    def test_a_lone_run_solves_in_place_all_but_its_large_whole_problems(self):
+        class Whole(spucb.Greedy):
+            def plan(self, run):
+                if not run.period:
+                    many = np.ones((3, 1, 3, 20_000)), np.full(3, 20_000)
+                    yield spucb.SaddleProblem(type(run.samples)(*many), run.budget / run.horizon)
+                return (yield from super().plan(run))
+
+        sweep = prepare("demo", policies=Whole(resolve=10), seeds=1, horizon=900)
+        finished = run_sweep(sweep, RunOptions("o", workers=1), SweepListener())
+        assert finished.sent == 1 and finished.solves > 90
+
+    def test_the_closing_lines_say_what_the_solver_took(self):
+        flags = "run", "--policy=greedy", "--seeds=1", "--no-mlflow", "--no-report"
+        assert re.search(r"solver took 0 of \d+ solves, and the workers", cli(*flags).output)
+        output = cli(*flags, "--shared-solver", "--again").output
+        assert re.search(r"solver took (\d+) of \1 solves\.", output)
+
     def test_workers_use_the_code_that_the_driver_compiled(self):
-        loop_module = loop.__name__
+        loop_module, run_kind = loop.__name__, loop.Kind(timed=False, by_cell=False)
 
         class Telling(spucb.Planner):
             def plan(self, run):
@@ -103,7 +125,7 @@ class TestInOneSession:
                     raise LookupError(
                         dict(
                             sys.modules[loop_module]
-                            .loop_for(spucb.Rule, "budget")
+                            .loop_for(spucb.Rule, run_kind, "")
                             .play.stats.cache_misses
                         )
                     )
@@ -113,7 +135,6 @@ class TestInOneSession:
             spucb.run(policy=Telling, seeds=1, horizon=9, workers=1, no_mlflow=True)
         assert "LookupError: {}" in str(raised.value)
 
-    @pytest.mark.long
     def test_a_users_rule_gives_the_same_bits(self):
         flags = {"policy": f"{documented('Rule')}:Pacing", "seeds": "1-3", "no_mlflow": True}
         here = spucb.run(local=True, out="here", **flags)
@@ -129,14 +150,12 @@ class TestInOneSession:
                 if kinds and share > 0.02 * (1 + len(killed)) and (found := actors(kinds[0])):
                     killed.append([each.kill() for each in found])
 
-        finished = run_sweep(
-            prepare("demo", **flags), RunOptions("o", workers=1, chunk_size=11), Killer()
-        )
+        where = RunOptions("o", workers=1, chunk_size=11, shared_solver=True)
+        finished = run_sweep(prepare("demo", **flags), where, Killer())
         Path("slow").unlink()
         assert len(killed) == 3
         assert_frame_equal(finished.runs, play("demo", **flags), check_exact=True)
 
-    @pytest.mark.long
     def test_a_run_that_kills_its_worker_fails_alone(self):
         class Handed(spucb.Planner):
             def plan(self, run):

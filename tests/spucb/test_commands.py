@@ -1,5 +1,4 @@
 import csv
-import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -124,14 +123,12 @@ def test_the_table_comes_before_the_figures(monkeypatch):
 
 
 @pytest.mark.figures
-def test_the_figure_helper_writes_the_same_files():
-    flags = "run", "example-1", "--seeds=1-2", "--local", "--no-mlflow"
-    subprocess.run(["spucb", *flags, "--out=o"], check=True, capture_output=True)
-    shared = {path: path.read_bytes() for path in Path("o/figures").iterdir()}
-    shutil.rmtree("o/figures")
-    spucb.report("o")
-    assert len(shared) >= 8
-    assert shared == {path: path.read_bytes() for path in Path("o/figures").iterdir()}
+def test_without_a_report_only_the_tables_are_written():
+    flags = "run", "example-1", "--seeds=1-2", "--local", "--no-mlflow", "--out=o"
+    status, output = cli(*flags, "--no-report")
+    assert status == 0 and "CR ± 95%" in output and "Report   spucb report o" in output
+    assert {path.suffix for path in Path("o").glob("[!.]*.*")} == {".parquet", ".json"}
+    assert cli("report", "o").status == 0 and len(list(Path("o/figures").iterdir())) >= 8
 
 
 def test_a_long_sweep_shows_the_time_left(monkeypatch, capsys):

@@ -173,7 +173,6 @@ class Held(spucb.Planner):
 """
 
 
-@pytest.mark.long
 def test_a_server_that_restarts_hangs_and_is_down(store, monkeypatch):
     write("mine.py", HELD)
     server = MlflowServer(store).start()

@@ -127,7 +127,7 @@ def test_a_runs_memory_follows_what_is_held():
         spucb.FirstCome(), RunSetup(2, np.array([5.0, 2.0]), np.ones(2, bool), 50_000, 0)
     ).start()
     solve_inline(run.advance(next(sweep.scenario.stream(sweep.rows, 50_000, 50_000))(0)))
-    assert run.totals["accepted"] > 10_000 and len(run.holdings.stays) == 64
+    assert run.totals["accepted"] > 10_000 and len(run.holdings.records) == 64
 
 
 def test_a_policy_in_python_sees_the_time_the_load_and_the_estimate():

@@ -123,9 +123,7 @@ RUN = "print(spucb.run('example-1', policy=Mine, seeds=1, no_mlflow=True, local=
 @pytest.mark.parametrize(
     ("file", "start", "local"),
     [
-        pytest.param(
-            "policies.py", "from policies import Mine; import spucb", False, marks=pytest.mark.long
-        ),
+        ("policies.py", "from policies import Mine; import spucb", False),
         ("policies/mine.py", "import spucb; spucb.Plan; from policies.mine import Mine", True),
         ("cluster.py", "import spucb; spucb.run; from cluster import Mine", True),
         ("replay.py", "import replay, spucb; Mine = replay.Mine", True),
