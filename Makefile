@@ -5,7 +5,7 @@ READY := .venv/ready
 # Or every process that Ray or a test starts would compile all its imports anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: run ui test test-all test-quick lint bench bench-policies bench-capacity bench-history bench-routing
+.PHONY: run ui test test-quick lint bench bench-policies bench-capacity bench-history bench-routing
 
 run: $(READY)
 	$(BIN)/spucb run $(ARGS)
@@ -18,10 +18,10 @@ ui: $(READY)
 PYTEST := $(BIN)/pytest -n 3 --dist loadfile --no-loadscope-reorder
 
 # The tests run side by side on small tables, where more threads would only spin.
-test test-all test-quick: export POLARS_MAX_THREADS = 1
-test test-all test-quick: export OPENBLAS_NUM_THREADS = 1
+test test-quick: export POLARS_MAX_THREADS = 1
+test test-quick: export OPENBLAS_NUM_THREADS = 1
 
-test test-all: $(READY)
+test: $(READY)
 	$(PYTEST) $(ARGS)
 
 test-quick: $(READY)
