@@ -68,6 +68,7 @@ def main() -> None:
                 continue
             arguments.append(f"--trace={traces / TRACES[name]}")
         before, now = _play(released(), arguments), _play(OURS, arguments)
+        before[1] = before[1].drop("regret", "cr")  # the release charged those evenly over time
         kept = pl.col("run_id").is_in(set(before[0]["run_id"]) & set(now[0]["run_id"]))
         same = all(
             ours.filter(kept).select(theirs.columns).equals(theirs.filter(kept))

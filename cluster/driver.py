@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 from enum import StrEnum
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import polars as pl
 
@@ -82,7 +83,7 @@ class SweepListener:
     def progress(self, runs: int, share: float) -> None:
         """`runs` are over, and `share` of the arrivals are played."""
 
-    def played(self, runs: pl.DataFrame, caveats: list[str]) -> None:
+    def played(self, manifest: dict[str, Any], runs: pl.DataFrame, caveats: list[str]) -> None:
         """The runs are over. The report and MLflow come after."""
 
 
@@ -195,8 +196,8 @@ class _Driver:
             if writer.failures:
                 text = "\n".join("\n".join([*n, reason]) for reason, n in writer.failures.items())
                 write_bytes(folder.path / "failures.txt", text.encode(errors="replace"))
-            notes = caveats(folder.manifest(), runs)
-            listener.played(runs, notes)
+            notes = caveats(folder.manifest(), runs, folder.series())
+            listener.played(folder.manifest(), runs, notes)
             drawing = stack.enter_context(ThreadPoolExecutor(1)).submit(self._report, runs)
         drawing.result()
         listener.stage(Stage.LOGGING)

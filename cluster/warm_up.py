@@ -40,7 +40,7 @@ def _benchmarks(kind: Kind) -> None:
         reward_columns=np.zeros(1, np.int64),
         noise=one,
         floor=one,
-        windows=Windows(horizon, "first" if timed else "shuffled"),
+        windows=Windows(horizon, time=1) if timed else Windows(horizon, "shuffled"),
         by_default=np.array([False]),
     )
     if kind.by_cell:  # the first column, rounded down, is class 0

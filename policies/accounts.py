@@ -55,4 +55,5 @@ class Accounts(NamedTuple):
     served: Integers  # (C, K) how many were admitted
     awaited: Integers  # (C, K, 2) how many of those still await their reward, and their use
     fits: Floats  # (C, K, 1 + d, 6) of the settled rewards and uses: see `helpers.regression`
+    worst_losses: Floats  # (C, K) the lowest settled reward, or 0 if none was below that
     settled: Floats  # (d,) the true use that is known, of each budget

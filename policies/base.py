@@ -126,6 +126,7 @@ class RunView:
     capacity, in_use = _Account[Floats](), _Account[Floats]()
     context, late, class_counts = _Total[int](), _Account[bool](), _Account[Integers]()
     awaited, fits, settled = _Account[Integers](), _Account[Floats](), _Account[Floats]()
+    worst_losses = _Account[Floats]()
 
     def __post_init__(self) -> None:
         # An array's only item is read twice as fast as a record's field.

@@ -9,13 +9,17 @@ from policies.greedy import Greedy
 from policies.one_hot import OneHot
 from policies.oracle import Oracle
 from policies.random import Random
+from policies.re_solve import ReSolve
 from policies.sp_ucb_olp import SpUcbOlp
+from policies.thompson import Thompson
 from policies.ucb_bwk import UcbBwk
 
 POLICIES: dict[str, type[BasePolicy]] = {
     "adaptive": Adaptive,
     "sp-ucb-olp": SpUcbOlp,
     "greedy": Greedy,
+    "re-solve": ReSolve,
+    "thompson": Thompson,
     "dual-descent": DualDescent,
     "ucb-bwk": UcbBwk,
     "one-hot": OneHot,

@@ -24,6 +24,16 @@ def new_replacements(resources: int, entries: int) -> Replacements:
     return Replacements(np.zeros(1, np.int64), np.zeros((entries, 2), np.int64), values)
 
 
+class Pieces(NamedTuple):
+    """Every row of samples is padded to the longest, so a large cell may be cut into several."""
+
+    cells: Integers  # (rows,) the cell that each row belongs to
+    weights: Floats  # (rows,) its share of that cell's samples
+
+
+WHOLE_CELLS = Pieces(np.zeros(0, np.int64), np.zeros(0))
+
+
 class Samples:
     """The samples of K configurations.
 
@@ -33,20 +43,30 @@ class Samples:
     sizes: (K,) how many columns of `values` are filled.
     shares: (C,) of the classes, which sum to 1. With C classes, `values` and `sizes` have C * K
         cells in place of K configurations, and class c under configuration k is cell c * K + k.
+    pieces: for a benchmark's samples alone, if their cells are cut into more rows.
     periods: (K, capacity) when each arrived, for a run's own samples alone.
     contexts: (K, capacity) likewise, the class of each. It has no rows in a run without classes.
     part_of: for the result of `only`, the samples that it is taken from and its configuration.
     """
 
     shares: Floats = ONE_CLASS
+    pieces: Pieces = WHOLE_CELLS
     periods: Integers = np.zeros((0, 0), np.int64)
     contexts: Integers = np.zeros((0, 0), np.int64)
     part_of: "tuple[Samples, int] | None" = None
 
-    def __init__(self, values: Floats, sizes: Integers, shares: Floats = ONE_CLASS) -> None:
+    def __init__(
+        self,
+        values: Floats,
+        sizes: Integers,
+        shares: Floats = ONE_CLASS,
+        pieces: Pieces = WHOLE_CELLS,
+    ) -> None:
         self.values = values
         self.sizes = sizes
         self.shares = shares
+        if pieces is not WHOLE_CELLS:
+            self.pieces = pieces
 
     def __setstate__(self, state: Any) -> None:
         """Earlier releases pickled slots, as the second of a pair."""
@@ -66,6 +86,24 @@ class Samples:
             samples.values[k, 0, 0, :size] = reward
             samples.values[k, 0, 1:, :size] = consumption.T
         return samples
+
+    @property
+    def cells(self) -> int:
+        return len(self.sizes) if self.pieces is WHOLE_CELLS else int(self.pieces.cells[-1]) + 1
+
+    @property
+    def cell_of_row(self) -> Integers:
+        return np.arange(len(self.sizes)) if self.pieces is WHOLE_CELLS else self.pieces.cells
+
+    @property
+    def share_of_row(self) -> Floats:
+        """Of all requests, those that each row stands for."""
+        shares = np.repeat(self.shares, self.cells // len(self.shares))[self.cell_of_row]
+        return shares if self.pieces is WHOLE_CELLS else shares * self.pieces.weights
+
+    def like(self, values: Floats, sizes: Integers) -> "Samples":
+        """Other samples of the same rows."""
+        return Samples(values, sizes, self.shares, self.pieces)
 
     def mixture_of(self, weights: Floats) -> Floats:
         """A weight for each cell as a mixture: (C, K), or (K,) for one class."""

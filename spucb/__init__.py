@@ -29,10 +29,12 @@ if TYPE_CHECKING:
     from policies.one_hot import OneHot as OneHot
     from policies.oracle import Oracle as Oracle
     from policies.random import Random as Random
+    from policies.re_solve import ReSolve as ReSolve
     from policies.saddle.problem import Saddle as Saddle
     from policies.saddle.problem import SaddleProblem as SaddleProblem
     from policies.saddle.solve import solve_saddle as solve_saddle
     from policies.sp_ucb_olp import SpUcbOlp as SpUcbOlp
+    from policies.thompson import Thompson as Thompson
     from policies.ucb_bwk import UcbBwk as UcbBwk
     from replay.controller import Controller as Controller
     from replay.engine.tickets import Ticket as Ticket

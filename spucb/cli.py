@@ -165,7 +165,7 @@ def compare(
     ],
     out: Annotated[Path | None, typer.Option(metavar="DIR", help="Else results/A-vs-B.")] = None,
 ) -> None:
-    """Show sweeps' CRs side by side and what differs between them, and write a report."""
+    """Show sweeps' CRs and rewards side by side, and what differs, and write a report."""
     from replay.report.comparison_page import write_comparison
     from replay.results.comparison import Comparison
     from spucb.comparing import show_comparison

@@ -23,7 +23,8 @@ def compare(*folders: Folder | Iterable[Folder], out: Folder | None = None) -> p
     """Write the report that `spucb compare` does, and return its table.
 
     That has a row for each sweep, policy and setting. `difference` is its CR less that in the
-    first sweep, and `paired` says whether the two met the same requests.
+    first sweep, `reward_difference` likewise, and `paired` says whether the two met the same
+    requests.
     """
     comparison = Comparison.of(listed(folders))
     write_comparison(comparison, out)
@@ -40,8 +41,9 @@ def show_comparison(comparison: Comparison) -> None:
     else:
         say("Nothing differs: the sweeps have the same trace, settings and policies.")
     for heading, own in words.settings(comparison):
-        say(f"\n{heading}: CR ± 95%", "bold")
-        table(words.header(comparison), words.side_by_side(comparison, own))
+        for figure, name in words.figures(comparison).items():
+            say(f"\n{heading}: {name} ± 95%", "bold")
+            table(words.header(comparison), words.side_by_side(comparison, own, figure))
         for sentence in words.leaders(comparison, own):
             say(sentence)
     say()

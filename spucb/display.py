@@ -3,7 +3,7 @@
 import shlex
 import time
 from datetime import UTC, datetime
-from typing import Self
+from typing import Any, Self
 
 import polars as pl
 from rich.console import Console
@@ -137,11 +137,11 @@ class ProgressBar(SweepListener):
             played = f"{share:.0%} of the arrivals played" if share else Stage.MEASURING
             say(f"{_COMPILING if self._compiling else played}, {done}", stderr=True)
 
-    def played(self, runs: pl.DataFrame, caveats: list[str]) -> None:
+    def played(self, manifest: dict[str, Any], runs: pl.DataFrame, caveats: list[str]) -> None:
         if runs.is_empty():
             return
         self.__exit__()  # or the bar would be drawn through the table
-        _show_summary(runs)
+        _show_summary(manifest, runs)
         say()
         for note in caveats:
             warn(f"Note: {note}")
@@ -160,7 +160,7 @@ def time_left(seconds: float, done: float, to_do: float) -> str | None:
     return f"about {hours} h {minutes} min left" if hours else f"about {minutes} min left"
 
 
-def _show_summary(runs: pl.DataFrame) -> None:
+def _show_summary(manifest: dict[str, Any], runs: pl.DataFrame) -> None:
     """A table for each setting, so that a row fits in 80 columns."""
     summary = statistics.summarise(runs).sort("horizon", "rho", maintain_order=True)
     labels = summary["label"].unique(maintain_order=True).to_list()
@@ -190,7 +190,8 @@ def _show_summary(runs: pl.DataFrame) -> None:
             if late:
                 cells.append(presentation.excess(row["overspent_worst"]))
             rows.append(cells)
-        others = ["gain", "utilisation", "priced out", "no room"] if held else ["regret ± 95%"]
+        gain = presentation.of_invented_rewards("gain", manifest)
+        others = [gain, "utilisation", "priced out", "no room"] if held else ["regret ± 95%"]
         others += ["no reward"] * unrewarded + ["most overspent"] * late
         table(["policy", "CR ± 95%", *others], rows)
     if held:

@@ -15,7 +15,7 @@ from policies.helpers.hints import short_loops
 from policies.saddle.columns import solve_into
 from policies.saddle.problem import CERTIFIED, Answers, Problems, Saddle, SaddleProblem
 from policies.saddle.solve import OVERFLOW, solve_generally
-from policies.samples import Samples
+from policies.samples import WHOLE_CELLS, Pieces, Samples
 
 
 def solve_by(ask: Callable[[bytes], bytes], problems: Problems) -> Answers:
@@ -52,7 +52,7 @@ def answer(request: bytes) -> bytes:
     reply = np.empty(len(message))  # a reply is always shorter than its request
     at, filled = 1, 0
     while True:
-        at, filled = _solve_from(message, at, reply, filled)
+        at, filled = _solve_from(message, at, reply, filled, WHOLE_CELLS)
         if at == len(message):
             return reply[:filled].tobytes()
         values, sizes, bonus, shares, budget, _, at = _unpack(message, at)
@@ -126,13 +126,15 @@ def _unpack(
 
 
 @compiled
-def _solve_from(message: Floats, at: int, reply: Floats, filled: int) -> tuple[int, int]:
+def _solve_from(
+    message: Floats, at: int, reply: Floats, filled: int, pieces: Pieces
+) -> tuple[int, int]:
     """Solve until an answer isn't certified. Returns where that problem and that answer start."""
     short_loops()
     while at < len(message):
         values, sizes, bonus, shares, budget, near, end = _unpack(message, at)
         own = reply[filled : filled + len(sizes) + len(budget) + 2]
-        solve_into(values, sizes, shares, budget, bonus, near, own)
+        solve_into(values, sizes, shares, pieces, budget, bonus, near, own)
         if not own[-1] <= CERTIFIED * abs(own[-2]):
             break
         at = end

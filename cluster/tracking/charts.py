@@ -5,50 +5,58 @@ It is stored as the UI's own Share button stores one, in a tag of the experiment
 
 import json
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 from urllib.parse import quote
 
 TAG = "mlflow.sharedViewState."
+SUMMARIES = "tags.`spucb.kind` = 'summary'"  # and not those that are outdated
 _LONGEST = 5000  # characters in a tag
 _SECTION = "spucb"
 _TOO_MANY = 60  # summaries, for the UI to draw quickly
 
 
-def _card(kind: str, key: str) -> dict[str, Any]:
+class Chart(NamedTuple):
+    kind: str  # BAR or LINE
+    title: str
+    keys: tuple[str, ...]
+
+
+def _card(chart: Chart) -> dict[str, Any]:
     card = {
-        "uuid": f"{_SECTION}-{kind}-{key}",
-        "type": kind,
-        "metricKey": key,
-        "displayName": key,
+        "uuid": f"{_SECTION}-{chart.kind}-{chart.keys[0]}",
+        "type": chart.kind,
+        "metricKey": chart.keys[0],
+        "displayName": chart.title,
         "metricSectionId": _SECTION,
     }
+    if chart.kind == "BAR":
+        return card | {"selectedMetricKeys": chart.keys}
     line = {"xAxisKey": "step", "scaleType": "linear", "lineSmoothness": 0, "range": {}}
-    return card | line | {"displayPoints": False} if kind == "LINE" else card
+    return card | line | {"displayPoints": False}
 
 
-def view_state(search: str, keys: list[str], summaries: int) -> str:
+def view_state(search: str, charts: list[Chart], summaries: int) -> str:
     """Of the `summaries` that `search` finds. The UI adds the charts of other keys below."""
     section = {
         "uuid": _SECTION,
-        "name": "Final CR, then curves",
+        "name": "Final figures, then curves",
         "display": True,
         "isReordered": True,
         # On a first visit a side panel is open, and leaves room for only one chart in a row.
         "columns": 1,
         "cardHeight": 440,
     }
-    bars = [_card("BAR", key) for key in ("cr", "gain") if key in keys]
     state = {
-        "searchFilter": search,
+        "searchFilter": f"{search} and {SUMMARIES}",
         "orderByKey": "metrics.`cr`",
         "orderByAsc": False,
         "runsHiddenMode": "SHOW_ALL" if summaries <= _TOO_MANY else "FIRST_20_RUNS",
         "isAccordionReordered": True,
         "compareRunSections": [section],
-        "compareRunCharts": bars + [_card("LINE", key) for key in keys if key != "gain"],
+        "compareRunCharts": [*map(_card, sorted(charts, key=lambda chart: chart.kind))],
     }
     text = json.dumps(state)
-    return text if len(text) <= _LONGEST else view_state(search, keys[:-1], summaries)
+    return text if len(text) <= _LONGEST else view_state(search, charts[:-1], summaries)
 
 
 def link(server: str, experiments: Sequence[object] = (), view: str | None = None) -> str:

@@ -10,12 +10,15 @@ from typing import Any
 
 import polars as pl
 
-from replay.results import presentation, statistics, tables
+from cluster.tracking.charts import Chart
+from replay.results import presentation, regret, statistics, tables
 
 _FINALS = "reward", "accepted", "solves", "cr_fixed", "cr_hindsight", *tables.BENCHMARKS
 _CAPACITY_FINALS = ("gain", "blocked", "priced_out", "no_room", "no_reward", "bound_gap")
 _PARAMS = ("policy", "label", "seed", "seeds", "rho", "horizon", "start")
 _LONGEST = 6000  # characters in a param
+PERCENT = "cr_percent"  # the UI rounds a bar's figure to two decimals
+PREFIX = "spucb.prefix"  # a sweep's tag for what begins the names of its runs
 _BANDS = ("regret_low", "regret_high", "cr_low", "cr_high")
 
 
@@ -71,11 +74,18 @@ class Entries:
         self._series |= _keys("price", resources)
         self._series |= _keys("mixture", safe_keys(manifest["configurations"]))
         self._finals = {name: name for name in _FINALS}
+        self.is_older = regret.is_charged_evenly(manifest)
+        if not self.is_older:
+            self._finals |= {name: name for name in (*regret.CAUSES, PERCENT)}
         if tables.has_classes(manifest):
             self._finals["v_no_context"] = "v_no_context"
         if tables.is_late(manifest):
             spent = {name: resources[name] for name in tables.budgets(manifest)}
             self._finals |= _keys("overspent", spent)
+        # Runs that earlier releases logged lack the first tag, and charge their curves evenly.
+        self._marks = {"spucb.curves": "charged evenly" if self.is_older else "so far"}
+        if parts := manifest.get("invented"):
+            self._marks["spucb.invented"] = presentation.listed(parts)
         if held:
             self._series["time"] = "time"
             for kind in ("utilisation", "busy", "in_use"):
@@ -86,19 +96,31 @@ class Entries:
     def key(self, row: Mapping[str, Any]) -> str:
         return run_key(row, self.attempts.get(row["run_id"], 0))
 
-    def headline(self) -> list[str]:
-        """The keys of the charts to open on."""
-        firsts = ["regret", "cr", *(["gain"] if "gain" in self._finals else [])]
+    def headline(self) -> list[Chart]:
+        """The charts to open on."""
+        bars = [Chart("BAR", "cr", ("cr",)) if self.is_older else Chart("BAR", "CR, %", (PERCENT,))]
+        if "gain" in self._finals:
+            title = presentation.of_invented_rewards("Gain over first-come", self._manifest)
+            bars.append(Chart("BAR", title, ("gain",)))
+            bars.append(Chart("BAR", "Shares turned away", ("priced_out", "no_room")))
+        elif not (self.is_older or tables.is_late(self._manifest)):
+            bars.append(Chart("BAR", "Causes of regret", tuple(regret.CAUSES)))
         others = [key for key in self._series.values() if key.startswith(("price/", "busy/"))]
-        return firsts + others
+        return bars + [Chart("LINE", key, (key,)) for key in ("regret", "cr", *others)]
 
     def _name(self, row: Mapping[str, Any]) -> str:
         """What differs comes first, as the UI cuts names short."""
-        policy, own = self._distinctions[row["label"]]
+        label = self._distinctions[row["label"]]
         setting = {"rho": f"rho {row['rho']:g}", "horizon": f"T {row['horizon']}"}
         varied = [setting.pop(name) for name in self._varied]
         which = f"seed {row['seed']}" if "seed" in row else "mean"
-        parts = [own[:90], *varied, policy[:90], which, ", ".join(setting.values())]
+        parts = [
+            label.own[:90],
+            *varied,
+            label.named(label.common)[:90],
+            which,
+            ", ".join(setting.values()),
+        ]
         return self.prefix + " | ".join(filter(None, parts))
 
     def sweep(self, folder: str) -> Entry:
@@ -109,9 +131,10 @@ class Entries:
         }
         tags = {f"spucb.version.{name}": version for name, version in manifest["versions"].items()}
         tags["mlflow.note.content"] = "Any report, its figures and the summary are under Artifacts."
+        tags[PREFIX] = self.prefix.strip()
         name = self.prefix + presentation.title(manifest)
-        if folder != manifest["experiment"]["name"]:
-            name = f"{self.prefix}{folder[:40]} | {presentation.title(manifest)}"
+        if not self.prefix and folder != manifest["experiment"]["name"]:
+            name = f"{folder[:40]} | {name}"
         return Entry(self.sweep_key, "sweep", name[:250], params, tags=tags)
 
     def dataset(self) -> dict[str, str]:
@@ -145,6 +168,7 @@ class Entries:
         ]
 
     def _last_points(self, row: Mapping[str, Any]) -> list[tuple[str, float, int]]:
+        row = {**row, PERCENT: row["cr"] and 100 * row["cr"]}
         finals = ((key, row.get(column)) for column, key in self._finals.items())
         return [(key, value, row["horizon"]) for key, value in finals if value is not None]
 
@@ -153,7 +177,7 @@ class Entries:
         for row in statistics.with_shares(runs).iter_rows(named=True):
             points = self._points(curves[row["run_id"], row["label"]])
             points += self._last_points(row)
-            tags = {"spucb.run_id": row["run_id"]}
+            tags = {"spucb.run_id": row["run_id"], **self._marks}
             yield Entry(self.key(row), "run", self._name(row), self._params(row), points, tags)
 
     def summaries(self, runs: pl.DataFrame, series: pl.LazyFrame) -> Iterator[Entry]:
@@ -168,6 +192,9 @@ class Entries:
             row = curves.row(0, named=True)
             run_ids = sorted(members[group]["run_id"])
             attempts = [self.attempts[each] for each in run_ids if each in self.attempts]
-            key = _digest(row["label"], "mean", *run_ids, *attempts)
+            kind = "mean" if self.is_older else "mean so far"
+            key = _digest(row["label"], kind, *run_ids, *attempts)
             points = self._points(curves, _BANDS) + self._last_points(means[group][0])
-            yield Entry(key, "summary", self._name(row), self._params(row), points)
+            yield Entry(
+                key, "summary", self._name(row), self._params(row), points, dict(self._marks)
+            )

@@ -4,6 +4,7 @@ The store itself is the only record of what is logged. A run counts once it is F
 was cut off is logged again with the same timestamps, and MLflow drops the points that it has.
 """
 
+import hashlib
 import itertools
 import re
 from collections.abc import Callable, Iterator
@@ -13,11 +14,11 @@ from pathlib import Path
 from typing import NamedTuple
 
 import polars as pl
-from mlflow.entities import Dataset, DatasetInput, InputTag, Metric, Param, Run, ViewType
+from mlflow.entities import Dataset, DatasetInput, InputTag, Metric, Param, Run
 
 from cluster.tracking import charts, colours
 from cluster.tracking.direct import DirectWriter
-from cluster.tracking.entries import Entries, Entry, run_key
+from cluster.tracking.entries import PREFIX, Entries, Entry, run_key
 from cluster.tracking.retries import RetryingClient, one_line
 from cluster.tracking.store import experiment_id, open_store, search
 from cluster.tracking.uri import Destination, sqlite_file
@@ -26,6 +27,7 @@ from replay.results import statistics
 from replay.results.folder import MANIFEST, REPORTS, ResultsFolder
 
 _ATTACHED = *REPORTS, MANIFEST
+SUMMARISED = "spucb.summarised"  # a sweep's tag for the `state_of` its folder at that time
 _TRANSACTION = 32  # runs
 _AT_ONCE = 4  # runs on their way to a server
 _IN_SIGHT = 100  # the latest summaries of an experiment, from whose colours a new one's differs
@@ -39,6 +41,15 @@ class _StoredRun(NamedTuple):
     kind: str
     name: str
     sweep: str | None  # of a summary
+
+
+def state_of(folder: ResultsFolder) -> str:
+    """A digest of the runs that its summaries are the means of."""
+    runs = (
+        folder.run_list().join(folder.finished(), on="run_id").select("run_id", "label", "attempt")
+    )
+    content = f"{folder.manifest()['format']} {runs.sort(pl.all()).write_csv()}"
+    return hashlib.sha256(content.encode()).hexdigest()[:24]
 
 
 def _known(run: Run) -> _StoredRun:
@@ -62,6 +73,7 @@ class Tracker:
         """`tick` is called for each run that the store already has."""
         self._folder = folder
         self._manifest = folder.manifest()
+        self._identity = folder.identity()
         self._run_list = folder.run_list()
         self._client = RetryingClient(open_store(to.uri), on_pause)
         self._entries = Entries(self._manifest, self._run_list)
@@ -92,7 +104,7 @@ class Tracker:
             attempts[row["run_id"]] = max(row["attempt"], attempts.get(row["run_id"], 0))
             for attempt in range(row["attempt"]):
                 if outdated := self._known.pop(key := run_key(row, attempt), None):
-                    self._client.delete_run(outdated.run_id)
+                    self._retire(outdated)
                 self._logged_runs.discard(key)
 
     @property
@@ -101,18 +113,29 @@ class Tracker:
         return len(self._logged_runs)
 
     def _prefix(self) -> str:
-        """What leads the names of this sweep's runs: from an experiment's second on, its number."""
+        """What leads the names of this sweep's runs: from an experiment's second on, its folder."""
         if known := self._known.get(self._entries.sweep_key):
-            numbered = re.match(r"#\d+ ", known.name)
-            return numbered[0] if numbered else ""
-        earlier = self._client.search_runs(
-            [self.experiment], "tags.`spucb.kind` = 'sweep'", ViewType.ALL
-        )
-        return f"#{len(earlier) + 1} " if earlier else ""
+            tags = self._client.get_run(known.run_id).data.tags
+            numbered = re.match(r"#\d+|", known.name)  # as earlier releases named them
+            return f"{tags.get(PREFIX, numbered and numbered[0])} ".lstrip()
+        earlier = self._client.search_runs([self.experiment], "tags.`spucb.kind` = 'sweep'")
+        taken = {run.data.tags.get(PREFIX) for run in earlier}
+        name = self._folder.path.resolve().name[:40]
+        names = itertools.chain([name], (f"{name} ({n})" for n in itertools.count(2)))
+        return next(f"{each}: " for each in names if f"{each}:" not in taken) if earlier else ""
+
+    def _retire(self, run: _StoredRun) -> None:
+        """Delete a run. Where we may only edit it, it is marked, and no view shows it."""
+        try:
+            self._client.delete_run(run.run_id)
+        except InputError:
+            self._client.update_run(run.run_id, name=f"outdated: {run.name}")
+            self._client.set_tag(run.run_id, "spucb.kind", "outdated")
+            self._client.set_tag(run.run_id, "spucb.key", f"outdated {run.key}")
 
     def _stored_runs(self, condition: str = "") -> Iterator[Run]:
         """This folder's runs, newest first, so that the oldest of any duplicates counts."""
-        ours = f"tags.`spucb.folder` = '{self._manifest['id']}'{condition}"
+        ours = f"tags.`spucb.folder` = '{self._identity}'{condition}"
         return search(self._client, [self.experiment], ours)
 
     def _is_logged(self, key: str) -> bool:
@@ -122,7 +145,7 @@ class Tracker:
         """Summaries are top-level runs, since the UI charts a nested run only if unfolded."""
         link = {"run": "mlflow.parentRunId", "summary": "spucb.sweep"}.get(entry.kind)
         return {
-            "spucb.folder": self._manifest["id"],
+            "spucb.folder": self._identity,
             "spucb.key": entry.key,
             "spucb.kind": entry.kind,
             "spucb.data": "synthetic" if self._manifest["synthetic"] else "trace",
@@ -201,9 +224,10 @@ class Tracker:
                 continue
             if known.key not in names:
                 # It is the mean of other seeds than are now asked for.
-                self._client.delete_run(known.run_id)
+                self._retire(known)
             elif known.name != names[known.key]:  # as something else now differs
                 self._client.update_run(known.run_id, name=names[known.key])
+        self._client.set_tag(self.sweep, SUMMARISED, state_of(self._folder))
         with suppress(InputError):  # who may log to an experiment may not always tag it
             view = charts.view_state(
                 f"tags.`spucb.sweep` = '{self.sweep}'", self._entries.headline(), len(entries)
@@ -225,7 +249,7 @@ class Tracker:
         client, experiments = self._client, [self.experiment]
         own = search(client, experiments, f"tags.`spucb.sweep` = '{self.sweep}'")
         earlier = {case(run.data.params): run.data.tags.get(colours.TAG) for run in own}
-        others = search(client, experiments, "tags.`spucb.kind` = 'summary'")
+        others = search(client, experiments, charts.SUMMARIES)
         taken = [run.data.tags.get(colours.TAG) for run in itertools.islice(others, _IN_SIGHT)]
         wishes = {entry.key: earlier.get(case(entry.params)) for entry in summaries}
         chosen = colours.distinct(wishes, taken)
@@ -260,4 +284,4 @@ class Tracker:
         for known in list(map(_known, self._stored_runs(" and attributes.status = 'RUNNING'"))):
             self._client.set_terminated(known.run_id, "KILLED")
             if known.kind != "sweep" or known.key == self._entries.sweep_key:
-                self._client.delete_run(known.run_id)
+                self._retire(known)

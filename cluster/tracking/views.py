@@ -12,9 +12,13 @@ from cluster.tracking import charts, colours
 from cluster.tracking.entries import Entries
 from cluster.tracking.retries import RetryingClient, one_line
 from cluster.tracking.store import open_store, search
+from cluster.tracking.tracker import SUMMARISED, Tracker, state_of
+from cluster.tracking.uri import Destination
 from policies.helpers.errors import InputError
 from replay.common.redact import redact
+from replay.results.comparison import folder_names
 from replay.results.folder import ResultsFolder
+from replay.results.regret import is_charged_evenly
 
 
 class View(NamedTuple):
@@ -33,8 +37,8 @@ def view_of(folders: Sequence[ResultsFolder], uri: str) -> View:
             _summaries(client, experiments, folder, own.sweep_key)
             for folder, own in zip(folders, entries, strict=True)
         ]
-        keys = dict.fromkeys(key for own in entries for key in own.headline())
-        stored = _store(client, [run for each in found for run in each], list(keys))
+        shown = dict.fromkeys(chart for own in entries for chart in own.headline())
+        stored = _store(client, [run for each in found for run in each], list(shown))
         return View(*stored, _told_apart(client, folders, found))
     except InputError:
         raise
@@ -54,12 +58,20 @@ def _experiments(client: Any) -> list[str]:
 
 
 def _summaries(client: Any, experiments: list[str], folder: ResultsFolder, key: str) -> list[Run]:
-    """Those of the folder's sweep, oldest first, where it was logged last."""
-    ours = f"tags.`spucb.folder` = '{folder.manifest()['id']}' and tags.`spucb.key` = '{key}'"
+    """Those of the folder's sweep, oldest first, where it was logged last.
+
+    If the folder has gone on without MLflow since, they are brought up to date.
+    """
+    ours = f"tags.`spucb.folder` = '{folder.identity()}' and tags.`spucb.key` = '{key}'"
     sweeps = sorted(search(client, experiments, ours), key=lambda run: -(run.info.end_time or 0))
     for sweep in sweeps:
-        condition = f"tags.`spucb.sweep` = '{sweep.info.run_id}'"
-        if summaries := list(search(client, [sweep.info.experiment_id], condition)):
+        experiment = sweep.info.experiment_id
+        if sweep.data.tags.get(SUMMARISED) != state_of(folder):
+            to = Destination(client.tracking_uri, client.get_experiment(experiment).name)
+            with folder.locked():
+                Tracker(folder, to).summarise(lambda: None)
+        condition = f"tags.`spucb.sweep` = '{sweep.info.run_id}' and {charts.SUMMARIES}"
+        if summaries := list(search(client, [experiment], condition)):
             return summaries[::-1]
     raise InputError(
         f"This MLflow store lacks the sweep in {folder.path}. Log it with `spucb sync "
@@ -68,21 +80,23 @@ def _summaries(client: Any, experiments: list[str], folder: ResultsFolder, key: 
 
 
 def _told_apart(client: Any, folders: Sequence[ResultsFolder], found: list[list[Run]]) -> list[str]:
-    """Sweeps are numbered within an experiment. If a number is taken, the folder's name is used."""
-    prefixes: list[str] = []
-    for folder, summaries in zip(folders, found, strict=True):
-        named = f"{folder.path.resolve().name[:40]}: "
-        begins = re.match(rf"({re.escape(named)})?(#\d+ )?", summaries[0].info.run_name)
-        prefix = begins[0] if begins else ""
-        if prefix in prefixes and not prefix.startswith(named):
-            prefix = named + prefix
-            for run in summaries:
-                client.update_run(run.info.run_id, name=named + run.info.run_name)
-        prefixes.append(prefix)
+    """Beside other sweeps, each one's names begin with its folder's, and say if its curves are
+    those of an earlier release.
+    """
+    if len(folders) == 1:
+        return [""]
+    prefixes = []
+    for folder, name, summaries in zip(folders, folder_names(folders), found, strict=True):
+        older = " (charged evenly)" * is_charged_evenly(folder.manifest())
+        prefixes.append(prefix := f"{name[-40:]}{older}: ")
+        for run in summaries:
+            own = re.sub(r"^(#\d+ |[^|]*?: )+", "", run.info.run_name)
+            if run.info.run_name != prefix + own:
+                client.update_run(run.info.run_id, name=prefix + own)
     return prefixes
 
 
-def _store(client: Any, summaries: list[Run], keys: list[str]) -> tuple[list[str], str]:
+def _store(client: Any, summaries: list[Run], shown: list[charts.Chart]) -> tuple[list[str], str]:
     """A search can't ask for this sweep or that, so the summaries get a tag to search for."""
     sweeps = dict.fromkeys(run.data.tags["spucb.sweep"] for run in summaries)
     view = hashlib.sha256(" ".join(sweeps).encode()).hexdigest()[:12]
@@ -94,7 +108,7 @@ def _store(client: Any, summaries: list[Run], keys: list[str]) -> tuple[list[str
         for name, value in tags.items() - run.data.tags.items():
             client.set_tag(run.info.run_id, name, value)
     experiments = list(dict.fromkeys(run.info.experiment_id for run in summaries))
-    state = charts.view_state(f"tags.`spucb.view.{view}` = 'yes'", keys, len(summaries))
+    state = charts.view_state(f"tags.`spucb.view.{view}` = 'yes'", shown, len(summaries))
     for experiment in experiments:
         client.set_experiment_tag(experiment, charts.TAG + view, state)
     return experiments, view

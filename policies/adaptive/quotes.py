@@ -67,8 +67,9 @@ class Quotes:
         fits, awaited = run.fits[cells.order], run.awaited[cells.order].astype(float)
         quotes = _moments(samples.values, samples.sizes, fits.shape)
         tries = samples.shares * run.outlook / run.configurations
+        losses = run.worst_losses[cells.order]
         left = np.where(held, np.inf, run.budget - run.settled)
-        lines, owed = _lines(fits, self._past, awaited, quotes, tries, left)
+        lines, owed = _lines(fits, self._past, awaited, quotes, losses, tries, left)
         room = np.where(held, np.inf, run.budget - run.used)
         _correct(samples.values, samples.sizes, lines, room)
         # The last requests must fit beside reservations too, however much of those comes back.
@@ -88,14 +89,17 @@ def _fit_history(fits: Floats, past: Floats, classes: Integers) -> None:
 
 @compiled
 def _moments(values: Floats, sizes: Integers, shape: tuple[int, ...]) -> Floats:
-    """(C, K, 1 + d, 2) the mean and variance of each cell's quotes."""
-    moments = np.zeros((shape[0], shape[1], shape[2], 2))
+    """(C, K, 1 + d, 4) the mean, variance, lowest and highest of each cell's quotes."""
+    moments = np.zeros((shape[0], shape[1], shape[2], 4))
     for c, k, row in indices(shape[0], shape[1], shape[2]):
         quotes = values[c * shape[1] + k, 0, row, : sizes[c * shape[1] + k]]
         total = squares = 0.0
+        lowest = highest = quotes[0]
         for quote in quotes:  # about the first, so that equal quotes have exactly their mean
             total += quote - quotes[0]
             squares += (quote - quotes[0]) ** 2
+            lowest, highest = min(lowest, quote), max(highest, quote)
+        moments[c, k, row, 2], moments[c, k, row, 3] = lowest, highest
         moments[c, k, row, 0] = quotes[0] + total / len(quotes)
         moments[c, k, row, 1] = max(0.0, squares / len(quotes) - (total / len(quotes)) ** 2)
     return moments
@@ -190,7 +194,13 @@ def _rewards(observed: Floats, awaited: Floats) -> tuple[Floats, Floats, Floats]
 
 @compiled
 def _lines(
-    fits: Floats, past: Floats, awaited: Floats, quotes: Floats, tries: Floats, left: Floats
+    fits: Floats,
+    past: Floats,
+    awaited: Floats,
+    quotes: Floats,
+    losses: Floats,
+    tries: Floats,
+    left: Floats,
 ) -> tuple[Floats, Floats]:
     """The plan's correction, and (d,) what the requests in flight may turn out to use."""
     short_loops()
@@ -222,6 +232,8 @@ def _lines(
                 slope *= mean / seen if seen > 0.0 else 0.0
             else:
                 mean += (_OPTIMISM + _SHARED_OPTIMISM / classes) * bonus
+                quote, _, lowest, highest = quotes[c, k, 0]
+                slope = regression.bounded_slope(slope, quote, mean, lowest, highest, losses[c, k])
             # The samples' quotes of rewards differ by their tie-breaking, if by nothing else.
             if quotes[c, k, row, 1] <= (keyed.JITTER * quotes[c, k, row, 0]) ** 2 and not row:
                 slope = 0.0

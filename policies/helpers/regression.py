@@ -11,6 +11,7 @@ from policies.helpers.compiled import inlined
 # The count, the two means, and the sums of the centred squares and products.
 COUNT, QUOTE, TRUTH, QUOTE_SQUARES, PRODUCTS, TRUTH_SQUARES = range(6)
 INTERCEPT, SLOPE = range(2)  # of a line
+_ABOVE = 1e-6  # of the mean reward: far more than rounding, so that a reward beats a price of 0
 
 
 def new_fits(*shape: int) -> Floats:
@@ -33,6 +34,20 @@ def lines_of(fits: Floats) -> Floats:
     varies = fits[..., QUOTE_SQUARES] > 0.0
     slopes = fits[..., PRODUCTS] * varies / np.where(varies, fits[..., QUOTE_SQUARES], 1.0)
     return np.stack([fits[..., TRUTH] - slopes * fits[..., QUOTE], slopes], axis=-1)
+
+
+@inlined
+def bounded_slope(
+    slope: float, quote: float, truth: float, lowest: float, highest: float, worst_loss: float
+) -> float:
+    """For a reward's line through the mean `quote` and `truth`, between those extreme quotes.
+
+    Where the truth is convex in its quote, the best line foretells losses that never come. It is
+    then tilted about the means, until it stays above the `worst_loss` that did come, or above 0.
+    """
+    room = truth - worst_loss - _ABOVE * abs(truth)
+    fall = slope * (quote - (lowest if slope > 0.0 else highest))
+    return slope * room / fall if 0.0 < room < fall else slope
 
 
 @inlined

@@ -11,8 +11,9 @@ from policies.helpers.arrays import Floats, Integers
 from policies.helpers.compiled import called, compiled
 from policies.helpers.hints import short_loops
 from policies.saddle.master import Master, add_columns, earned, new_master, optimise
-from policies.saddle.passes import admitted, objective, screen, workspace
+from policies.saddle.passes import admitted, objective, pool, screen, workspace
 from policies.saddle.problem import split_bonus
+from policies.samples import Pieces
 
 MAX_RESOURCES = 8  # with more, cutting planes converge too slowly
 _SCREEN_FROM = 256  # screening pays from this many samples in the largest cell
@@ -26,6 +27,7 @@ def _generate(
     master: Master,
     values: Floats,
     sizes: Integers,
+    pieces: Pieces,
     budget: Floats,
     bonus: Floats,
     price: Floats,
@@ -39,6 +41,7 @@ def _generate(
     resources = len(budget)
     for turn in range(100 * (resources + 1)):
         admitted(values, sizes, price, work, means)
+        pool(means, pieces)
         if turn > 0 and tolerance > 0.0:
             lower = 0.0
             for dual in duals:
@@ -78,6 +81,7 @@ def solve_into(
     values: Floats,
     sizes: Integers,
     shares: Floats,
+    pieces: Pieces,
     budget: Floats,
     bonus: Floats,
     near: Floats,
@@ -89,7 +93,7 @@ def solve_into(
     doesn't take: one with many resources, or with a budget that is spent.
     """
     short_loops()
-    cells = len(sizes)
+    cells = len(bonus)
     resources = len(budget)
     mixture, price = answer[:cells], answer[cells:-2]
     answer[-2] = 0.0
@@ -103,7 +107,7 @@ def solve_into(
     top = split_bonus(bonus, shares, lead)
 
     work = workspace(values, sizes)
-    means = np.empty((cells, resources + 1))
+    means = np.empty((len(sizes), resources + 1))
     longest = work.shape[1]
     centre = np.empty(resources)
     for j in range(resources):
@@ -113,7 +117,7 @@ def solve_into(
         stride = int(longest ** (1 / 3) / 1.5)
         subsample, few = _subsample(values, sizes, stride)  # for a price to screen around
         rough = new_master(lead, shares, resources)
-        _generate(rough, subsample, few, budget, lead, centre, _ROUGH / stride, work, means)
+        _generate(rough, subsample, few, pieces, budget, lead, centre, _ROUGH / stride, work, means)
         reach *= np.sqrt(stride)
 
     master = new_master(lead, shares, resources)
@@ -122,8 +126,9 @@ def solve_into(
         small, kept = (values, sizes) if whole else screen(values, sizes, centre, reach, work)
         for j in range(resources):
             price[j] = centre[j]
-        _generate(master, small, kept, budget, lead, price, 0.0, work, means)
+        _generate(master, small, kept, pieces, budget, lead, price, 0.0, work, means)
         admitted(values, sizes, price, work, means)
+        pool(means, pieces)
         upper = objective(means, shares, price, budget, lead)
         lower = earned(master, mixture)
         answer[-2] = upper + top
@@ -131,6 +136,7 @@ def solve_into(
         if whole or upper - lower <= _EXACT * upper:
             return
         admitted(values, sizes, centre, work, means)
+        pool(means, pieces)
         if upper < objective(means, shares, centre, budget, lead):
             for j in range(resources):
                 centre[j] = price[j]

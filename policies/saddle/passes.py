@@ -14,6 +14,7 @@ import numpy as np
 from policies.helpers.arrays import Floats, Integers
 from policies.helpers.compiled import called, compiled, compiled_sum, inlined
 from policies.helpers.hints import borrowed, short_loops
+from policies.samples import Pieces
 
 _PROBE_RANK = 12  # the band is read off this order statistic of a strided probe
 _TIE = 1e-12  # samples this close to the threshold are always near it
@@ -94,6 +95,18 @@ def admitted(values: Floats, sizes: Integers, price: Floats, work: Floats, means
         share = 1.0 / max(sizes[k], 1)
         for row in range(means.shape[1]):
             means[k, row] *= share
+
+
+@inlined
+def pool(means: Floats, pieces: Pieces) -> None:
+    """Make the first rows of `means` those of whole cells. The pieces come in their order."""
+    short_loops()
+    done = 0  # cells
+    for piece, cell in enumerate(pieces.cells):
+        for row in range(means.shape[1]):
+            before = means[cell, row] if cell < done else 0.0
+            means[cell, row] = before + pieces.weights[piece] * means[piece, row]
+        done = cell + 1
 
 
 @inlined

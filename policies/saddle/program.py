@@ -27,20 +27,19 @@ Method = Callable[[Program], tuple[Floats, Floats, Floats]]
 
 def solve_with(method: Method, samples: Samples, budget: Floats, bonus: Floats) -> Saddle:
     """Run `method` in neutral units, and bound its error without trusting it. All budgets > 0."""
-    classes = len(samples.shares)
-    shares = np.repeat(samples.shares, len(samples.sizes) // classes)
+    classes, cells, shares = len(samples.shares), samples.cells, samples.share_of_row
     sizes = samples.sizes * (shares > 0)
     rows = np.concatenate([samples.values[k, :, :, :size] for k, size in enumerate(sizes)], axis=2)
-    owners = np.repeat(np.arange(len(sizes)), sizes)
-    weights = shares[owners] / sizes[owners]
+    owners = np.repeat(samples.cell_of_row, sizes)
+    weights = np.repeat(shares, sizes) / np.repeat(sizes, sizes)
     uses = np.ascontiguousarray(rows[:, 1:].transpose(2, 0, 1)) / budget
     rewards = np.ascontiguousarray(np.maximum(rows[:, 0].T, 0.0))
     # What the best sample could earn by itself is a lower bound, and a safe scale, for the value.
     alone = rewards / np.maximum(uses.max(axis=2), 1.0)
-    unit = float(np.einsum("no,n->", alone, weights)) / (len(sizes) // classes) or 1.0
-    lead = np.empty(len(sizes))
+    unit = float(np.einsum("no,n->", alone, weights)) / (cells // classes) or 1.0
+    lead = np.empty(cells)
     top = split_bonus(bonus, samples.shares, lead)
-    lead *= shares
+    lead *= np.repeat(samples.shares, cells // classes)
     lead /= unit
     program = Program(rewards / unit, uses, owners, weights, lead.reshape(classes, -1))
 
@@ -49,7 +48,7 @@ def solve_with(method: Method, samples: Samples, budget: Floats, bonus: Floats) 
     by_class = np.maximum(mixture, 0.0).reshape(classes, -1)
     mixture = (by_class / by_class.sum(axis=1, keepdims=True)).ravel()
     surplus = np.maximum(program.rewards - np.einsum("nod,d->no", uses, price), 0.0).max(axis=1)
-    surpluses = np.bincount(owners, surplus * weights, len(sizes)) + lead
+    surpluses = np.bincount(owners, surplus * weights, cells) + lead
     upper = price.sum() + surpluses.reshape(classes, -1).max(axis=1).sum()
 
     taken = np.maximum(taken, 0.0)

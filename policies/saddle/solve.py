@@ -22,12 +22,14 @@ OVERFLOW = "The saddle problem overflows: bring its numbers closer together."
 def solve(problem: SaddleProblem) -> Saddle:
     """Solve a problem whose arrays are known to be sound. The same problem gives the same bits."""
     samples, budget, bonus, near = problem
-    cells = len(samples.sizes)
+    cells = samples.cells
     resources = len(budget)
     bonus = np.zeros(cells) if bonus is None else bonus.ravel()
     near = np.array([np.nan] * resources) if near is None else near
     answer = np.empty(cells + resources + 2)
-    solve_into(samples.values, samples.sizes, samples.shares, budget, bonus, near, answer)
+    solve_into(
+        samples.values, samples.sizes, samples.shares, samples.pieces, budget, bonus, near, answer
+    )
     value, gap = answer.item(-2), answer.item(-1)
     saddle = Saddle(samples.mixture_of(answer[:cells]), answer[cells:-2], value, gap)
     return saddle if saddle.certified else solve_generally(samples, budget, bonus, saddle)
@@ -37,7 +39,7 @@ def solve_generally(samples: Samples, budget: Floats, bonus: Floats, best: Saddl
     """Improve on `best`, an answer that column generation could not certify."""
     if budget.min() == 0:
         return _price_out_spent(samples, budget, bonus)
-    if len(samples.sizes) <= MAX_CELLS:
+    if samples.cells <= MAX_CELLS:
         with np.errstate(all="ignore"):
             best = _tighter(best, solve_with(interior, samples, budget, bonus))
     if best.certified:
@@ -66,7 +68,7 @@ def _price_out_spent(samples: Samples, budget: Floats, bonus: Floats) -> Saddle:
         rewards, uses = values[:, :, 0], values[:, :, j + 1]
         price[j] = 2.0 * np.max(rewards[uses > 0] / uses[uses > 0], initial=0.0)
     values *= ~(values[:, :, 1:][:, :, spent] > 0).any(axis=2, keepdims=True)
-    rest = Samples(values, samples.sizes, samples.shares)
+    rest = samples.like(values, samples.sizes)
     saddle = solve(SaddleProblem(rest, budget + spent, bonus))
     return replace(saddle, price=np.where(spent, price, saddle.price))
 

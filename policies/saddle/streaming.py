@@ -22,8 +22,8 @@ class _Search:
     def __init__(self, subsample: Samples, size: int, budget: Floats) -> None:
         self.subsample = subsample
         self.shares = subsample.shares
-        configurations = len(subsample.sizes) // len(self.shares)
-        self.sizes = np.repeat(np.rint(self.shares * size).astype(np.int64), configurations)
+        configurations = subsample.cells // len(self.shares)
+        self.sizes = np.rint(subsample.share_of_row * size).astype(np.int64)
         self.budget = budget
         self.saddle = solve(SaddleProblem(self.subsample, budget))
         self.centre = self.saddle.price
@@ -45,7 +45,7 @@ class _Search:
 
     def solve_screened(self) -> None:
         kept = passes.rescale(self.small, self.near, self.sizes)
-        small = Samples(self.small, kept, self.shares)
+        small = self.subsample.like(self.small, kept)
         self.saddle = solve(SaddleProblem(small, self.budget, near=self.centre))
         self.means = np.zeros((len(kept), len(self.budget) + 1))
         del self.small
@@ -58,6 +58,7 @@ class _Search:
 
     def conclude(self) -> None:
         mixture, price = self.saddle.mixture, self.saddle.price
+        passes.pool(self.means, self.subsample.pieces)
         upper = passes.objective(
             self.means, self.shares, price, self.budget, np.zeros(mixture.size)
         )
@@ -78,7 +79,7 @@ def _joined(blocks: Sequence[Samples]) -> Samples:
     for cell, size in enumerate(sizes):
         parts = [block.values[cell, :, :, : block.sizes[cell]] for block in blocks]
         values[cell, :, :, :size] = np.concatenate(parts, axis=2)
-    return Samples(values, sizes, blocks[0].shares)
+    return blocks[0].like(values, sizes)
 
 
 def solve_streams(

@@ -10,7 +10,7 @@ from policies.accounts import Accounts
 from policies.base import Plan
 from policies.helpers import keyed
 from policies.helpers.arrays import Floats, Integers
-from policies.helpers.compiled import compiled, inlined
+from policies.helpers.compiled import called, compiled
 from policies.helpers.hints import short_loops
 
 NEVER = 2**62
@@ -144,16 +144,19 @@ def _begin(
     return valid
 
 
-@inlined
-def draw(mixture: Floats, stream: int, evenly: bool, position: int) -> int:
-    """A weight of 0 is never drawn."""
-    short_loops()
-    point = keyed.even(stream, position) if evenly else keyed.uniform(stream, position)
-    choice, below = 0, 0.0
-    for k in range(len(mixture) - 1):  # with no branch, which couldn't be predicted
+@called
+def draw(mixture: Floats, stream: int, evenly: bool, start: int, count: int) -> Integers:
+    """The configurations from position `start` on. A weight of 0 is never drawn."""
+    points, choices = np.empty(count), np.empty(count, np.int64)
+    for i in range(count):
+        points[i] = keyed.even(stream, start + i) if evenly else keyed.uniform(stream, start + i)
+        choices[i] = 0
+    last = len(mixture) - 1
+    while last > 0 and mixture[last] == 0.0:
+        last -= 1
+    below = 0.0
+    for k in range(last):
         below += mixture[k]
-        choice += below <= point
-    if mixture[np.uint64(choice)] == 0.0:  # the weights sum to a little less than 1
-        for k in range(len(mixture)):
-            choice = k if mixture[k] > 0.0 else choice
-    return choice
+        for i in range(count):
+            choices[i] += below <= points[i]
+    return choices

@@ -48,6 +48,7 @@ def new_accounts(
         served=np.zeros(cells, np.int64),
         awaited=np.zeros((*cells, 2), np.int64),
         fits=regression.new_fits(*cells, (1 + resources) * late),
+        worst_losses=np.zeros(cells),
         settled=np.zeros(resources),
     )
 

@@ -32,18 +32,18 @@ _ONE = np.ones(1)
 
 def _any_solution(problem: SaddleProblem) -> Saddle:
     mixture = problem.samples.mixture_of(np.ones(len(problem.samples.sizes)))
-    return Saddle(mixture, np.zeros(1), 0.0, 0.0)
+    return Saddle(mixture, np.zeros(2), 0.0, 0.0)
 
 
 def _runs(name: str, kind: Kind, has_history: bool = False) -> list[Run]:
-    """Of one configuration and one resource, and between them with all that such runs can have."""
+    """Of one configuration, a budget and another limit. Between them they have all that one can."""
     plain = RunSetup(
         configurations=1,
-        limits=np.array([_REQUESTS / 2]),
-        held=np.array([kind.timed]),
+        limits=np.full(2, _REQUESTS / 2),
+        held=np.array([kind.timed, False]),
         horizon=_REQUESTS,
         seed=0,
-        optimum=Saddle(_ONE, np.zeros(1), 0.0, 0.0),
+        optimum=Saddle(_ONE, np.zeros(2), 0.0, 0.0),
         schedule=np.zeros(_REQUESTS, np.int16),
     )
     setups = [plain]
@@ -51,7 +51,7 @@ def _runs(name: str, kind: Kind, has_history: bool = False) -> list[Run]:
         setups = [replace(plain, delay=0), replace(plain, contexts=("a", "b"))]
     if kind.by_cell or has_history:
         for reward in (1.0, np.nan):
-            past = History(read_only(np.array([[reward]])), read_only(np.ones((1, 1, 1))))
+            past = History(read_only(np.array([[reward]])), read_only(np.ones((1, 1, 2))))
             setups.append(replace(plain, history=past, contexts=("a",) * kind.by_cell))
     return [Run(POLICIES[name](), each).start() for each in setups]
 
@@ -60,7 +60,7 @@ def _runs(name: str, kind: Kind, has_history: bool = False) -> list[Run]:
 def for_replays(name: str, kind: Kind) -> None:
     """All that a built-in policy's replays need, except the solver."""
     table = read_only(np.column_stack([np.ones(_REQUESTS), _RISING]))
-    columns, timing, quotes = np.array([[0]]), np.array([[1, 0, 0]]), np.array([[0, 0]])
+    columns, timing, quotes = np.array([[0, 0]]), np.array([[1, 0, 0]]), np.array([[0, 0, 0]])
     arrivals = Arrivals(0, _RISING.reshape(-1, 1), table, columns, timing, quotes=quotes)
     for run in _runs(name, kind):
         solve_inline(run.advance(arrivals), _any_solution)
@@ -71,7 +71,7 @@ def _for_live_plans(name: str, kind: Kind, has_history: bool) -> None:
     for run in _runs(name, kind, has_history):
         for now in _RISING.tolist():
             _, k = solve_inline(run.open(now, 0), _any_solution)
-            run.decide(k, now, _ONE, 1.0)
+            run.decide(k, now, np.ones(2), 1.0)
             run.close(k)
 
 

@@ -10,8 +10,7 @@ from policies.helpers.arrays import Floats, Integers
 from policies.helpers.compiled import inlined
 from replay.engine.active_plan import ActivePlan
 from replay.engine.booking import is_held, is_late
-
-POINTS = 50  # enough for a smooth line, and few enough for MLflow to log quickly
+from replay.scenarios.accrual import steps_of
 
 
 class Curves(NamedTuple):
@@ -30,16 +29,21 @@ class Curves(NamedTuple):
     demand: Floats  # (d,) the priced use of the requests since then
     charged: Floats  # (d,) what that use would have cost them
 
+    best_price: Floats  # (d,) that of the optimum, which no policy sees
+    surplus: Floats  # (1,) at that price, of every request under its chosen configuration
+    bulk: Integers  # (2,) the periods of the first request and the last in the trace's bulk
+    used_at_its_ends: Floats  # (2, d)
 
-@lru_cache(maxsize=16)
-def _steps(points: int, horizon: int) -> Integers:
-    return (np.arange(1, points + 1) * horizon + points - 1) // max(points, 1)
+
+_steps = lru_cache(maxsize=16)(steps_of)
 
 
-def new_curves(configurations: int, resources: int, horizon: int, points: int) -> Curves:
-    points = min(points, horizon)
+def new_curves(
+    configurations: int, horizon: int, points: int, best_price: Floats, bulk: tuple[int, int]
+) -> Curves:
+    points, resources = min(points, horizon), len(best_price)
     return Curves(
-        step=_steps(points, horizon).copy(),
+        step=_steps(horizon, points).copy(),
         reward=np.zeros(points),
         time=np.zeros(points),
         used=np.zeros((points, resources)),
@@ -50,6 +54,10 @@ def new_curves(configurations: int, resources: int, horizon: int, points: int) -
         recorded=np.zeros(1, np.int64),
         demand=np.zeros(resources),
         charged=np.zeros(resources),
+        best_price=np.array(best_price),
+        surplus=np.zeros(1),
+        bulk=np.array(bulk),
+        used_at_its_ends=np.zeros((2, resources)),
     )
 
 
@@ -62,6 +70,9 @@ def record(
     for j in range(len(priced) if accounts.timed else 0):
         curves.demand[j] += priced[j]
         curves.charged[j] += priced[j] * plan.price[j]
+    for end in range(2 if accounts.timed else 0):
+        for j in range(len(priced) if totals.period - 1 == curves.bulk[end] else 0):
+            curves.used_at_its_ends[end, j] = accounts.used[j]
     if point == len(curves.step) or totals.period != curves.step[np.uint64(point)]:
         return
     curves.recorded[0] += 1

@@ -21,6 +21,8 @@ from replay.scenarios.arrivals import ARRIVES, NO_CONTEXT, Arrivals
 # Why `play` stopped. The last two are for a policy that is written in Python.
 OUT_OF_ARRIVALS, PLAN_OVER, OUT_OF_ROOM, NO_SUCH_CONFIGURATION, ASKING, TELLING = range(6)
 
+_DRAWN_AHEAD = 512  # periods; any number gives the same results
+
 
 class Kind(NamedTuple):
     """Each kind of run has its own loop, without the steps that it never takes."""
@@ -51,6 +53,8 @@ def loop_for(rule: type, kind: Kind, code_digest: str = "") -> Loop:
         totals, control = accounts.totals[0], state.plan.control[0]
         assert accounts.timed == timed and accounts.by_cell == by_cell
         stop = min(arrivals.start + len(arrivals.rewards), totals.horizon)
+        drawn, jitter = steps.random_draws(state.plan, totals.period, 0)
+        at = 0
         while True:
             if by_cell:
                 while settling.any_is_due(state.unsettled, accounts):
@@ -59,6 +63,11 @@ def loop_for(rule: type, kind: Kind, code_digest: str = "") -> Loop:
                         return TELLING
             if totals.period >= stop:
                 return OUT_OF_ARRIVALS
+            if at == len(drawn):
+                count = max(1, min(min(stop, control.until) - totals.period, _DRAWN_AHEAD))
+                drawn, jitter = steps.random_draws(state.plan, totals.period, count)
+                at = 0
+            planned = drawn[np.uint64(at)]
             if offer.configuration == NONE_CHOSEN:
                 # Unsigned, so that Numba doesn't check each index for counting from the end.
                 row = np.uint64(totals.period - arrivals.start)
@@ -68,13 +77,14 @@ def loop_for(rule: type, kind: Kind, code_digest: str = "") -> Loop:
                     pass_time(state, own, arrivals.table[row, arrivals.timing[0, ARRIVES]])
                 if control.over:
                     return PLAN_OVER
-                k = choose(state, own, totals.period)
+                k = choose(state, own, planned)
                 if k == NONE_CHOSEN:
                     return NO_SUCH_CONFIGURATION
                 steps.load(state, arrivals, row, k)
                 if control.admit == ASK:
                     return ASKING
-            _, is_full = decide(state, own)
+            _, is_full = decide(state, own, planned, jitter[np.uint64(at)])
+            at += 1
             if is_full:
                 return OUT_OF_ROOM
 
@@ -88,9 +98,10 @@ def loop_for(rule: type, kind: Kind, code_digest: str = "") -> Loop:
         booking.move_clock(state.accounts, now)
 
     @inlined
-    def choose(state: State, own: Any, position: int) -> int:
-        """The configuration of the `position`-th request, unless the rule names none."""
-        planned = steps.planned(state, position, is_counted=False)
+    def choose(state: State, own: Any, planned: int) -> int:
+        """The current request's configuration, unless the rule names none."""
+        if by_cell:
+            planned = steps.planned_for_class(state, planned, False)
         k: Any = np.int64(select(borrowed(own), moment(state, planned)))
         if not 0 <= k < len(state.plan.mixture):
             return NONE_CHOSEN
@@ -99,14 +110,14 @@ def loop_for(rule: type, kind: Kind, code_digest: str = "") -> Loop:
         return k
 
     @inlined
-    def decide(state: State, own: Any) -> tuple[bool, bool]:
+    def decide(state: State, own: Any, planned: int, jitter: float) -> tuple[bool, bool]:
         """Whether the offer is admitted, and whether an array must grow before the next."""
         own, accounts, mode = borrowed(own), state.accounts, state.plan.control[0].admit
         totals, offer = accounts.totals[0], state.request.offer[0]
-        planned = steps.planned(state, totals.period, is_counted=True)
-        request = quoted = steps.priced(state)
+        request = quoted = steps.priced(state, jitter)
         if by_cell:
-            request = steps.corrected(state, quoted)
+            planned = steps.planned_for_class(state, planned, True)
+            request = steps.corrected(state, quoted, jitter)
         wanted = mode == ALL_THAT_FIT
         if mode == BY_THE_RULE:
             wanted = bool(admit(own, moment(state, planned), request))
@@ -136,9 +147,17 @@ def loop_for(rule: type, kind: Kind, code_digest: str = "") -> Loop:
         if is_whole:
             settled(borrowed(own), moment(state, NONE_CHOSEN), outcome)
 
+    def choose_one(state: State, own: Any, position: int) -> int:
+        drawn, _ = steps.random_draws(state.plan, position, 1)
+        return choose(state, own, drawn[0])
+
+    def decide_one(state: State, own: Any) -> tuple[bool, bool]:
+        drawn, jitter = steps.random_draws(state.plan, state.accounts.totals[0].period, 1)
+        return decide(state, own, drawn[0], jitter[0])
+
     def entry(step: Any) -> Any:
         # Machine code is linked by name, so two rules must never share one.
         step.__qualname__ = f"{step.__name__}_{timed:d}{by_cell:d}_{(key or '')[:12]}"
         return compiled(step, key)
 
-    return Loop(*map(entry, (play, pass_time, choose, decide, settle)))
+    return Loop(*map(entry, (play, pass_time, choose_one, decide_one, settle)))

@@ -46,9 +46,16 @@ def _is_versioned(thing: Any) -> bool:
     return module.partition(".")[0] in _VERSIONED and not is_users(module)
 
 
+def _goes_by_its_name(thing: Any) -> bool:
+    """Whether it is part of its module, as a function is, and wasn't made by it for the user."""
+    module = sys.modules[_module_of(thing)]
+    return thing is module or getattr(module, getattr(thing, "__name__", ""), None) is thing
+
+
 def _is_numba_extended() -> bool:
     """Whether anyone else has given Numba code for a function. No method shows that it uses it."""
-    makers = (getattr(each, "_overload_func", each) for each in builtin_registry.functions)
+    every = (getattr(each, "_overload_func", each) for each in builtin_registry.functions)
+    makers = (each for each in every if each.__module__)  # those of generated code have none
     return not all(_is_versioned(each) or _is_ours(each) for each in makers)
 
 
@@ -95,7 +102,7 @@ class _Copier:
         elif isinstance(value, type) and issubclass(value, tuple | Enum | Exception):
             self.is_complete &= is_users(value.__module__) or _is_versioned(value)
         elif not isinstance(value, _CONSTANTS):
-            self.is_complete &= _is_versioned(value)
+            self.is_complete &= _is_versioned(value) and _goes_by_its_name(value)
         return value
 
     def _helper(self, theirs: Any) -> Any:

@@ -25,10 +25,11 @@ from policies.samples import Samples, new_replacements
 from replay.common import limits
 from replay.engine import active_plan, holdings, loop, sampling, settling
 from replay.engine.booking import new_accounts
-from replay.engine.curves import POINTS, new_curves
+from replay.engine.curves import new_curves
 from replay.engine.decision_log import new_decision_log
 from replay.engine.solving import Screener, Solving
 from replay.engine.steps import NONE_CHOSEN, State, new_buffer
+from replay.scenarios.accrual import POINTS
 from replay.scenarios.arrivals import Arrivals
 
 # The arrays start with this much room, and grow when they are full.
@@ -52,6 +53,7 @@ class RunSetup:
     history: History | None = None
     seasons: int | None = None
     points: int = POINTS  # of the curves
+    bulk: tuple[int, int] = (0, 0)  # see `Curves`
     log_rows: int = 0  # the chunk size, if decisions are to be logged
     contexts: tuple[str | None, ...] = ()  # the names of the classes
     history_contexts: Integers | None = None
@@ -88,7 +90,8 @@ class Run:
             resources, setup.delay or 0, _FIRST_STAYS * late, _is_told_in_python(policy)
         )
         self.plan = active_plan.new_plan(self.accounts, setup.seed, setup.contexts)
-        self.curves = new_curves(count, resources, setup.horizon, setup.points)
+        best_price = setup.optimum.price if setup.optimum else np.zeros(resources)
+        self.curves = new_curves(count, setup.horizon, setup.points, best_price, setup.bulk)
         self.log = new_decision_log(setup.log_rows)
         self.replacements = new_replacements(resources, 0)
         self.screener = Screener(self.accounts.budget)

@@ -115,6 +115,7 @@ def settle_reward(accounts: Accounts, outcome: Outcome) -> None:
     accounts.awaited[c, k, REWARD] -= 1
     if not np.isnan(outcome.reward):
         regression.add(accounts.fits[c, k, 0], outcome.quoted_reward, outcome.reward)
+        accounts.worst_losses[c, k] = min(accounts.worst_losses[c, k], outcome.reward)
 
 
 @inlined

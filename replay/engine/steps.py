@@ -9,7 +9,7 @@ from policies.accounts import Accounts
 from policies.base import Moment, Outcome, Request, Stay
 from policies.helpers import keyed, regression
 from policies.helpers.arrays import Floats, Integers
-from policies.helpers.compiled import inlined
+from policies.helpers.compiled import called, inlined
 from policies.helpers.departures import Departures, any_ends_by, has_no_room, over_by
 from policies.helpers.hints import frozen
 from replay.common import limits
@@ -99,16 +99,25 @@ def end_first_stay(state: State, now: float) -> Stay:
     return holdings.give_back_first(state.holdings, state.accounts)
 
 
-@inlined
-def planned(state: State, position: int, is_counted: bool) -> int:
-    """The plan's configuration for the `position`-th request, or for this one of its class."""
+@called
+def random_draws(plan: ActivePlan, start: int, count: int) -> tuple[Integers, Floats]:
+    """For so many periods, the plan's configurations and the factors that break ties.
+
+    One vectorised loop draws many much faster than each period could its own.
+    """
+    drawn = draw(plan.mixture, plan.choice_key, plan.control[0].evenly, start, count)
+    return drawn, keyed.tie_breakers(plan.tie_key, start, count)
+
+
+@called
+def planned_for_class(state: State, drawn: int, is_counted: bool) -> int:
+    """The current request's configuration, if its class has a mixture. Otherwise it is `drawn`."""
     accounts, plan = state.accounts, state.plan
-    mixture, stream = plan.mixture, plan.choice_key
-    if accounts.by_cell and plan.control[0].by_class:
-        context = accounts.totals[0].context
-        mixture, stream = plan.mixtures[context], plan.class_keys[context]
-        position = accounts.class_counts[context] - is_counted
-    return draw(mixture, stream, plan.control[0].evenly, position)
+    if not plan.control[0].by_class:
+        return drawn
+    c, evenly = accounts.totals[0].context, plan.control[0].evenly
+    position = accounts.class_counts[c] - is_counted
+    return draw(plan.mixtures[c], plan.class_keys[c], evenly, position, 1)[0]
 
 
 @inlined
@@ -117,8 +126,12 @@ def load(state: State, arrivals: Arrivals, row: Any, configuration: int) -> None
     buffer, offer, table = state.request, state.request.offer[0], arrivals.table
     k = np.uint64(configuration)
     offer.configuration, offer.reward = configuration, arrivals.rewards[row, k]
+    margin = offer.reward
     for j in range(len(buffer.consumption)):
-        buffer.consumption[j] = table[row, np.uint64(arrivals.columns[k, j])]
+        buffer.consumption[j] = amount = table[row, np.uint64(arrivals.columns[k, j])]
+        margin -= state.curves.best_price[j] * amount
+    if not state.accounts.timed:
+        state.curves.surplus[0] += max(margin, 0.0)
     if booking.is_late(state.accounts):
         buffer.truth[0], offer.reward = offer.reward, table[row, arrivals.quotes[k, 0]]
         for j in range(len(buffer.consumption)):
@@ -130,15 +143,10 @@ def load(state: State, arrivals: Arrivals, row: Any, configuration: int) -> None
 
 
 @inlined
-def _with_tie_broken(state: State, reward: float) -> float:
-    return reward * keyed.tie_breaker(state.plan.tie_key, state.accounts.totals[0].period)
-
-
-@inlined
-def priced(state: State) -> Request:
+def priced(state: State, jitter: float) -> Request:
     """The offer, as a rule sees it."""
     accounts, buffer, offer = state.accounts, state.request, state.request.offer[0]
-    k, reward = offer.configuration, _with_tie_broken(state, offer.reward)
+    k, reward = offer.configuration, offer.reward * jitter
     estimate = min(offer.estimate, limits.MAGNITUDE)
     cost = 0.0
     fits = True
@@ -154,7 +162,7 @@ def priced(state: State) -> Request:
 
 
 @inlined
-def corrected(state: State, quoted: Request) -> Request:
+def corrected(state: State, quoted: Request, jitter: float) -> Request:
     """The request as the plan expects it to turn out. A capacity's use is never late."""
     accounts, plan, amounts = state.accounts, state.plan, state.request.corrected
     if not plan.control[0].corrects:
@@ -168,7 +176,7 @@ def corrected(state: State, quoted: Request) -> Request:
             amounts[j] = regression.corrected(lines[j + 1], amounts[j], True)
         cost += plan.price[j] * amounts[j]
     expected = regression.corrected(lines[0], state.request.offer[0].reward, False)
-    reward, use, estimate = _with_tie_broken(state, expected), quoted.consumption, quoted.estimate
+    reward, use, estimate = expected * jitter, quoted.consumption, quoted.estimate
     return Request(k, reward, use, estimate, frozen(amounts), cost, quoted.fits, quoted.reward)
 
 

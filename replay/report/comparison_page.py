@@ -28,7 +28,11 @@ _FIGURES = {  # by column: the title, the axis and the caption
         "difference in CR",
         "Each policy's CR less its CR in the first sweep, with 95% intervals.",
     ),
-    "reward": ("Reward", "reward", "The mean reward of a run, in each sweep's own units."),
+    "reward": (
+        "Reward",
+        "reward",
+        "A run's mean reward in each sweep's own units, with 95% intervals.",
+    ),
 }
 
 
@@ -80,7 +84,10 @@ def write_comparison(comparison: Comparison, out: str | PathLike[str] | None) ->
     settings = [
         (
             title,
-            Sheet(header, [words.side_by_side(comparison, rows)]),
+            {
+                name: Sheet(header, [words.side_by_side(comparison, rows, figure)])
+                for figure, name in words.figures(comparison).items()
+            },
             words.leaders(comparison, rows),
         )
         for title, rows in spread_over(list(words.settings(comparison)), _MAX_SETTINGS)

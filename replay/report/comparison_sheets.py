@@ -6,7 +6,8 @@ from typing import Any
 import polars as pl
 
 from replay.results import presentation, tables
-from replay.results.comparison import Comparison
+from replay.results.comparison import DIFFERENCES, Comparison
+from replay.results.leaders import leader
 
 
 def titles(comparison: Comparison) -> list[str]:
@@ -38,39 +39,47 @@ def header(comparison: Comparison) -> list[str]:
     return ["policy", first, *others, *(f"{name} - {first}" for name in others)]
 
 
-def side_by_side(comparison: Comparison, rows: pl.DataFrame) -> list[list[str]]:
-    """For each policy of a setting, its CR in each sweep and then the differences."""
+def figures(comparison: Comparison) -> dict[str, str]:
+    """The name of each that is set side by side. CR alone would hide a change of the limits."""
+    rewards = {presentation.of_invented_rewards("reward", each) for each in comparison.manifests}
+    return {"cr": "CR", "reward": max(rewards, key=len)}
+
+
+def side_by_side(comparison: Comparison, rows: pl.DataFrame, figure: str) -> list[list[str]]:
+    """For each policy of a setting, that figure in each sweep and then the differences."""
     short, lines = short_labels(comparison), []
     for (label,), own in rows.group_by("label", maintain_order=True):
         by_sweep = {row["sweep"]: row for row in own.to_dicts()}
         found = [by_sweep.get(name) for name in comparison.names]
-        ratios = [presentation.interval(row, "cr") if row else "-" for row in found]
-        lines.append([short[str(label)], *ratios, *map(_difference, found[1:])])
+        values = [presentation.interval(row, figure) if row else "-" for row in found]
+        changes = (_difference(row, DIFFERENCES[figure]) for row in found[1:])
+        lines.append([short[str(label)], *values, *changes])
     return lines
 
 
-def _difference(row: dict[str, Any] | None) -> str:
-    if not row or row["difference"] is None:
+def _difference(row: dict[str, Any] | None, name: str) -> str:
+    if not row or row[name] is None:
         return "-"
-    return presentation.interval(row, "difference") + " (unpaired)" * (not row["paired"])
+    return presentation.interval(row, name) + " (unpaired)" * (not row["paired"])
 
 
 def leaders(comparison: Comparison, rows: pl.DataFrame) -> Iterator[str]:
     """Where another policy leads a setting than in the first sweep, how the two leaders compare."""
-    learners = rows.filter(pl.col("policy") != "oracle").drop_nulls("cr")
-    best = learners.sort("cr", descending=True, maintain_order=True).unique("sweep", keep="first")
-    by_sweep, short = {row["sweep"]: row for row in best.to_dicts()}, short_labels(comparison)
-    first = by_sweep.get(comparison.names[0])
-    for number, name in enumerate(comparison.names):
-        if first and (ours := by_sweep.get(name)) and ours["label"] != first["label"]:
+    first, *others = (
+        leader(rows.filter(sweep=name), manifest)
+        for name, manifest in zip(comparison.names, comparison.manifests, strict=True)
+    )
+    short = short_labels(comparison)
+    for number, ours in enumerate(others, 1):
+        if first and ours and ours["label"] != first["label"]:
             runs = [
                 comparison.runs[n].filter(label=r["label"], rho=r["rho"], horizon=r["horizon"])
                 for n, r in ((number, ours), (0, first))
             ]
-            found = {"difference_high": None} | comparison.difference(number, *runs)
+            apart = _difference(comparison.difference(number, *runs), "difference")
             yield (
-                f"{short[ours['label']]} leads in {name}, and {short[first['label']]} in "
-                f"{first['sweep']}. Their difference in CR is {_difference(found)}."
+                f"{short[ours['label']]} leads in {ours['sweep']}, and {short[first['label']]} in "
+                f"{first['sweep']}. Their difference in CR is {apart}."
             )
 
 

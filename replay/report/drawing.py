@@ -40,7 +40,7 @@ def line(number: int) -> dict[str, Any]:
 
 
 def wrapped(name: str, width: int = 44) -> str:
-    return textwrap.fill(name, width, max_lines=2, placeholder="...", break_on_hyphens=False)
+    return textwrap.fill(name, width, max_lines=4, placeholder="...", break_on_hyphens=False)
 
 
 def panels(titles: Sequence[str], x: str, y: str, height: float = 3.2) -> tuple[Figure, list[Axes]]:

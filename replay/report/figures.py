@@ -5,12 +5,16 @@ from collections.abc import Callable
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.patches import Patch
 from matplotlib.ticker import PercentFormatter, StrMethodFormatter
 
 from replay.report import capacity_figures, drawing, group_figures, limit_figures, parameter_figures
 from replay.report.drawing import DOTTED, band, by_name, legend, line, panels, wrapped
 from replay.report.view import SweepView
 from replay.results import statistics, tables
+from replay.results.regret import CAUSES, is_charged_evenly
+
+_CAUSE_COLOURS = "#5b6fb5", "#e0a030", "#9aa5ad"
 
 
 def _drop_oversized_bands(axes: Axes) -> None:
@@ -58,13 +62,14 @@ def cr_by_policy(view: SweepView) -> Figure | None:
 
 
 def paired_differences(view: SweepView) -> Figure | None:
-    """Each policy's CR less that of the best learner on the same seeds, with 95% intervals."""
-    pairs = view.paired.filter(against=view.leader).drop_nulls("cr")
+    """Each policy's CR less that of the highest mean, on the same seeds, with 95% intervals."""
+    pairs = view.paired.filter(against=view.reference).drop_nulls("cr")
     if pairs.is_empty():
         return None
     figure, axes = drawing.setting_panels(view, "difference in CR")
     figure.suptitle(
-        f"Against {wrapped(view.short[view.leader])}: left of the dotted line is worse", fontsize=10
+        f"Against {wrapped(view.short[view.reference])}: left of the dotted line is worse",
+        fontsize=10,
     )
     for panel, (rho, horizon) in axes.items():
         panel.axvline(0, **DOTTED)
@@ -77,13 +82,49 @@ def paired_differences(view: SweepView) -> Figure | None:
     return figure
 
 
-def regret_over_time(view: SweepView) -> Figure | None:
-    """Mean regret so far: lower is better. It dips while a policy spends its budget early."""
-    if view.capacities:  # the bound is of the whole run, and does not accrue evenly
+def causes_of_regret(view: SweepView) -> Figure | None:
+    """Why each policy fell short: it chose configurations with less surplus; it admitted requests
+    that were not worth their price, or missed some that were; or it left budget unspent. The
+    parts add up to the mean regret, the black mark. By luck or under drift, one can be negative.
+    """
+    if not set(CAUSES) <= set(view.summary.columns):
         return None
+    if (summary := view.summary.drop_nulls(CAUSES)).is_empty():
+        return None
+    figure, axes = drawing.setting_panels(view, "regret")
+    for panel, (rho, horizon) in axes.items():
+        panel.axvline(0, color="black", linewidth=0.8)
+        for number, rows in view.by_policy(summary, rho=rho, horizon=horizon):
+            parts = np.array(rows.select(*CAUSES).row(0))
+            gains, losses = np.minimum(parts, 0), np.maximum(parts, 0)
+            starts = np.where(parts < 0, gains.cumsum(), losses.cumsum()) - parts
+            panel.barh(number, parts, 0.6, starts, color=_CAUSE_COLOURS)
+            panel.plot(rows["regret"][0], number, "|", color="black", markersize=16)
+    handles = [Patch(color=each) for each in _CAUSE_COLOURS]
+    figure.legend(handles, list(CAUSES.values()), loc="outside lower center", ncols=3)
+    return figure
+
+
+def regret_over_time(view: SweepView) -> Figure | None:
+    """Mean regret on the requests so far: lower is better. Spending a budget early gains nothing,
+    as it counts at its optimal price. A capacity's bound accrues as the seer earns it.
+    """
+    return None if is_charged_evenly(view.manifest) else _regret_curves(view)
+
+
+def regret_charged_evenly(view: SweepView) -> Figure | None:
+    """The curves of an earlier release. They dip while a policy spends its budget early."""
+    return (
+        _regret_curves(view) if is_charged_evenly(view.manifest) and not view.capacities else None
+    )
+
+
+def _regret_curves(view: SweepView) -> Figure:
     figure, axes = drawing.setting_panels(view, "period", "regret")
     for panel, (rho, horizon) in axes.items():
-        for number, rows in view.by_policy(view.curves, rho=rho, horizon=horizon):
+        for number, rows in view.by_policy(
+            view.curves.drop_nulls("regret"), rho=rho, horizon=horizon
+        ):
             band(panel, number, rows["step"].to_numpy(), rows, "regret")
         _drop_oversized_bands(panel)
         _fit_every_curve(panel)
@@ -162,6 +203,7 @@ def budget_use(view: SweepView) -> Figure | None:
 # By title. A function's name names its files, and its docstring is its caption.
 FIGURES: dict[str, Callable[[SweepView], Figure | None]] = {
     "Competitive ratio by policy": cr_by_policy,
+    "Causes of regret": causes_of_regret,
     "Competitive ratio against a parameter": parameter_figures.cr_against_parameter,
     "Which configuration each class got": group_figures.configuration_by_class,
     "Reward against the budget": limit_figures.reward_against_budget,
@@ -171,6 +213,7 @@ FIGURES: dict[str, Callable[[SweepView], Figure | None]] = {
     "Utilisation": capacity_figures.utilisation,
     "Paired differences": paired_differences,
     "Regret over time": regret_over_time,
+    "Regret over time, charged evenly": regret_charged_evenly,
     "Regret against √T": regret_against_root_horizon,
     "Competitive ratio against rho": cr_against_rho,
     "Prices": prices,

@@ -36,12 +36,12 @@ def admitted_by_group(view: SweepView) -> Figure | None:
 
 
 def configuration_by_class(view: SweepView) -> Figure | None:
-    """The share of each class that the best learner served with each configuration. The rest of a
-    bar was turned away. class_choices.csv has every policy and class, and the oracle's weights.
+    """The share of each class that one policy served with each configuration. The rest of a bar was
+    turned away. class_choices.csv has every policy and class, and the oracle's weights.
     """
     if view.by_class is None:
         return None
-    rows = view.by_class.filter(label=view.leader).with_columns(
+    rows = view.by_class.filter(label=view.reference).with_columns(
         pl.col("context").fill_null(NO_GROUP)
     )
     sizes = rows.group_by("context").agg(pl.col("arrivals").max())
@@ -50,7 +50,7 @@ def configuration_by_class(view: SweepView) -> Figure | None:
     titles = [view.described(*each) for each in settings]
     figure, axes = panels(titles, "share of the class", "", 0.9 + 0.22 * len(classes))
     part = f"; the {len(classes)} largest of {sizes.height:,} classes" * (sizes.height > MAX_GROUPS)
-    figure.suptitle(wrapped(view.short[view.leader]) + part, fontsize=10)
+    figure.suptitle(wrapped(view.short[view.reference]) + part, fontsize=10)
     used = set()
     for panel, (rho, horizon) in zip(axes, settings, strict=True):
         own = rows.filter(pl.col("context").is_in(classes.implode()), rho=rho, horizon=horizon)

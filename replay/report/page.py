@@ -11,6 +11,7 @@ from typing import Any
 
 import jinja2
 import matplotlib
+import polars as pl
 from matplotlib.figure import Figure
 
 from policies.helpers.errors import InputError
@@ -91,11 +92,13 @@ def write_report(results: ResultsFolder) -> Path:
     for name, table in tables.items():
         if table is not None:
             in_order = table.sort("horizon", "rho", maintain_order=True)
+            if parts := view.manifest.get("invented"):
+                in_order = in_order.with_columns(invented=pl.lit(presentation.listed(parts)))
             write_bytes(results.path / f"{name}.csv", sheets.as_csv(in_order))
     latex = sheets.as_latex(sheets.summary_sheet(view), view.manifest)
     write_bytes(results.path / "summary.tex", latex)
 
-    notes = [*view.manifest.get("notes", []), *caveats(view.manifest, view.runs)]
+    notes = [*view.manifest.get("notes", []), *caveats(view.manifest, view.runs, view.series)]
     if missing := results.run_list().height - view.runs.height:
         notes.insert(0, f"{missing:,} of the runs failed or are unfinished, and are not counted.")
     if len(view.settings) > MAX_PANELS or len(view.short) > MAX_POLICIES:

@@ -20,7 +20,7 @@ Curves = dict[str, dict[Any, str]]
 def _curves(view: SweepView, name: str) -> Curves:
     """A curve for each set of policies that differ only in that parameter."""
     alike: dict[tuple[str, str], dict[Any, str]] = defaultdict(dict)
-    for label, (policy, _) in view.distinctions.items():
+    for label, (policy, *_) in view.distinctions.items():
         others = dict(view.manifest["parameters"][label])
         if isinstance(others.get(name), int | float | str):
             value = others.pop(name)
@@ -28,9 +28,9 @@ def _curves(view: SweepView, name: str) -> Curves:
     curves = {}
     for labels in alike.values():
         if len(labels) > 1:
-            policy, own = view.distinctions[next(iter(labels.values()))]
-            fixed = [pair for pair in own.split(",") if pair and pair.partition("=")[0] != name]
-            curves[":".join(filter(None, [policy, ",".join(fixed)]))] = labels
+            first = view.distinctions[next(iter(labels.values()))]
+            fixed = [pair for pair in first.own.split(",") if pair.partition("=")[0] != name]
+            curves[first.named(*fixed, first.common)] = labels
     return dict(list(curves.items())[:MAX_POLICIES])
 
 

@@ -7,7 +7,15 @@ from typing import Any, NamedTuple
 import polars as pl
 
 from replay.report.view import SweepView
-from replay.results.presentation import count, excess, interval, listed, percent, ratio
+from replay.results.presentation import (
+    count,
+    excess,
+    interval,
+    listed,
+    of_invented_rewards,
+    percent,
+    ratio,
+)
 
 _LATEX = {
     **{character: f"\\{character}" for character in "&%$#_{}"},
@@ -57,7 +65,7 @@ def summary_sheet(view: SweepView, most: int | None = None) -> Sheet:
                 "CR, hindsight": ratio(row["cr_hindsight"]),
             }
         return shared | {
-            "Gain": interval(row, "gain"),
+            of_invented_rewards("Gain", view.manifest): interval(row, "gain"),
             "Priced out": percent(row["priced_out"]),
             "No room": percent(row["no_room"]),
             **({"No reward": percent(row["no_reward"])} if view.has_unrewarded else {}),
@@ -71,7 +79,7 @@ def paired_sheet(view: SweepView, most: int) -> Sheet:
     def cells(row: Mapping[str, Any]) -> dict[str, str]:
         return {"CR": interval(row, "cr"), "Regret": interval(row, "regret")}
 
-    return _sheet(view, view.paired.filter(against=view.leader).head(most), cells)
+    return _sheet(view, view.paired.filter(against=view.reference).head(most), cells)
 
 
 def context_sheet(view: SweepView, most: int) -> Sheet | None:

@@ -56,7 +56,7 @@ class SweepView:
         )
 
     @cached_property
-    def distinctions(self) -> dict[str, tuple[str, str]]:
+    def distinctions(self) -> dict[str, presentation.Distinction]:
         return presentation.distinctions(list(self.short))
 
     @property
@@ -87,17 +87,9 @@ class SweepView:
         longest = [each for each in self.settings if each[1] == self.settings[-1][1]]
         return next((each for each in longest if each[0] == 1), longest[len(longest) // 2])
 
-    @property
-    def seeds_change_requests(self) -> bool:
-        experiment = self.manifest["experiment"]
-        if "trace" not in experiment or any(c["noise"] for c in experiment["configuration"]):
-            return True
-        window = experiment["trace"].get("window")
-        return window == "shuffled" or (window == "random" and experiment["horizon"] != ["all"])
-
     @cached_property
-    def leader(self) -> str:
-        """The policy with the highest mean CR, other than the oracle if there is another."""
+    def reference(self) -> str:
+        """The learner with the highest mean CR, which others are set against. It may not lead."""
         means = self.summary.group_by("policy", "label").agg(pl.col("cr", "regret").mean())
         return ranked(means.filter(pl.col("label").is_in(self.labels)))["label"][0]
 
@@ -132,14 +124,20 @@ class SweepView:
         return f"{'capacity' if resource in self.capacities else 'budget'}/{resource}"
 
     @cached_property
-    def largest_groups(self) -> pl.DataFrame | None:
-        """The largest groups' rows for the setting in focus, the largest first, counted per run."""
+    def focus_groups(self) -> pl.DataFrame | None:
+        """Every group's rows for the setting in focus, counted per run."""
         if self.by_group is None:
             return None
         rho, horizon = self.focus
-        rows = self.by_group.filter(rho=rho, horizon=horizon)
         per_run = pl.col("arrivals", "admitted") / pl.col("seeds")
-        rows = rows.with_columns(pl.col("group").fill_null(NO_GROUP), per_run)
+        rows = self.by_group.filter(rho=rho, horizon=horizon)
+        return rows.with_columns(pl.col("group").fill_null(NO_GROUP), per_run)
+
+    @cached_property
+    def largest_groups(self) -> pl.DataFrame | None:
+        """Those rows of the largest groups, the largest first."""
+        if (rows := self.focus_groups) is None:
+            return None
         sizes = rows.group_by("group").agg(size=pl.col("arrivals").max())
         largest = sizes.sort("size", "group", descending=[True, False]).head(MAX_GROUPS)
         return largest.join(rows, on="group", maintain_order="left_right")

@@ -5,15 +5,16 @@ from typing import Any
 
 import polars as pl
 
-from replay.results import presentation, tables
-from replay.scenarios.bound import TARGET_GAP
+from replay.results import presentation, regret, tables
+from replay.scenarios.bound import LONG, TARGET_GAP, TARGET_GAP_ON_A_LONG_TRACE
 
 
-def caveats(manifest: Mapping[str, Any], runs: pl.DataFrame) -> list[str]:
+def caveats(manifest: Mapping[str, Any], runs: pl.DataFrame, series: pl.LazyFrame) -> list[str]:
     if runs.is_empty():
         return []
     checks = _invented, _overspending, _slack_limits, _loose_bound
-    return [note for check in checks for note in check(manifest, runs)]
+    notes = [note for check in checks for note in check(manifest, runs)]
+    return [*notes, *_older_curves(manifest, series)]
 
 
 def _invented(manifest: Mapping[str, Any], runs: pl.DataFrame) -> Iterator[str]:
@@ -51,8 +52,26 @@ def _slack_limits(manifest: Mapping[str, Any], runs: pl.DataFrame) -> Iterator[s
 
 def _loose_bound(manifest: Mapping[str, Any], runs: pl.DataFrame) -> Iterator[str]:
     if tables.capacities(manifest) and (gap := max(runs["bound_gap"])) > TARGET_GAP:
+        why = "as it ran out of passes"
+        if runs.filter(bound_gap=gap)["horizon"][0] > LONG and gap <= TARGET_GAP_ON_A_LONG_TRACE:
+            why = f"as on a long trace it settles for {TARGET_GAP_ON_A_LONG_TRACE:.0%}"
         yield (
             f"The bound's solver stopped within {gap:.2%} of the LP, not the usual "
-            f"{TARGET_GAP:.1%}: on a long trace it settles for 1%. A CR may be understated by that "
-            "much."
+            f"{TARGET_GAP:.1%}, {why}. A CR may be understated by that much."
+        )
+
+
+def _older_curves(manifest: Mapping[str, Any], series: pl.LazyFrame) -> Iterator[str]:
+    if regret.is_charged_evenly(manifest):
+        yield (
+            "This folder is of an earlier release, whose curves of regret and CR charge the "
+            "benchmark evenly over time. So a policy that spends early looks better on the way "
+            "than it is. The final figures are right, and `spucb run FOLDER --again` draws today's."
+        )
+        return
+    older = series.filter(pl.col("benchmark").is_null()).select(pl.col("run_id").n_unique())
+    if count := older.collect().item():
+        yield (
+            f"{count:,} runs are of an earlier release, which didn't record what regret so far and "
+            "its causes need. They have only their final figures, until you give --again."
         )

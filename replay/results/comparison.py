@@ -16,12 +16,16 @@ from replay.results.differences import differences, requests_of
 from replay.results.folder import ResultsFolder
 
 _MOST = 10  # sweeps
-_DIFFERENCE = {
-    "difference": pl.Float64,
-    "difference_low": pl.Float64,
-    "difference_high": pl.Float64,
-    "paired": pl.Boolean,
+# What the difference from the first sweep is called, by figure.
+DIFFERENCES = {"cr": "difference", "reward": "reward_difference"}
+_DIFFERENCE: dict[str, Any] = {"paired": pl.Boolean} | {
+    name + end: pl.Float64 for name in DIFFERENCES.values() for end in ("", "_low", "_high")
 }
+_SHOWN = (
+    *(*statistics.CASE, "seeds", "cr", "cr_low", "cr_high", "cr_worst", "reward"),
+    *("difference", "difference_low", "difference_high", "paired", "reward_low", "reward_high"),
+    *("reward_difference", "reward_difference_low", "reward_difference_high"),
+)
 
 
 @dataclass(frozen=True)
@@ -44,7 +48,7 @@ class Comparison:
             if own.is_empty():
                 raise InputError(f"{folder.path} has no finished run. Run its sweep again.")
         missing = [f.run_list().height - own.height for f, own in zip(folders, runs, strict=True)]
-        return cls(_names(folders), manifests, runs, missing)
+        return cls(folder_names(folders), manifests, runs, missing)
 
     @cached_property
     def differences(self) -> dict[str, list[str]]:
@@ -64,42 +68,45 @@ class Comparison:
 
     @cached_property
     def table(self) -> pl.DataFrame:
-        """A row for each sweep, policy and setting, with its CR less that in the first sweep."""
+        """A row for each sweep, policy and setting, with its CR and reward less the first's."""
         cases = [own.partition_by("label", *self.matched_on, as_dict=True) for own in self.runs]
         tables = []
         for number, name in enumerate(self.names):
-            summary = statistics.summarise(self.runs[number])
+            runs, figures = self.runs[number], list(DIFFERENCES)
+            summary = statistics.with_intervals(runs.lazy(), statistics.CASE, figures, figures)
+            worst = runs.group_by(statistics.CASE).agg(cr_worst=pl.col("cr").min())
+            summary = summary.join(worst, on=statistics.CASE, maintain_order="left")
             found = [
                 self.difference(number, cases[number][case], cases[0][case])
                 if number and case in cases[0]
-                else {}
+                else dict.fromkeys(_DIFFERENCE)
                 for case in summary.select("label", *self.matched_on).rows()
             ]
-            shown = *statistics.CASE, "seeds", "cr", "cr_low", "cr_high", "cr_worst", "reward"
-            summary = summary.select(pl.lit(name).alias("sweep"), *shown)
-            columns = {key: [each.get(key) for each in found] for key in _DIFFERENCE}
-            tables.append(summary.hstack(pl.DataFrame(columns, _DIFFERENCE)))
+            summary = summary.hstack(pl.DataFrame(found, _DIFFERENCE))
+            tables.append(summary.select(pl.lit(name).alias("sweep"), *_SHOWN))
         return pl.concat(tables)
 
     def difference(self, number: int, ours: pl.DataFrame, first: pl.DataFrame) -> dict[str, Any]:
-        """The mean CR of some runs of a sweep less that of some of the first, with its interval.
+        """The mean CR and reward of some runs of a sweep, less those of some of the first.
 
-        It is taken seed by seed if they met the same requests. Otherwise the interval is Welch's.
+        They are taken seed by seed if they met the same requests. Otherwise an interval is Welch's.
         """
-        ours, first = ours.drop_nulls("cr"), first.drop_nulls("cr")
-        if ours.is_empty() or first.is_empty():
-            return {}
-        pairs = ours.select("seed", "horizon", "cr").join(first, on=["seed", "horizon"])
         same = requests_of(self.manifests[number]) == requests_of(self.manifests[0])
-        if paired := same and pairs.height > 0:
-            samples = [(pairs["cr"] - pairs["cr_right"]).to_numpy()]
-        else:
-            samples = [ours["cr"].to_numpy(), -first["cr"].to_numpy()]
-        mean = float(sum(each.mean() for each in samples))
-        found = {"difference": mean, "paired": paired}
-        if min(map(len, samples)) > 1:
-            reach = _reach(samples)
-            found |= {"difference_low": mean - reach, "difference_high": mean + reach}
+        found: dict[str, Any] = dict.fromkeys(_DIFFERENCE)
+        for figure, name in DIFFERENCES.items():
+            own, theirs = ours.drop_nulls(figure), first.drop_nulls(figure)
+            if own.is_empty() or theirs.is_empty():
+                continue
+            pairs = own.select("seed", "horizon", figure).join(theirs, on=["seed", "horizon"])
+            found["paired"] = same and pairs.height > 0
+            if found["paired"]:
+                samples = [(pairs[figure] - pairs[f"{figure}_right"]).to_numpy()]
+            else:
+                samples = [own[figure].to_numpy(), -theirs[figure].to_numpy()]
+            found[name] = mean = float(sum(each.mean() for each in samples))
+            if min(map(len, samples)) > 1:
+                reach = _reach(samples)
+                found |= {f"{name}_low": mean - reach, f"{name}_high": mean + reach}
         return found
 
 
@@ -113,7 +120,7 @@ def _reach(samples: list[np.ndarray]) -> float:
     return float(stdtrit(freedom, 0.975) * np.sqrt(total))
 
 
-def _names(folders: list[ResultsFolder]) -> list[str]:
+def folder_names(folders: Sequence[ResultsFolder]) -> list[str]:
     """As much of the end of each path as tells them apart."""
     paths = [each.path.resolve().parts for each in folders]
     for depth in range(1, max(map(len, paths)) + 1):

@@ -34,7 +34,7 @@ from replay.sweeps.invented import invented_parts
 if TYPE_CHECKING:
     from replay.sweeps.sweep import Sweep
 
-FORMAT = 2
+FORMAT = 3
 MANIFEST = "sweep.json"
 _LIBRARIES = ("spucb-replay", "numpy", "numba", "scipy", "polars", "pyarrow", "ray", "mlflow")
 _SHEETS = "summary.csv", "summary.tex", "paired.csv", "groups.csv", "class_choices.csv"
@@ -100,6 +100,18 @@ class ResultsFolder:
         """What the last command was asked to do."""
         return read_manifest(self.path / MANIFEST)
 
+    def _place(self) -> list[str]:
+        """Digests of its path and its inode. A move or a restore keeps one, and a copy neither."""
+        facts = os.fsencode(self.path.resolve()), b"%d" % self._parts.stat().st_ino
+        return [hashlib.sha256(each).hexdigest()[:16] for each in facts]
+
+    def identity(self) -> str:
+        """What its runs are known by in MLflow. A copy has its own, and so leaves those alone."""
+        manifest, place = self.manifest(), self._place()
+        if set(place) & set(manifest.get("place", place)):
+            return str(manifest["id"])
+        return hashlib.sha256(f"{manifest['id']} {place[0]}".encode()).hexdigest()[:32]
+
     @contextmanager
     def locked(self) -> Iterator[None]:
         """Be the only writer. The system lifts the lock when the process ends, however it does."""
@@ -123,7 +135,8 @@ class ResultsFolder:
     def begin(self, sweep: "Sweep", run_list: pl.DataFrame, again: bool = False) -> None:
         """Record a new command. Finished runs stay, asked for or not."""
         if (self.path / MANIFEST).exists():
-            identity = self.manifest()["id"]
+            self._parts.mkdir(exist_ok=True)
+            identity = self.identity()
         elif not self._parts.is_dir() and (
             theirs := [name for name in (*_DERIVED, "figures") if (self.path / name).exists()]
         ):
@@ -145,6 +158,7 @@ class ResultsFolder:
         manifest = {
             "format": FORMAT,
             "id": identity,
+            "place": self._place(),
             "experiment": json.loads(
                 experiment.model_dump_json(exclude_none=True), parse_constant=str
             ),
@@ -163,6 +177,9 @@ class ResultsFolder:
                 label: spec.folder and self._way_to(spec.folder)
                 for label, spec in sweep.policies.items()
                 if spec.code
+            },
+            "policy_code": {
+                label: spec.code.digest for label, spec in sweep.policies.items() if spec.code
             },
             "plan": list_path.name,
             "versions": {"python": platform.python_version()}

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -53,7 +53,26 @@ def prepare_any(
     else:
         specs = parse_specs(settings.policies, Path())
     decisions |= manifest.get("decisions", (path.parent / "decisions").is_dir())
-    return assemble(settings, path, specs, trace, add_policy, decisions, notify, [])
+    sweep = assemble(settings, path, specs, trace, add_policy, decisions, notify, [])
+    sweep.notes.extend(_changes(manifest, sweep, path.parent))
+    return sweep
+
+
+def _changes(manifest: dict[str, Any], sweep: Sweep, folder: Path) -> Iterator[str]:
+    """Of the files that the folder names but doesn't keep."""
+    was, now = manifest["trace"], sweep.trace
+    if was and now and was["digest"] not in (now.digest, now.earlier_digest):
+        yield (
+            f"{now.name} has changed since the sweep in {folder} read {was['name']}: it has "
+            f"{now.kept:,} usable rows, where there were {was['kept']:,}. Every run is played anew."
+        )
+    for label, digest in manifest.get("policy_code", {}).items():
+        if (
+            label in sweep.policies
+            and (code := sweep.policies[label].code)
+            and code.digest != digest
+        ):
+            yield f"The code of {label} has changed since {folder} ran it, so it is played anew."
 
 
 def _with_infinities(experiment: dict[str, Any]) -> dict[str, Any]:

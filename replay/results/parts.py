@@ -8,13 +8,14 @@ import polars as pl
 
 from replay.common import parquet
 
-_NUMBERS = ("v_mix", "v_fixed", "v_hindsight", "bound_gap", "first_come", "first_time")
+_NUMBERS = ("v_mix", "v_fixed", "v_hindsight", "bound_gap", "first_come", "surplus")
+_TIMES = ("first_time", "last_time")  # of the trace's bulk, over which a capacity's `used` counts
 _BY_NAME = ("budget", "oracle_price", "oracle_mixture", "peak")  # `budget` has capacities too
-_CURVES = ("reward", "used", "price", "mixture", "time", "in_use")
+_CURVES = ("accrued", "reward", "used", "price", "mixture", "time", "in_use")
 # A column that doesn't apply to a run is left out of its part.
 COLUMNS: dict[str, Any] = {
     "run_id": pl.String,
-    **dict.fromkeys(_NUMBERS, pl.Float64),
+    **dict.fromkeys((*_NUMBERS, *_TIMES), pl.Float64),
     **dict.fromkeys(("accepted", "solves", "blocked", "unrewarded", "start"), pl.Int64),
     **dict.fromkeys((*_BY_NAME, *_CURVES, "group_reward"), pl.List(pl.Float64)),
     **dict.fromkeys(("step", "group_arrivals", "group_admitted"), pl.List(pl.Int64)),

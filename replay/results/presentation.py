@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from functools import cache
 from itertools import chain, product
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -59,7 +59,7 @@ def percent(share: float | None, sign: str = "") -> str:
 
 def amount(value: float) -> str:
     """To four digits or so, and without an exponent unless it is huge or tiny."""
-    return f"{value:,.0f}" if 1000 <= value < 1e15 else f"{value:.4g}"
+    return f"{value:,.0f}" if 1000 <= abs(value) < 1e15 else f"{value:.4g}"
 
 
 def count(mean: float) -> str:
@@ -104,7 +104,7 @@ def interval(row: Mapping[str, Any], name: str) -> str:
         style, least = f",.{decimals}f", 10.0**-decimals
     else:
         style, least = ".3g", 0.0
-    shown = format(mean, f"+{style}" if name in ("difference", "gain") else style)
+    shown = format(mean, f"+{style}" if name.endswith(("difference", "gain")) else style)
     if reach <= 1e-12 * abs(mean):
         return shown
     return f"{shown} ± {reach:{style}}" if reach >= least / 2 else f"{shown} ± <{least:{style}}"
@@ -127,22 +127,41 @@ def given_parameters(labels: Iterable[str]) -> list[str]:
     return list(dict.fromkeys(pair.partition("=")[0] for pair in pairs if "=" in pair))
 
 
-def distinctions(labels: Sequence[str]) -> dict[str, tuple[str, str]]:
-    """For each label: its policy's name, and the parameters that set it apart."""
+class Distinction(NamedTuple):
+    """A label in parts. Only a parameter that all of several labels share is left out."""
+
+    policy: str
+    own: str  # the parameters that set it apart from other labels of that policy
+    common: str  # those that they share
+
+    def named(self, *parameters: str) -> str:
+        return ":".join(filter(None, [self.policy, ",".join(filter(None, parameters))]))
+
+
+def distinctions(labels: Sequence[str]) -> dict[str, Distinction]:
     parsed = {label: _parsed(label) for label in labels}
     shared: dict[str, set[str]] = {}
     for stem, pairs in parsed.values():
         shared[stem] = shared.get(stem, set(pairs)) & set(pairs)
+    by_all = set.intersection(*shared.values()) if len(labels) > 1 else set()
     classes = Counter(stem.rpartition(":")[2] for stem in shared)
     found = {}
     for label, (stem, pairs) in parsed.items():
         name = stem.rpartition(":")[2]  # of a user's class, without its file
         own = ",".join(pair for pair in pairs if pair not in shared[stem])
-        found[label] = name if classes[name] == 1 else stem, own
+        common = ",".join(pair for pair in pairs if pair in shared[stem] - by_all)
+        found[label] = Distinction(name if classes[name] == 1 else stem, own, common)
     if len(set(found.values())) < len(found):
-        return {label: (label, "") for label in labels}
+        return {label: Distinction(label, "", "") for label in labels}
     return found
 
 
 def short_labels(labels: Sequence[str]) -> dict[str, str]:
-    return {label: ":".join(filter(None, each)) for label, each in distinctions(labels).items()}
+    return {
+        label: each.named(each.own, each.common) for label, each in distinctions(labels).items()
+    }
+
+
+def of_invented_rewards(name: str, manifest: Mapping[str, Any]) -> str:
+    """A figure's name, with a mark while the rewards are those that `spucb init` made up."""
+    return f"{name} (invented reward)" if "rewards" in manifest.get("invented", ()) else name

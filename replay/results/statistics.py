@@ -7,8 +7,16 @@ import numpy as np
 import polars as pl
 from scipy.special import stdtrit
 
+from replay.results.regret import CAUSES
+
 SETTING = ("rho", "horizon")
 CASE = ("policy", "label", *SETTING)  # what the runs that are averaged share
+
+
+def _mean(name: str) -> pl.Expr:
+    """Runs of earlier releases lack the causes of regret. A mean of the others wouldn't add up."""
+    mean = pl.col(name).mean()
+    return pl.when(~pl.col(name).has_nulls()).then(mean) if name in CAUSES else mean
 
 
 def with_intervals(
@@ -19,7 +27,7 @@ def with_intervals(
         rows.group_by(by, maintain_order=True)
         .agg(
             pl.len().cast(pl.Int64).alias("seeds"),
-            *(pl.col(name).mean() for name in means),
+            *map(_mean, means),
             *(pl.col(name).std().alias(f"{name}_sd") for name in bounded),
         )
         .collect()
@@ -95,6 +103,7 @@ def summarise(runs: pl.DataFrame) -> pl.DataFrame:
         worst["overspent_worst"] = pl.col("overspent").max()
     if held:
         plain.append("no_reward")
+    plain += [name for name in CAUSES if name in runs.columns]
     runs = with_shares(_by_sweep(runs))
     case = ["sweep", *CASE] if runs["sweep"].n_unique() > 1 else list(CASE)
     summary = with_intervals(runs.lazy(), case, bounded + plain, bounded)
@@ -113,6 +122,9 @@ def by_setting(runs: pl.DataFrame) -> pl.DataFrame:
 def mean_curves(series: pl.LazyFrame) -> pl.DataFrame:
     """A row for each policy, setting and step."""
     means = [n for n in series.collect_schema() if "/" in n or n in ("regret", "cr", "time")]
+    if "benchmark" in series.collect_schema():  # which a run of an earlier release lacks
+        all_have_it = ~pl.col("benchmark").has_nulls().over(*CASE, "step")
+        series = series.with_columns(pl.when(all_have_it).then(pl.col("regret", "cr")))
     return with_intervals(series, (*CASE, "step"), means, ["regret", "cr"])
 
 

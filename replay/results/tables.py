@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 
 from policies.helpers.arrays import Floats
-from replay.results import parts, presentation
+from replay.results import parts, presentation, regret
 
 RUN_LIST = pl.Schema(
     {
@@ -118,12 +118,21 @@ def unfold(records: pl.DataFrame, manifest: Mapping[str, Any]) -> Tables:
     """`records` has the columns of the run list and of a part."""
     resources, configurations = manifest["resources"], manifest["configurations"]
     spent = budgets(manifest)
+    curves, causes = regret.curves_and_causes(records, len(resources), bool(capacities(manifest)))
+    so_far = {
+        "regret": pl.col("step") * pl.col("v_mix") - pl.col("reward"),
+        "cr": _ratio("step", "v_mix"),
+    }
+    if not regret.is_charged_evenly(manifest):
+        short, benchmark = pl.lit(curves["regret"]), pl.lit(curves["benchmark"])
+        is_last = pl.col("step") == pl.col("horizon")
+        cr = pl.when(is_last).then(so_far["cr"]).otherwise(1 - _over(short, benchmark))
+        so_far = {"regret": short, "cr": cr, "benchmark": benchmark}
     series = (
         records.select([*RUN_LIST, "step", "reward", "v_mix"])
         .explode("step", "reward", empty_as_null=False)
         .with_columns(
-            regret=pl.col("step") * pl.col("v_mix") - pl.col("reward"),
-            cr=_ratio("step", "v_mix"),
+            **so_far,
             **_columns(records, "used", resources, spent),
             **_columns(records, "price", resources),
             **_columns(records, "mixture", configurations),
@@ -160,7 +169,7 @@ def unfold(records: pl.DataFrame, manifest: Mapping[str, Any]) -> Tables:
     runs = runs.with_columns(**_parameters(manifest))
     if capacities(manifest):
         runs = runs.with_columns(_column_or_nulls(records, "unrewarded"))
-    return Tables(runs, series, _groups(records), choices)
+    return Tables(runs.hstack(causes), series, _groups(records), choices)
 
 
 def _column_or_nulls(table: pl.DataFrame, name: str) -> pl.Series:
@@ -176,6 +185,10 @@ def with_later_columns(runs: pl.DataFrame, manifest: Mapping[str, Any]) -> pl.Da
         return runs
     if capacities(manifest):
         runs = runs.with_columns(_column_or_nulls(runs, "unrewarded"))
+    missing = (name for name in regret.CAUSES if name not in runs.columns)
+    runs = runs.drop("sweep", strict=False).with_columns(
+        pl.lit(None, pl.Float64).alias(name) for name in missing
+    )
     sweep = f"{manifest['experiment']['name']} {manifest['digest'][:8]}"
     return runs.with_columns(sweep=pl.lit(sweep))
 
@@ -188,7 +201,9 @@ def _with_capacity(
     points = records["step"].list.len().to_numpy().astype(np.int64)
     firsts, lasts = points.cumsum() - points, points.cumsum() - 1
     time = records["time"].explode(empty_as_null=False).to_numpy()
-    elapsed = time - records["first_time"].to_numpy().repeat(points)
+    ends = _column_or_nulls(records, "last_time").cast(pl.Float64).fill_null(np.inf)
+    start, end = (each.to_numpy().repeat(points) for each in (records["first_time"], ends))
+    elapsed = np.clip(time, start, end) - start
 
     def since_the_point_before(totals: Floats) -> Floats:
         changes = np.diff(totals, prepend=0.0)

@@ -12,10 +12,11 @@ import numpy as np
 
 from policies.catalogue import POLICIES
 from policies.helpers.errors import InputError
-from replay.common.atomic import replacing
+from replay.common.atomic import remove_stale_drafts, replacing
 
 
 def write(path: str | PathLike[str], snapshot: dict[str, Any]) -> None:
+    remove_stale_drafts(Path(path))
     with replacing(Path(path)) as file:
         np.savez(file, facts=json.dumps(snapshot["facts"]), **snapshot["arrays"])
 

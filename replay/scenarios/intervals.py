@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from policies.helpers.arrays import Floats
 from policies.helpers.compiled import compiled, inlined
 from policies.helpers.departures import TOLERANCE, over_by
+from replay.common.bulk import Bulk
 from replay.scenarios.arrivals import ARRIVES, DURATION, Arrivals
 
 # Shares take half the memory as float32. Rounded down, they only relax the LP.
@@ -44,8 +45,8 @@ def extent(intervals: Intervals, i: int, k: int, j: int) -> tuple[Any, Any]:
 
 def intervals_of(
     stream: Iterable[Arrivals], horizon: int, limits: Floats, held: NDArray[np.bool_]
-) -> tuple[Intervals, float]:
-    """The intervals, and the time from the first arrival to the last."""
+) -> tuple[Intervals, Bulk]:
+    """The intervals, and the first arrival and the last."""
     order = np.argsort(~held, kind="stable")
     times = np.empty(horizon)
     for arrivals in stream:
@@ -59,8 +60,8 @@ def intervals_of(
             arrivals, limits, held, order, times[rows], ends[rows], rewards[rows], shares[rows]
         )
     first, past, checkpoints = _checkpoints(times, ends)
-    span = times[-1] - times[0]
-    return Intervals(rewards, shares, first, past, checkpoints, int(held.sum())), span
+    everything = Bulk(0, horizon - 1, times.item(0), times.item(-1))
+    return Intervals(rewards, shares, first, past, checkpoints, int(held.sum())), everything
 
 
 @compiled

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,6 +14,8 @@ from policies.saddle.problem import Saddle, SaddleProblem
 from policies.saddle.solve import solve
 from policies.saddle.streaming import solve_streams
 from policies.samples import Samples
+from replay.common.bulk import Bulk
+from replay.scenarios.accrual import shares_so_far, steps_of, surplus_so_far
 from replay.scenarios.arrivals import Arrivals
 from replay.scenarios.bound import solve_bound
 from replay.scenarios.expectations import Expectations
@@ -34,9 +36,11 @@ class Optima:
     v_hindsight: float
     optimum: Saddle  # of v_mix's problem with ties broken as policies see them: the oracle's plan
     bounds: Bounds
+    accrued: Floats  # at each step, the share so far of the best plan's surplus, or the LP's reward
     v_no_context: float | None = None  # v_mix with one class, if there is a context
     correction: Floats | None = None  # of late outcomes' quotes, for the oracle's plan
     # Under capacity.
+    bulk: Bulk | None = None
     bound_gap: float | None = None
     schedule: NDArray[np.int16] | None = None  # what the oracle admits, if it is to play
     first_come: float | None = None  # its reward
@@ -81,14 +85,16 @@ def over_time(scenario: Scenario, rows: Rows, setting: Setting, schedule: bool) 
             np.maximum(largest, arrivals.largest(scenario.held), out=largest)
             yield arrivals
 
-    intervals, span = intervals_of(watched(), setting.horizon, limits, scenario.held)
+    intervals, everything = intervals_of(watched(), setting.horizon, limits, scenario.held)
+    bulk = scenario.bulk_of(rows, setting) or everything
     bound = solve_bound(intervals)
     worth = np.empty(len(limits))
     worth[np.argsort(~scenario.held, kind="stable")] = bound.worth
     worth[worth < 1e-4 * bound.value] = 0.0  # a slack limit's price, not yet converged to 0
-    price = worth / limits / np.where(scenario.held, span or 1.0, 1.0)
+    price = worth / limits / np.where(scenario.held, bulk.end - bulk.start or 1.0, 1.0)
     weights = bound.taken.sum(axis=0, dtype=np.float64) + _TINY
-    value = bound.value / setting.horizon
+    value, steps = bound.value / setting.horizon, steps_of(setting.horizon)
+    earned = np.einsum("ik,ik->i", bound.taken, intervals.rewards).cumsum()
     return Optima(
         limits=limits,
         v_mix=value,
@@ -96,6 +102,8 @@ def over_time(scenario: Scenario, rows: Rows, setting: Setting, schedule: bool) 
         v_hindsight=value,
         optimum=Saddle(weights / weights.sum(), price, value, bound.gap * value),
         bounds=Bounds(scenario.r_max or float(largest[0]), scenario.a_max or float(largest[1])),
+        accrued=shares_so_far(earned[steps - 1], steps),
+        bulk=bulk,
         bound_gap=bound.gap,
         schedule=rounded(intervals, bound.taken) if schedule else None,
     )
@@ -107,10 +115,11 @@ def under_budgets(scenario: Scenario, rows: Rows, setting: Setting) -> Optima:
     budget = limits / setting.horizon
     at_once = 8 * scenario.chunk_size
     largest = np.array([_TINY, _TINY])
+    stream = partial(_arrivals, scenario, rows, setting)
 
     def solved(problems_of: Callable[[Arrivals], list[Samples]]) -> list[Saddle]:
         return solve_streams(
-            lambda: map(problems_of, _arrivals(scenario, rows, setting)),
+            lambda: map(problems_of, stream()),
             lambda periods: problems_of(scenario.like(rows, setting, periods)),
             setting.horizon,
             budget,
@@ -131,7 +140,7 @@ def under_budgets(scenario: Scenario, rows: Rows, setting: Setting) -> Optima:
     def each_alone(arrivals: Arrivals) -> list[Samples]:
         return _alone(expected.of(arrivals, by_class=False))
 
-    expected = Expectations(scenario, _arrivals(scenario, rows, setting))
+    expected = Expectations(scenario, stream)
     if isinstance(scenario, SyntheticScenario):
         (hindsight,) = solved(lambda arrivals: [arrivals.for_hindsight(scenario.distinct_uses)])
         optimum, mixed, *alone = _population_truth(scenario, tuple(budget.tolist()))
@@ -149,6 +158,7 @@ def under_budgets(scenario: Scenario, rows: Rows, setting: Setting) -> Optima:
         v_hindsight=hindsight.value,
         optimum=optimum,
         bounds=Bounds(scenario.r_max or bounds.r_max, scenario.a_max or bounds.a_max),
+        accrued=surplus_so_far(stream(), expected, optimum, setting.horizon),
         v_no_context=pooled.value if scenario.contexts else None,
         correction=expected.correction,
     )
@@ -163,7 +173,7 @@ def residuals(
     threshold, where the LP admits a part of them and the rule r > p.a none.
     """
     budget = scenario.limits_of(rows, setting) / setting.horizon
-    expected = Expectations(scenario, _arrivals(scenario, rows, setting))
+    expected = Expectations(scenario, partial(_arrivals, scenario, rows, setting))
     if isinstance(scenario, SyntheticScenario):
         blocks: Iterator[Samples] = iter([_with_ties_broken(_population(scenario), 0, 0)])
     else:
@@ -175,8 +185,8 @@ def residuals(
     sums: Floats = np.zeros((mixture.size, len(budget) + 1))
     size = 0
     for block in blocks:
-        for cell, filled in enumerate(block.sizes):
-            values = block.values[cell, 0, :, :filled]
+        for row, (cell, filled) in enumerate(zip(block.cell_of_row, block.sizes, strict=True)):
+            values = block.values[row, 0, :, :filled]
             sums[cell] += values @ (values[0] - optimum.price @ values[1:] > 0)
         size += block.sizes.sum() // mixture.shape[1]
     surplus = (sums[:, 0] - sums[:, 1:] @ optimum.price).reshape(mixture.shape) / size

@@ -13,6 +13,7 @@ from policies.base import History
 from policies.helpers import keyed
 from policies.helpers.arrays import Floats, Integers, read_only
 from policies.helpers.compiled import compiled
+from replay.common.bulk import Bulk
 from replay.scenarios.arrivals import ESTIMATE, NO_CONTEXT, UNQUOTED, Arrivals
 from replay.scenarios.windows import Rows, Windows
 
@@ -95,6 +96,10 @@ class Scenario(ABC):
         """How many kept rows of a trace come before the setting's."""
         return None
 
+    def bulk_of(self, rows: Rows, setting: Setting) -> Bulk | None:
+        """Of a trace under capacity. Synthetic arrivals have no stragglers."""
+        return None
+
     def history(
         self, rows: Rows, seed: int, horizon: int
     ) -> tuple[History | None, Integers | None]:
@@ -141,6 +146,9 @@ class TraceScenario(Scenario):
 
     def start_of(self, setting: Setting) -> int:
         return self.windows.earliest + self.windows.shift(setting.seed, setting.horizon)
+
+    def bulk_of(self, rows: Rows, setting: Setting) -> Bulk | None:
+        return self.windows.bulk(rows, setting.seed, setting.horizon) if self.timed else None
 
     def history(
         self, rows: Rows, seed: int, horizon: int

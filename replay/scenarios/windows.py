@@ -7,6 +7,7 @@ import numpy as np
 
 from policies.helpers import keyed
 from policies.helpers.arrays import Floats, Integers
+from replay.common.bulk import Bulk, bulk_of, rows_to_look_at
 
 _SUMMED = 2**15  # rows at a time
 
@@ -56,8 +57,16 @@ class Windows:
         shift = self.shift(seed, horizon)
         return rows.read(shift, shift + self.history)
 
+    def bulk(self, rows: Rows, seed: int, horizon: int) -> Bulk:
+        """Under capacity, of the window."""
+        first, few = self.history + self.shift(seed, horizon), rows_to_look_at(horizon)
+        head, tail = (
+            rows.read(at, at + few)[:, self.time] for at in (first, first + horizon - few)
+        )
+        return bulk_of(head, tail, horizon)
+
     def means(self, rows: Rows, seed: int, horizon: int, resources: int) -> Floats:
-        """Of the trace's own resources: the use in a period, or with a duration the load."""
+        """Of the trace's own resources: the use in a period, or the load over the bulk."""
         tables = (
             self.read(rows, seed, horizon, start, min(start + _SUMMED, horizon))
             for start in range(0, horizon, _SUMMED)
@@ -65,10 +74,11 @@ class Windows:
         if self.duration is None:
             sums = [np.einsum("ij->j", table) for table in tables]
             return np.sum(sums, axis=0)[:resources] / horizon
-        first = self.read(rows, seed, horizon, 0, 1)[0, self.time]
-        last = self.read(rows, seed, horizon, horizon - 1, horizon)[0, self.time]
+        _, _, first, last = self.bulk(rows, seed, horizon)
         load = np.zeros(resources)
         for table in tables:
-            stays = np.minimum(table[:, self.duration], last - table[:, self.time])
+            times = table[:, self.time]
+            stays = np.minimum(table[:, self.duration], last - times)
+            stays = np.maximum(stays - np.maximum(first - times, 0.0), 0.0)
             load += np.einsum("ij,i->j", table[:, :resources], stays)
         return load / (last - first) if last > first else load

@@ -118,6 +118,7 @@ class RunBatch:
             contexts=scenario.contexts,
             delay=scenario.delay,
             correction=known.correction,
+            bulk=(known.bulk.first, known.bulk.last) if known.bulk else (0, 0),
             log_rows=self._chunk_size if self._groups or self._decisions else 0,
         )
 
@@ -205,6 +206,7 @@ class RunBatch:
             "oracle_price": known.optimum.price,
             "oracle_mixture": known.optimum.mixture,
             "step": curves.step,
+            "accrued": known.accrued,
             "reward": curves.reward,
             "used": curves.used.ravel(),
             "price": curves.price.ravel(),
@@ -221,13 +223,19 @@ class RunBatch:
             record["overspent"] = [
                 settling.overspent(run.unsettled, run.accounts, j) for j in resources
             ]
-        if run.view.timed:
+        elif not run.view.timed:
+            record["surplus"] = curves.surplus.item()
+        if known.bulk:
+            at_first, at_last = curves.used_at_its_ends
+            in_the_bulk = np.clip(curves.used, at_first, at_last) - at_first
             record |= {
+                "used": np.where(run.view.held, in_the_bulk, curves.used).ravel(),
                 "blocked": int(run.totals["blocked"]),
                 "unrewarded": int(run.totals["unrewarded"]),
                 "bound_gap": known.bound_gap,
                 "first_come": known.first_come,
-                "first_time": float(run.totals["first_time"]),
+                "first_time": known.bulk.start,
+                "last_time": known.bulk.end,
                 "peak": run.accounts.peak,
                 "time": curves.time,
                 "in_use": curves.in_use.ravel(),

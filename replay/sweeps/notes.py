@@ -9,17 +9,22 @@ import numpy as np
 from replay.scenarios.scenario import Scenario, Setting, TraceScenario
 from replay.scenarios.windows import Rows
 from replay.sweeps.experiment import Experiment
+from replay.traces.summary import TraceSummary
 
 _MANY = 0.05  # the share of oversized requests that is worth a note
 _LOOKED_AT = 2**18  # requests
 
 
-def notes_on(experiment: Experiment, scenario: Scenario, rows: Rows) -> Iterator[str]:
+def notes_on(
+    experiment: Experiment, scenario: Scenario, rows: Rows, trace: TraceSummary | None
+) -> Iterator[str]:
     seeds = list(dict.fromkeys(experiment.seeds))
     yield from _oversized(
         scenario, rows, Setting(seeds[0], min(experiment.rho), min(scenario.limits))
     )
     yield from _spelt_twice(scenario)
+    if trace and not trace.stragglers:  # or the trace's own note says it
+        yield from _stragglers(scenario, rows, Setting(seeds[0], 1.0, min(scenario.limits)))
     if isinstance(scenario, TraceScenario) and len(seeds) > 1:
         yield from _on_seeds(scenario, seeds, max(scenario.limits))
 
@@ -39,6 +44,16 @@ def _oversized(scenario: Scenario, rows: Rows, setting: Setting) -> Iterator[str
             f"{scenario.resources[j]} by themselves than its "
             f"{'capacity' if scenario.held[j] else 'whole budget'} of {limits[j]:.6g}. "
             "Check the units."
+        )
+
+
+def _stragglers(scenario: Scenario, rows: Rows, setting: Setting) -> Iterator[str]:
+    bulk = scenario.bulk_of(rows, setting)
+    if bulk and (outside := setting.horizon - (bulk.last - bulk.first + 1)):
+        yield (
+            f"{outside:,} of seed {setting.seed}'s {setting.horizon:,} requests lie far in time "
+            "from the others. They are played, but a default capacity and the utilisation leave "
+            "out their time."
         )
 
 

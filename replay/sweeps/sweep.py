@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 from itertools import product
@@ -15,7 +16,7 @@ from policies.helpers.errors import InputError
 from policies.helpers.parameters import configuration_index
 from replay.common import limits
 from replay.plugins.specs import PolicySpec, Spec, parse_specs
-from replay.scenarios.scenario import Scenario
+from replay.scenarios.scenario import Scenario, Setting
 from replay.sweeps.amounts import resource
 from replay.sweeps.building import from_distributions, from_trace
 from replay.sweeps.experiment import (
@@ -47,6 +48,19 @@ class Sweep:
     notes: list[str]
     decisions: bool  # whether each run's decisions are to be stored
 
+    def _corrections(self, horizon: int) -> str:
+        """Part of the id of those runs alone that earlier releases may have got wrong."""
+        scenario, found = self.scenario, ""
+        if not isinstance(self.experiment, TraceExperiment):
+            return found
+        quotes = (each.quote.reward for each in self.experiment.configuration if each.quote)
+        if not all(re.fullmatch(r"[\d. ]+", each) for each in quotes):
+            found += " bounded lines"
+        if bulk := scenario.bulk_of(self.rows, Setting(0, 1.0, horizon)):
+            differ = self.experiment.trace.window == "random" and horizon < self.rows.rows
+            found += " bulk" * (differ or bulk.last - bulk.first + 1 < horizon)
+        return found
+
     def run_list(self, digest: str | None = None) -> pl.DataFrame:
         """A row for each run. Those that share arrivals, and then benchmarks, are neighbours."""
         axes: dict[str, list[Any]] = {
@@ -60,8 +74,10 @@ class Sweep:
             axis = pl.DataFrame({name: values})
             frame = axis.join(frame, how="cross", maintain_order="left_right")
         digests = [spec.digest_under(self.scenario.timed) for spec in self.policies.values()]
+        corrections = {horizon: self._corrections(horizon) for horizon in axes["horizon"]}
         facts = (
-            f"{ALGORITHM} {digest or self.digest} {run}" for run in product(*axes.values(), digests)
+            f"{ALGORITHM} {digest or self.digest} {run}{corrections[run[0]]}"
+            for run in product(*axes.values(), digests)
         )
         ids = pl.Series(
             (hashlib.sha256(each.encode()).hexdigest()[:24] for each in facts), dtype=pl.String
@@ -127,7 +143,7 @@ def assemble(
         name = f"Experiment {path.stem}" if path in BUILT_IN.values() else path
         raise InputError(f"{name}: {error}") from None
 
-    notes += notes_on(settings, scenario, rows)
+    notes += notes_on(settings, scenario, rows, summary)
     facts = settings.model_dump(
         exclude={"name", "description", "invented", "horizon", "seeds", "rho", "policies"}
     )

@@ -142,8 +142,8 @@ def _configurations(means: dict[str, float], timed: bool) -> list[str]:
 
 def _limits(means: dict[str, float], summary: TraceSummary) -> list[str]:
     """About half the load, but with room for the largest requests."""
-    assert summary.span and summary.duration
-    present = summary.kept * summary.duration["mean"] / (summary.span[1] - summary.span[0])
+    assert summary.bulk and summary.duration
+    present = summary.kept * summary.duration["mean"] / (summary.bulk.end - summary.bulk.start)
     lines = ["[capacity]  # What you have, which is given back. These are invented too."]
     for name, mean in means.items():
         amount = max(mean * present / 2, 2.5 * summary.resources[name]["max"]) or 1.0

@@ -67,6 +67,9 @@ def evaluate_trace(
         summary.dated = any(source.schema.kind(name) == "date" for name in inputs)
     if expressions.duration:
         summary.lasts = expressions.duration.shown
+    if summary.stragglers:
+        conditions = [each.text for each in expressions.where.values()]
+        summary.notes.append(summary.note_on_stragglers(conditions))
     if not lenient:
         summary.require_rows()
     if lacking := summary.lacking_outcomes():
@@ -181,7 +184,8 @@ def _evaluate(
         table = [each._replace(values=each.values.filter(kept)) for each in table]
         for column in timing + table:
             _check(column, lenient, frame[PLACE], source)
-        builder.add([each.values for each in table], timing[0].values if timing else None)
+        durations = timing[0].values if timing else None
+        builder.add([each.values for each in table], frame[TIME], durations)
         summary.span = (summary.span[0] if summary.span else frame[TIME][0], frame[TIME][-1])
 
         # The classes are those of all rows, so that they don't depend on a sweep's other horizons.

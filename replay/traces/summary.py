@@ -1,18 +1,22 @@
 """What a user is told of a trace: its rows and amounts, and what looks wrong about them."""
 
+import json
+import math
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from datetime import UTC, datetime
 from typing import Any
 
 import numpy as np
 
 from policies.helpers.arrays import Floats
 from policies.helpers.errors import InputError
+from replay.common.bulk import Bulk
 from replay.traces.times import UNIX_SECONDS
 
 _NEVER_ENDS = 1e12  # the duration that the docs advise for a request that never ends
-_NOT_STORED = ("lost_to", "lacking", "groups", "contexts", "earlier_digest")
+_NOT_STORED = ("lost_to", "lacking", "groups", "contexts", "earlier_digest", "bulk")
 
 
 @dataclass
@@ -31,6 +35,7 @@ class TraceSummary:
     lacking: dict[str, str] = field(default_factory=dict)  # by such a key, its first reason
     time: str | None = None
     span: tuple[float, float] | None = None  # of the kept rows' times
+    bulk: Bulk | None = None
     dated: bool = False  # whether those are seconds since 1970
     resources: dict[str, dict[str, float]] = field(default_factory=dict)  # min, mean, sd, max
     lasts: str | None = None  # the duration's expression
@@ -41,6 +46,34 @@ class TraceSummary:
 
     def for_the_manifest(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name not in _NOT_STORED}
+
+    @property
+    def stragglers(self) -> int:
+        """How many kept rows lie far before or after the bulk."""
+        return self.kept - (self.bulk.last - self.bulk.first + 1) if self.bulk else 0
+
+    def note_on_stragglers(self, conditions: list[str]) -> str:
+        """`conditions` are those of the `where` in force, which a new one replaces."""
+        assert self.bulk and self.span and self.time
+
+        def literal(time: float, rounded: Callable[[float], int]) -> str:
+            if not self.dated:
+                return repr(time).removesuffix(".0")
+            return f"'{datetime.fromtimestamp(rounded(time), UTC):%Y-%m-%d %H:%M:%S}'"
+
+        start, end = literal(self.bulk.start, math.floor), literal(self.bulk.end, math.ceil)
+        places, conditions = [], [f"({each})" for each in conditions]
+        if early := self.bulk.first:
+            places.append(f"{early:,} row(s) lie far before the others, which begin at {start}")
+            conditions.append(f"{self.time} >= {start}")
+        if late := self.stragglers - early:
+            places.append(f"{late:,} row(s) lie far after the others, which end at {end}")
+            conditions.append(f"{self.time} <= {end}")
+        where = json.dumps(" AND ".join(conditions), ensure_ascii=False)
+        return (
+            f"{', and '.join(places)}. They are played, but a default capacity and the utilisation "
+            f"go by the span of the others. To drop them, put under [trace]: where = {where}"
+        )
 
     def lacking_outcomes(self) -> str | None:
         """What to say if most rows were dropped for want of one configuration's numbers."""
@@ -69,7 +102,7 @@ class TraceSummary:
         """`some` are durations from all over the trace."""
         assert self.duration is not None
         some = some[some != _NEVER_ENDS]
-        if not self.span or not some.any() or (span := self.span[1] - self.span[0]) <= 0:
+        if not self.bulk or not some.any() or (span := self.bulk.end - self.bulk.start) <= 0:
             return
         beside = f"beside the {span:,.6g} from the first arrival to the last"
         units = "Check that trace.duration is in the units of trace.time; for dates, seconds."

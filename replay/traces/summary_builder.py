@@ -11,12 +11,14 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
+from replay.common.bulk import MOST_OUTSIDE, bulk_of
 from replay.traces.expression_set import DURATION, ExpressionSet
 from replay.traces.expressions import column_of
 from replay.traces.summary import TraceSummary
 
 _MANY = 0.1  # the share of clipped values that is worth a note
 _DURATIONS = 4096  # that are looked at in each batch
+_ENDS = MOST_OUTSIDE + 1  # rows whose times are kept at each end
 
 
 class SummaryBuilder:
@@ -27,6 +29,7 @@ class SummaryBuilder:
         self._clipped: Counter[str] = Counter()
         self._filled_in: Counter[tuple[str, str]] = Counter()  # by expression and empty column
         self._durations: list[NDArray[Any]] = []
+        self._earliest = self._latest = np.zeros(0)  # times
         # By what each column of the table is. Those that only --decisions adds are left out.
         names = [f"resource {name}" for name in expressions.resources]
         names += [f"{role} {each.text if each else ''}" for role, each in expressions.derived]
@@ -59,7 +62,7 @@ class SummaryBuilder:
                     empty = int((columns[name].is_null().to_numpy() & kept).sum())
                     self._filled_in[expression.shown, column_of(name)] += empty
 
-    def add(self, table: list[pl.Series], durations: pl.Series | None) -> None:
+    def add(self, table: list[pl.Series], times: pl.Series, durations: pl.Series | None) -> None:
         """Of a batch's kept rows."""
         for name, values in zip(self._expressions.resources, table, strict=False):
             self._moments[name].append(_moments(values))
@@ -67,6 +70,8 @@ class SummaryBuilder:
             self._moments[DURATION].append(_moments(durations))
             some = durations.gather_every(1 + len(durations) // _DURATIONS).to_numpy()
             self._durations.append(some)
+            self._earliest = np.append(self._earliest, times[:_ENDS])[:_ENDS]
+            self._latest = np.append(self._latest, times[-_ENDS:])[-_ENDS:]
         for name, at in self._summed.items():
             self._checksums[name] = zlib.crc32(_as_bytes(table[at]), self._checksums[name])
 
@@ -88,6 +93,7 @@ class SummaryBuilder:
                 f"{count:,} kept row(s) have no {name}, and get a value all the same from {text}."
             )
         if self._durations:
+            summary.bulk = bulk_of(self._earliest, self._latest, summary.kept)
             summary.duration = summary.resources.pop(DURATION)
             summary.notes += summary.warnings_on_durations(np.concatenate(self._durations))
 

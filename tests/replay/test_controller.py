@@ -1,5 +1,9 @@
+import os
 import pickle
 import pickletools
+import subprocess
+import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -158,3 +162,14 @@ def test_adaptive_decides_the_same_in_any_units(seed, powers, ties):
     plain = decide(spucb.Controller("adaptive", 3, [50, 60], 300, seed), rewards, uses)
     gate = spucb.Controller("adaptive", 3, np.multiply([50, 60], units), 300, seed)
     assert decide(gate, rewards * money, uses * units) == plain
+
+
+@pytest.mark.slow
+def test_a_save_removes_the_draft_that_a_killed_one_left():
+    killed = "import os, spucb; os.fsync = lambda _: os._exit(9)\n"
+    killed += "spucb.Controller('random', 1, [1], 1).save('gate[1].npz')"
+    assert subprocess.run([sys.executable, "-c", killed]).returncode == 9
+    assert len(list(Path().iterdir())) == 1
+    (under_way := Path(f".gate[1].npz.{os.getppid()}.draft")).touch()
+    spucb.Controller("random", 1, [1], 1).save("gate[1].npz")
+    assert set(Path().iterdir()) == {Path("gate[1].npz"), under_way}

@@ -92,6 +92,16 @@ def test_a_refusal_stops_it_at_once(gate, status):
     assert len([path for path, _ in gate.seen if "experiments" in path]) == 1
 
 
+def test_where_nothing_may_be_deleted_old_means_are_marked_and_logging_goes_on(gate, server):
+    gate.rule = lambda path: 403 if path.endswith("runs/delete") else None
+    assert cli("sync", "o", "--tracking-uri", gate.url).status == 0
+    spucb.run("o", seeds="1-25", local=True, no_mlflow=True)
+    assert [cli("sync", "o", "--tracking-uri", gate.url).status for _ in range(2)] == [0, 0]
+    ours = [run for run in logged(server.url) if run.data.tags["spucb.folder"] == folder_id()]
+    means = {run.data.tags["spucb.kind"]: run.data.params.get("seeds") for run in ours}
+    assert (means["summary"], means["outdated"], len(ours)) == ("25", "24", 28)
+
+
 def test_it_backs_off_and_logs_the_overview_first(gate, server):
     statuses = itertools.cycle([429, 503, *[None] * 12])
     gate.rule = lambda _: next(statuses)

@@ -16,6 +16,7 @@ from cluster.tracking.tracker import Tracker
 from cluster.tracking.uri import Destination
 from replay.common.redact import redact
 from replay.results.folder import ResultsFolder
+from replay.results.regret import CAUSES
 from replay.sweeps.experiment import BUILT_IN
 from spucb.viewing import link_to
 from tests.support.mlflow_store import logged
@@ -65,7 +66,7 @@ def test_what_a_sweep_logs(store):
     }
     (run,) = [each for each in logged(store, "run") if each.data.params["seed"] == "2"]
     assert run.data.tags["mlflow.parentRunId"] == sweep.info.run_id
-    assert run.info.run_name == "sp-ucb-olp | seed 2 | rho 0.7, T 600"
+    assert run.info.run_name == "sp-ucb-olp:alpha=0.01 | seed 2 | rho 0.7, T 600"
     assert {
         "policy": "sp-ucb-olp",
         "rho": "0.7",
@@ -88,6 +89,8 @@ def test_what_a_sweep_logs(store):
             and run.data.metrics[key] == history[-1][1]
         )
     finals = summary.data.metrics
+    assert finals["cr_percent"] == pytest.approx(100 * finals["cr"])
+    assert sum(finals[cause] for cause in CAUSES) == pytest.approx(finals["regret"])
     assert (
         finals["cr_low"] < finals["cr"] == pytest.approx(runs["cr"].mean())
         and finals["cr"] < finals["cr_high"]
@@ -256,15 +259,15 @@ def test_the_experiment_is_chosen_and_a_report_that_cannot_be_attached_stops_not
     assert len(client.search_runs([client.get_experiment_by_name("other").experiment_id])) == 11
 
 
-def test_names_lead_with_what_differs_and_sweeps_are_numbered(store):
+def test_names_lead_with_what_differs_and_sweeps_go_by_their_folders(store):
     for out in ("first", "second"):
         flags = {"policy": "sp-ucb-olp:alpha=[0.01,1],resolve=10", "rho": [0.5, 1], "seeds": 1}
         spucb.run("example-1", **flags, out=out, local=True, no_mlflow=True)
         sync(out, store)
     names = sorted(run.info.run_name for run in logged(store, "summary"))
     assert len({name[:24] for name in names}) == 8
-    assert names[0] == "#2 alpha=0.01 | rho 0.5 | sp-ucb-olp | mean | T 100"
-    assert [run.info.run_name[:9] for run in logged(store, "sweep")] == ["#2 second", "first | e"]
+    assert names[4] == "second: alpha=0.01 | rho 0.5 | sp-ucb-olp | mean | T 100"
+    assert [run.info.run_name[:9] for run in logged(store, "sweep")] == ["second: e", "first | e"]
 
 
 def test_what_the_class_is_worth_and_what_was_overspent_are_logged(store):
@@ -294,4 +297,38 @@ def test_each_summary_has_its_own_colour_and_keeps_it(store):
     link, prefixes = link_to(["b", "a"], store, 5000)
     view = f"spucb.view.{re.search('viewStateShareKey=([^&]+)', link)[1]}"
     shown = [run.data.tags["spucb.kind"] for run in logged(store) if view in run.data.tags]
-    assert shown == ["summary"] * 5 and prefixes == ["#2 ", ""]
+    assert shown == ["summary"] * 5 and prefixes == ["b: ", "a: "]
+
+
+def seeds_of_the_summaries(store):
+    return sorted(run.data.params["seeds"] for run in logged(store, "summary"))
+
+
+def test_a_copy_of_a_folder_leaves_the_originals_summaries_and_a_moved_one_keeps_them(store):
+    spucb.run("example-1", policy="random", seeds="1-2", out="a", local=True)
+    shutil.copytree("a", "copy")
+    spucb.run("copy", seeds="1-3", local=True)
+    assert seeds_of_the_summaries(store) == ["2", "3"]
+    Path("a").rename("moved")
+    spucb.run("moved", seeds="1-4", local=True)
+    assert seeds_of_the_summaries(store) == ["3", "4"]
+
+
+def test_the_link_to_a_folder_shows_its_means_of_now(store):
+    spucb.run("example-1", policy="random", seeds="1-2", out="a", local=True)
+    runs = spucb.run("a", seeds="1-5", local=True, no_mlflow=True)
+    link_to(["a"], store, 5000)
+    (summary,) = logged(store, "summary")
+    assert summary.data.metrics["cr"] == pytest.approx(runs["cr"].mean())
+    assert any(tag.startswith("spucb.view.") for tag in summary.data.tags)
+
+
+def test_curves_of_an_earlier_release_are_marked_beside_todays(store):
+    sync(shutil.copytree(ROOT / "tests/fixtures/results-1", "old"), store)
+    spucb.run("demo", policy="random", seeds=1, horizon=20, out="new", local=True)
+    link_to(["old", "new"], store, 5000)
+    marks = {
+        (run.info.run_name.partition(":")[0], run.data.tags["spucb.curves"])
+        for run in logged(store, "summary")
+    }
+    assert marks == {("old (charged evenly)", "charged evenly"), ("new", "so far")}

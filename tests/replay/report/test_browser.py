@@ -35,7 +35,7 @@ def test_a_report_and_two_sweeps_in_mlflow(store):
             page = browser.new_page(viewport={"width": 1060, "height": 900})
             page.goto(Path("results/demo/report.html").absolute().as_uri())
             expect(page.locator("h1")).to_have_text("demo (synthetic data)")
-            for title in ("Regret over time", "Prices"):
+            for title in ("Regret over time", "Causes of regret", "Prices"):
                 assert page.get_by_alt_text(title).evaluate("image => image.naturalWidth") > 500
             assert page.locator(".scroll").first.evaluate(
                 "box => box.scrollWidth <= box.clientWidth"
@@ -47,7 +47,11 @@ def test_a_report_and_two_sweeps_in_mlflow(store):
             expect(page.get_by_text("MLflow Assistant")).to_be_visible()
             cards = page.get_by_test_id("experiment-view-compare-runs-card")
             for place, (metric, marks) in enumerate(
-                [("cr", ".point path"), ("regret", ".js-line")]
+                [
+                    ("CR, %", ".point path"),
+                    ("Causes of regret", ".point path"),
+                    ("regret", ".js-line"),
+                ]
             ):
                 chart = cards.nth(place)
                 chart.scroll_into_view_if_needed()
@@ -58,6 +62,6 @@ def test_a_report_and_two_sweeps_in_mlflow(store):
                 )
                 assert len(set(styles)) >= 4
                 assert chart.locator(".nsewdrag").bounding_box()["width"] > 350
-            expect(cards.nth(1)).to_contain_text("demo: adaptive | mean")
+            expect(cards.nth(2)).to_contain_text("demo: adaptive | mean")
     finally:
         ui.stop(viewing._servers.popitem()[1])

@@ -1,4 +1,5 @@
 import re
+import shutil
 import warnings
 from pathlib import Path
 
@@ -18,6 +19,7 @@ from replay.sweeps.experiment import BUILT_IN
 from tests.support.numbered import numbered
 from tests.support.prompts import routing
 from tests.support.readings import EPOCH, guessed, iso
+from tests.support.shared import ROOT
 from tests.support.sweeps import cli, write
 
 
@@ -38,7 +40,8 @@ def test_every_figure_and_the_statistics():
     timed = numbered('group = "tier"', timed=True)
     spucb.run(timed, policy="exponential:gamma=[2,4]", seeds=1, horizon=50, out="timed", **here)
     spucb.run(routing(), seeds=1, horizon=50, out="routed", **here)
-    drawn = figures_in("o") | figures_in("timed") | figures_in("routed")
+    spucb.report(shutil.copytree(ROOT / "tests/fixtures/results-1", "older"))
+    drawn = figures_in("o") | figures_in("timed") | figures_in("routed") | figures_in("older")
     assert drawn == {each.__name__ for each in FIGURES.values()}
     assert "synthetic" in Path("o/report.html").read_text()
     ours, theirs = (

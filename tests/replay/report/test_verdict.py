@@ -7,6 +7,8 @@ import pytest
 import spucb
 from replay.report.page import view_of
 from replay.report.verdict import verdict
+from replay.results import presentation
+from replay.results.caveats import caveats
 from replay.results.folder import ResultsFolder
 from tests.support.jobs import experiment, jobs
 from tests.support.numbered import numbered
@@ -83,6 +85,68 @@ def test_a_policy_that_is_level_with_another_is_not_said_to_lead():
     frame = frame.with_columns(pay=frame["pay"].abs() + 1)  # so with room, both admit all
     flags = {"trace": frame, "policy": ["exponential:gamma=40", "first-come"], "seeds": 1}
     spucb.run(file, rho=[1, 1000], **flags, **HERE)
-    assert "leads in 1 of the 2 settings, and in 1 the best are level" in said()
+    assert "leads in 1 of the 2 settings, and in 1 none is clearly ahead" in said()
     spucb.run(file, rho=[1000, 2000], **flags, **HERE)
-    assert "No policy leads by itself" in said() and "leads:" not in said()
+    assert "No policy is clearly ahead in any" in said() and "leads:" not in said()
+
+
+def test_no_leader_is_named_where_the_intervals_overlap():
+    policies = ["dual-descent:step=1", "dual-descent:step=1.05"]
+    flags = {"policy": policies, "seeds": "1-4", "horizon": 100, "window": "random"}
+    summary = spucb.summarise(spucb.run(numbered(), rho=[0.5, 1], **flags, **HERE))
+    assert summary["cr"].n_unique() == 4
+    assert "leads" not in said() and "no policy is clearly ahead: dual-descent:step=1" in said()
+    spucb.run(numbered(), **flags | HERE | {"policy": [policies[0], "dual-descent"], "out": "b"})
+    spucb.run(numbered(), **flags | HERE | {"policy": [policies[1], "greedy"], "out": "c"})
+    assert "leads" not in cli("compare", "b", "c").output
+
+    spucb.run("demo", policy=["adaptive", "first-come"], seeds="1-3", **HERE)
+    assert "adaptive leads: it earns" in said() and "regret from admission" in said()
+    spucb.run("demo", policy=["adaptive", "first-come"], seeds=1, **HERE)
+    assert "leads" not in said()
+
+
+def test_a_small_group_that_is_shut_out_fares_worst():
+    frame = jobs(0, 900).frame().with_row_index("row")
+    shut_out = pl.col("row") < 3
+    frame = frame.with_columns(
+        team=pl.when(shut_out).then(pl.lit("tiny")).otherwise(pl.col("row").mod(30).cast(str)),
+        gpu=pl.when(shut_out).then(99).otherwise("gpu"),
+    )
+    spucb.run(experiment(trace='group = "team"'), trace=frame, policy="first-come", **HERE)
+    assert "Of the 31 groups, tiny fares worst, with 0 of 3" in said()
+
+
+@pytest.mark.parametrize(
+    ("labels", "short"),
+    [
+        (["sp-ucb-olp:alpha=0.01"], None),
+        (["greedy:resolve=10", "sp-ucb-olp:alpha=0,resolve=1000"], None),
+        (["a:n=1,x=1", "a:n=1,x=2", "b"], ["a:x=1,n=1", "a:x=2,n=1", "b"]),
+        (["a:n=1,x=1", "a:n=1,x=2", "b:n=1"], ["a:x=1", "a:x=2", "b"]),
+    ],
+)
+def test_a_label_keeps_every_parameter_that_not_all_share(labels, short):
+    assert list(presentation.short_labels(labels).values()) == (short or labels)
+
+
+def test_a_gain_in_an_invented_reward_says_so_beside_the_figure():
+    jobs(0, 2000).frame().select("time", "gpu", duration="stay").write_csv("jobs.csv")
+    cli("init", "jobs.csv")
+    flags = "--policy=adaptive", "--policy=first-come", "--rho=0.5", "--out=o"
+    output = cli("run", "experiment.toml", *flags, "--local", "--no-mlflow").output
+    assert "gain (invented reward)" in output
+    assert re.search(
+        r"than first-come, in a reward that .* invented; in the time .* [+-]\d", said()
+    )
+    for file in ("report.html", "summary.tex"):
+        assert "Gain (invented reward)" in Path("o", file).read_text()
+    assert "rewards" in pl.read_csv("o/summary.csv")["invented"][0]
+
+
+def test_only_a_long_trace_is_called_long():
+    runs = spucb.run(experiment(), trace=jobs(0, 700).frame(), policy="first-come", **HERE)
+    folder, loose = ResultsFolder("o"), runs.with_columns(bound_gap=0.006)
+    for horizon, reason in ((700, "ran out of passes"), (10**6, "on a long trace")):
+        notes = caveats(folder.manifest(), loose.with_columns(horizon=horizon), folder.series())
+        assert [reason in note for note in notes if "0.60%" in note] == [True]

@@ -46,7 +46,7 @@ def test_sweeps_of_one_rho_each_are_set_side_by_side_and_names_stay_text():
     swept("x/<i>", rho=0.5)
     swept("=y/<i>", rho=1, policy=["random", "oracle"])
     status, output = cli("compare", "x/<i>", "=y/<i>", "--out=o")
-    assert status == 0 and "Differences are paired" in output and "dual-descent in x/<i>" in output
+    assert status == 0 and "Differences are paired" in output
     page = Path("o/comparison.html").read_text()
     assert "<i>" not in page and "x/&lt;i&gt;" in page and page.count("data:image/png") == 3
     assert "\n'=y/<i>," in Path("o/comparison.csv").read_text()
@@ -80,3 +80,20 @@ def test_bad_folders(folders, message):
     swept("a", seeds=1)
     status, output = cli("compare", *folders)
     assert status == 2 and message in output and not Path("results").exists()
+
+
+def test_reward_shows_a_change_of_the_limits_that_cr_hides():
+    small, large = (swept(name, rho=rho, policy="oracle") for name, rho in (("a", 0.5), ("b", 1)))
+    row = spucb.compare("a", "b").row(1, named=True)
+    expected = stats.ttest_rel(large["reward"], small["reward"]).confidence_interval()
+    assert (row["reward_difference_low"], row["reward_difference_high"]) == pytest.approx(expected)
+    shown = f"+{row['reward_difference']:,.1f}"
+    assert shown in cli("compare", "a", "b").output.partition("reward ± 95%")[2]
+    assert shown in Path("results/a-vs-b/comparison.html").read_text()
+
+
+def test_it_says_where_another_policy_leads():
+    flags = {"experiment": "example-1", "seeds": "1-20"}
+    swept("a", policy=["random", "first-come"], **flags)
+    swept("b", policy=["adaptive", "first-come"], **flags)
+    assert "adaptive leads in b, and random in a." in cli("compare", "a", "b").output

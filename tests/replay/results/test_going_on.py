@@ -118,3 +118,16 @@ def test_what_has_gone_is_named_and_nothing_is_lost():
     assert "holds no results" in cli("run", ".", *HERE).output
     write("o/sweep.json", json.dumps({"format": 2}))
     assert "damaged" in cli("run", "o", *HERE).output
+
+
+def test_a_trace_or_a_policy_that_has_changed_is_named():
+    policy = documented("Policy")
+    spucb.run(numbered(), policy=[f"{policy}:Pacer", "random"], seeds=1, out="o", **QUIETLY)
+    assert "has changed" not in cli("run", "o", *HERE).output
+    write(policy, policy.read_text().replace("return 0", "return 1"))
+    output = cli("run", "o", *HERE).output
+    assert f"The code of {policy}:Pacer has changed" in output and "1 to do, 1 reused" in output
+    pl.read_csv("numbered.csv").head(500).write_csv("numbered.csv")
+    output = cli("run", "o", *HERE).output
+    assert re.search(r"numbered.csv has changed .* 500 usable rows, where there were 600", output)
+    assert "The code" not in output

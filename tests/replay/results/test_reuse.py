@@ -8,6 +8,7 @@ import pytest
 from polars.testing import assert_frame_equal
 
 import spucb
+from replay.results.regret import CAUSES
 from replay.sweeps.sweep import prepare
 from replay.traces.expressions import Expression
 from tests.support.mlflow_store import logged
@@ -69,7 +70,8 @@ def test_an_earlier_releases_runs_are_reused_where_it_read_the_same(name, reused
     assert f"Runs: {6 - reused} to do, {reused} reused" in output
     assert ("read differently" in output) == (reused < 6)
     fresh = play(f"{name}.toml", add_policy="first-come")
-    assert_frame_equal(spucb.load_results("o").drop("run_id"), fresh.drop("run_id"))
+    unknown = "run_id", *CAUSES  # which those releases didn't record
+    assert_frame_equal(spucb.load_results("o").drop(unknown), fresh.drop(unknown))
     assert parts == {path: path.read_bytes() for path in parts}
     output = cli(*command).output
     assert "0 to do, 6 reused" in output and "Checking" not in output

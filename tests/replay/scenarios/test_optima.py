@@ -32,4 +32,4 @@ def test_a_long_trace_has_the_optima_of_one_solved_whole(uses, mixes, monkeypatc
     streamed = measure(*arguments)
     for name in ("v_mix", "v_fixed", "v_hindsight", "bounds"):
         assert getattr(streamed, name) == pytest.approx(getattr(whole, name), rel=1e-9)
-    assert (len(made) > 2) == (whole.v_mix > 1.01 * whole.v_fixed) == mixes
+    assert (len(made) > 3) == (whole.v_mix > 1.01 * whole.v_fixed) == mixes
