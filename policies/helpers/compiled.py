@@ -24,6 +24,11 @@ def compiled(function: Function, key: str | None = "", **options: Any) -> Functi
     return cast(Function, dispatcher)
 
 
+def for_arguments(function: Function, *arguments: Any) -> Function:
+    """A `compiled` function's code for arguments of these types, which it then doesn't check."""
+    return cast(Function, cast(Any, function).compile(tuple(map(numba.typeof, arguments))))
+
+
 def compiled_sum(function: Function) -> Function:
     """Like `compiled`, but a sum may be regrouped into vector lanes, the same way on one CPU."""
     return compiled(function, fastmath={"reassoc", "nsz"})

@@ -59,12 +59,17 @@ def even(stream: int, position: int) -> float:
     return float(np.int64(bits >> np.uint64(12)) + 0.5) * 2.0**-52
 
 
+@inlined
+def tie_breaker(stream: int, position: int) -> float:
+    """A factor within JITTER of 1. Policies see rewards times these; the accounts never do."""
+    return 1.0 + JITTER * (2.0 * uniform(stream, position) - 1.0)
+
+
 @compiled
 def tie_breakers(stream: int, start: int, count: int) -> Floats:
-    """Factors within JITTER of 1. Policies see rewards times these; the accounts never do."""
     factors = np.empty(count)
     for i in range(count):
-        factors[i] = 1.0 + JITTER * (2.0 * uniform(stream, start + i) - 1.0)
+        factors[i] = tie_breaker(stream, start + i)
     return factors
 
 

@@ -10,7 +10,7 @@ from policies.accounts import Accounts
 from policies.base import Plan
 from policies.helpers import keyed
 from policies.helpers.arrays import Floats, Integers
-from policies.helpers.compiled import called, compiled
+from policies.helpers.compiled import compiled, inlined
 from policies.helpers.hints import short_loops
 
 NEVER = 2**62
@@ -86,15 +86,6 @@ def adopt(active: ActivePlan, plan: object, accounts: Accounts) -> None:
         )
 
 
-@compiled
-def adopt_choice(plan: ActivePlan, k: int) -> None:
-    """What a policy in Python selects is its plan, which is over after one period."""
-    for each in range(len(plan.mixture)):
-        plan.mixture[each] = each == k
-    control = plan.control[0]
-    control.until, control.admit, control.over = 0, ASK, False
-
-
 def _adopt_cells(
     active: ActivePlan, mixture: Floats, correction: Any, accounts: Accounts
 ) -> Floats:
@@ -144,10 +135,12 @@ def _begin(
     return valid
 
 
-@called
-def draw(mixture: Floats, stream: int, evenly: bool, start: int, count: int) -> Integers:
-    """The configurations from position `start` on. A weight of 0 is never drawn."""
-    points, choices = np.empty(count), np.empty(count, np.int64)
+@inlined
+def draw(
+    mixture: Floats, stream: int, evenly: bool, start: int, choices: Integers, points: Floats
+) -> None:
+    """Fill `choices` from position `start` on, `points` being scratch. No weight of 0 is drawn."""
+    count = len(choices)
     for i in range(count):
         points[i] = keyed.even(stream, start + i) if evenly else keyed.uniform(stream, start + i)
         choices[i] = 0
@@ -159,4 +152,3 @@ def draw(mixture: Floats, stream: int, evenly: bool, start: int, count: int) -> 
         below += mixture[k]
         for i in range(count):
             choices[i] += below <= points[i]
-    return choices

@@ -21,8 +21,6 @@ from replay.scenarios.arrivals import ARRIVES, NO_CONTEXT, Arrivals
 # Why `play` stopped. The last two are for a policy that is written in Python.
 OUT_OF_ARRIVALS, PLAN_OVER, OUT_OF_ROOM, NO_SUCH_CONFIGURATION, ASKING, TELLING = range(6)
 
-_DRAWN_AHEAD = 512  # periods; any number gives the same results
-
 
 class Kind(NamedTuple):
     """Each kind of run has its own loop, without the steps that it never takes."""
@@ -53,8 +51,8 @@ def loop_for(rule: type, kind: Kind, code_digest: str = "") -> Loop:
         totals, control = accounts.totals[0], state.plan.control[0]
         assert accounts.timed == timed and accounts.by_cell == by_cell
         stop = min(arrivals.start + len(arrivals.rewards), totals.horizon)
-        drawn, jitter = steps.random_draws(state.plan, totals.period, 0)
-        at = 0
+        drawn, jitter = state.request.drawn, state.request.jitter
+        at = count = 0
         while True:
             if by_cell:
                 while settling.any_is_due(state.unsettled, accounts):
@@ -63,9 +61,11 @@ def loop_for(rule: type, kind: Kind, code_digest: str = "") -> Loop:
                         return TELLING
             if totals.period >= stop:
                 return OUT_OF_ARRIVALS
-            if at == len(drawn):
-                count = max(1, min(min(stop, control.until) - totals.period, _DRAWN_AHEAD))
-                drawn, jitter = steps.random_draws(state.plan, totals.period, count)
+            if at == count:
+                pauses = control.admit == ASK or state.unsettled.is_told
+                ahead = 1 if pauses else steps.DRAWN_AHEAD
+                count = max(1, min(min(stop, control.until) - totals.period, ahead))
+                steps.draw_ahead(state, totals.period, count)
                 at = 0
             planned = drawn[np.uint64(at)]
             if offer.configuration == NONE_CHOSEN:
@@ -148,12 +148,12 @@ def loop_for(rule: type, kind: Kind, code_digest: str = "") -> Loop:
             settled(borrowed(own), moment(state, NONE_CHOSEN), outcome)
 
     def choose_one(state: State, own: Any, position: int) -> int:
-        drawn, _ = steps.random_draws(state.plan, position, 1)
-        return choose(state, own, drawn[0])
+        steps.draw_ahead(state, position, 1)
+        return choose(state, own, state.request.drawn[0])
 
     def decide_one(state: State, own: Any) -> tuple[bool, bool]:
-        drawn, jitter = steps.random_draws(state.plan, state.accounts.totals[0].period, 1)
-        return decide(state, own, drawn[0], jitter[0])
+        steps.draw_ahead(state, state.accounts.totals[0].period, 1)
+        return decide(state, own, state.request.drawn[0], state.request.jitter[0])
 
     def entry(step: Any) -> Any:
         # Machine code is linked by name, so two rules must never share one.

@@ -18,6 +18,7 @@ from numpy.typing import NDArray
 from policies.base import BasePolicy, Bounds, History, Outcome, Planner, Policy, Rule, RunView, Stay
 from policies.helpers import keyed
 from policies.helpers.arrays import Floats, Integers, read_only
+from policies.helpers.compiled import for_arguments
 from policies.helpers.departures import Departures, has_no_room, with_room
 from policies.helpers.references import reference_to
 from policies.saddle.problem import Saddle
@@ -101,7 +102,8 @@ class Run:
         self._control["over"] = not isinstance(policy, Rule)
         self._plans, self._is_asked = isinstance(policy, Planner), isinstance(policy, Policy)
         if self._is_asked:
-            self._plan_reference, self._admit = reference_to(self.plan), self.plan.control["admit"]
+            self._admit, self._over = self.plan.control["admit"], self.plan.control["over"]
+            self._control["until"] = 0
         samples = Samples.empty(count, resources, min(self._max_samples, _FIRST_SAMPLES))
         samples.periods = np.empty((count, samples.values.shape[3]), np.int64)
         if classes:
@@ -182,6 +184,8 @@ class Run:
     def advance(self, arrivals: Arrivals) -> Solving[None]:
         """Replay `arrivals`, which must hold the next period, to their end or the horizon."""
         play, chunk = self.loop.play, reference_to(arrivals)
+        if self._is_asked:  # called twice a period, so its code is looked up once
+            play = for_arguments(play, self.reference, self.rule.state, chunk)
         while (reason := play(self.reference, self.rule.state, chunk)) != loop.OUT_OF_ARRIVALS:
             if reason == loop.PLAN_OVER and self._plans:
                 yield from self.plan_again()
@@ -221,10 +225,13 @@ class Run:
     # The methods of a policy in Python.
 
     def _ask_to_select(self) -> None:
+        """What it selects is its plan, which is over after one period."""
         k = operator.index(self.policy.select(self.view))  # type: ignore[attr-defined]
         if not 0 <= k < (count := len(self.plan.mixture)):
             raise ValueError(f"select() returned {k}, not one of 0 to {count - 1}.")
-        active_plan.adopt_choice(self._plan_reference, k)
+        self.plan.mixture.fill(0.0)
+        self.plan.mixture[k] = 1.0
+        self._admit[0], self._over[0] = active_plan.ASK, False
 
     def _ask_to_admit(self) -> None:
         policy, request = cast(Policy, self.policy), self._request

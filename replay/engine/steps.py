@@ -1,5 +1,6 @@
 """A run's state, and those parts of a request's steps that are the same under every rule."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,7 +10,7 @@ from policies.accounts import Accounts
 from policies.base import Moment, Outcome, Request, Stay
 from policies.helpers import keyed, regression
 from policies.helpers.arrays import Floats, Integers
-from policies.helpers.compiled import called, inlined
+from policies.helpers.compiled import inlined
 from policies.helpers.departures import Departures, any_ends_by, has_no_room, over_by
 from policies.helpers.hints import frozen
 from replay.common import limits
@@ -19,6 +20,10 @@ from replay.engine.curves import Curves, record
 from replay.scenarios.arrivals import DURATION, ESTIMATE, Arrivals
 
 NONE_CHOSEN = -1  # in place of a configuration, between two requests
+DRAWN_AHEAD = 512  # periods; any number gives the same results
+
+# Not part of the hot loop's body, but it makes no array either.
+_apart = partial(inlined, forceinline=False)
 
 # A request under its chosen configuration, as the engine alone sees it. Its reward may be a quote.
 _OFFER = np.dtype(
@@ -37,6 +42,9 @@ class RequestBuffer(NamedTuple):
     consumption: Floats
     priced: Floats
     tag: Integers  # (1,)
+    # For the next periods. The last place of each is for a draw from a class's mixture.
+    drawn: Integers  # the plan's configurations
+    jitter: Floats  # the factors that break ties
     # With late outcomes.
     corrected: Floats  # (d,) `priced`, by the plan's correction
     truth: Floats  # (1 + d,) the reward and use, in a replay; live, NaN
@@ -46,7 +54,8 @@ def new_buffer(resources: int) -> RequestBuffer:
     offer = np.array([(NONE_CHOSEN, 0.0, 0.0, 0.0)], _OFFER)
     use, priced, corrected = np.zeros(resources), np.zeros(resources), np.zeros(resources)
     truth = np.array([np.nan] * (1 + resources))
-    return RequestBuffer(offer, use, priced, np.zeros(1, np.int64), corrected, truth)
+    drawn, jitter = np.empty(DRAWN_AHEAD + 1, np.int64), np.empty(DRAWN_AHEAD + 1)
+    return RequestBuffer(offer, use, priced, np.zeros(1, np.int64), drawn, jitter, corrected, truth)
 
 
 class State(NamedTuple):
@@ -99,17 +108,16 @@ def end_first_stay(state: State, now: float) -> Stay:
     return holdings.give_back_first(state.holdings, state.accounts)
 
 
-@called
-def random_draws(plan: ActivePlan, start: int, count: int) -> tuple[Integers, Floats]:
-    """For so many periods, the plan's configurations and the factors that break ties.
+@_apart
+def draw_ahead(state: State, start: int, count: int) -> None:
+    """Fill the buffer's `drawn` and `jitter`. One vectorised loop draws many fastest."""
+    plan, drawn, jitter = state.plan, state.request.drawn[:count], state.request.jitter[:count]
+    draw(plan.mixture, plan.choice_key, plan.control[0].evenly, start, drawn, jitter)
+    for i in range(count):
+        jitter[i] = keyed.tie_breaker(plan.tie_key, start + i)
 
-    One vectorised loop draws many much faster than each period could its own.
-    """
-    drawn = draw(plan.mixture, plan.choice_key, plan.control[0].evenly, start, count)
-    return drawn, keyed.tie_breakers(plan.tie_key, start, count)
 
-
-@called
+@_apart
 def planned_for_class(state: State, drawn: int, is_counted: bool) -> int:
     """The current request's configuration, if its class has a mixture. Otherwise it is `drawn`."""
     accounts, plan = state.accounts, state.plan
@@ -117,7 +125,9 @@ def planned_for_class(state: State, drawn: int, is_counted: bool) -> int:
         return drawn
     c, evenly = accounts.totals[0].context, plan.control[0].evenly
     position = accounts.class_counts[c] - is_counted
-    return draw(plan.mixtures[c], plan.class_keys[c], evenly, position, 1)[0]
+    choice, point = state.request.drawn[DRAWN_AHEAD:], state.request.jitter[DRAWN_AHEAD:]
+    draw(plan.mixtures[c], plan.class_keys[c], evenly, position, choice, point)
+    return choice[0]
 
 
 @inlined

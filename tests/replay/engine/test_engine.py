@@ -166,6 +166,7 @@ def test_keyed_draws():
 @pytest.mark.parametrize(("evenly", "error"), [(False, 500), (True, 5)])
 def test_configurations_are_drawn_by_their_weights(evenly, error):
     mixture = np.array([0, 0.3, 0, 0.7 - 1e-4, 0])  # so that some draws lie past its sum
-    choices = active_plan.draw(mixture, 1, evenly, 0, 100_000)
+    choices = np.empty(100_000, np.int64)
+    active_plan.draw(mixture, 1, evenly, 0, choices, np.empty(len(choices)))
     drawn = np.bincount(choices, minlength=5)
     assert drawn[[0, 2, 4]].sum() == 0 and abs(drawn[1] - 30_000) < error

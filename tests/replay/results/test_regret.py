@@ -102,7 +102,7 @@ def test_spending_early_never_looks_best():
 @pytest.mark.slow
 def test_on_real_rows():
     text = BUILT_IN["alibaba"].read_text().replace("[trace]", "[trace]\nstart = 20_000")
-    flags = {"policies": ["oracle", "first-come"], "seeds": "1-3"}
+    flags = {"policies": ["oracle", "first-come"], "seeds": "1-10"}
     runs, series = played(write("e.toml", text), alibaba_sample(), **flags)
     expected = {"oracle": [0, 1, 1, 0, 0, 1], "first-come": [15, 180, 262, 0, 190, 72]}
     for policy, figures in expected.items():
