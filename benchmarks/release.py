@@ -28,6 +28,7 @@ TRACES = {
 }
 TRACES |= {
     "alibaba-capacity": TRACES["alibaba"],
+    "alibaba-mixing": TRACES["alibaba"],
     "alibaba-gpu-capacity": TRACES["alibaba-gpu-2023"],
     "azure-llm-capacity": TRACES["azure-llm"],
 }
