@@ -16,30 +16,32 @@ _TOO_MANY = 60  # summaries, for the UI to draw quickly
 
 
 class Chart(NamedTuple):
+    """Of one key: with several, the UI colours the bars by key, and names no run."""
+
     kind: str  # BAR or LINE
-    title: str
-    keys: tuple[str, ...]
+    key: str
+    caveat: str = ""  # it goes in the section's name, as the UI shows no bar chart's own
 
 
 def _card(chart: Chart) -> dict[str, Any]:
     card = {
-        "uuid": f"{_SECTION}-{chart.kind}-{chart.keys[0]}",
+        "uuid": f"{_SECTION}-{chart.kind}-{chart.key}",
         "type": chart.kind,
-        "metricKey": chart.keys[0],
-        "displayName": chart.title,
+        "metricKey": chart.key,
+        "displayName": chart.key,
         "metricSectionId": _SECTION,
     }
-    if chart.kind == "BAR":
-        return card | {"selectedMetricKeys": chart.keys}
     line = {"xAxisKey": "step", "scaleType": "linear", "lineSmoothness": 0, "range": {}}
-    return card | line | {"displayPoints": False}
+    return card | line | {"displayPoints": False} if chart.kind == "LINE" else card
 
 
 def view_state(search: str, charts: list[Chart], summaries: int) -> str:
     """Of the `summaries` that `search` finds. The UI adds the charts of other keys below."""
+    caveats = dict.fromkeys(chart.caveat for chart in charts if chart.caveat)
+    cards = {(chart.kind, chart.key): _card(chart) for chart in charts}
     section = {
         "uuid": _SECTION,
-        "name": "Final figures, then curves",
+        "name": ". ".join(["Who is ahead, and why", *caveats]),
         "display": True,
         "isReordered": True,
         # On a first visit a side panel is open, and leaves room for only one chart in a row.
@@ -53,7 +55,7 @@ def view_state(search: str, charts: list[Chart], summaries: int) -> str:
         "runsHiddenMode": "SHOW_ALL" if summaries <= _TOO_MANY else "FIRST_20_RUNS",
         "isAccordionReordered": True,
         "compareRunSections": [section],
-        "compareRunCharts": [*map(_card, sorted(charts, key=lambda chart: chart.kind))],
+        "compareRunCharts": [*cards.values()],
     }
     text = json.dumps(state)
     return text if len(text) <= _LONGEST else view_state(search, charts[:-1], summaries)

@@ -98,15 +98,16 @@ class Entries:
 
     def headline(self) -> list[Chart]:
         """The charts to open on."""
-        bars = [Chart("BAR", "cr", ("cr",)) if self.is_older else Chart("BAR", "CR, %", (PERCENT,))]
+        finals, causes = [Chart("BAR", "cr" if self.is_older else PERCENT)], list[str]()
         if "gain" in self._finals:
-            title = presentation.of_invented_rewards("Gain over first-come", self._manifest)
-            bars.append(Chart("BAR", title, ("gain",)))
-            bars.append(Chart("BAR", "Shares turned away", ("priced_out", "no_room")))
+            is_invented = "rewards" in self._manifest.get("invented", ())
+            finals.append(Chart("BAR", "gain", "The gain is in an invented reward" * is_invented))
+            causes = ["priced_out", "no_room"]
         elif not (self.is_older or tables.is_late(self._manifest)):
-            bars.append(Chart("BAR", "Causes of regret", tuple(regret.CAUSES)))
+            causes = list(regret.CAUSES)
         others = [key for key in self._series.values() if key.startswith(("price/", "busy/"))]
-        return bars + [Chart("LINE", key, (key,)) for key in ("regret", "cr", *others)]
+        why = [Chart("LINE", "regret"), *(Chart("BAR", key) for key in causes)]
+        return finals + why + [Chart("LINE", key) for key in ("cr", *others)]
 
     def _name(self, row: Mapping[str, Any]) -> str:
         """What differs comes first, as the UI cuts names short."""

@@ -265,7 +265,7 @@ def test_names_lead_with_what_differs_and_sweeps_go_by_their_folders(store):
         spucb.run("example-1", **flags, out=out, local=True, no_mlflow=True)
         sync(out, store)
     names = sorted(run.info.run_name for run in logged(store, "summary"))
-    assert len({name[:24] for name in names}) == 8
+    assert len({name[: 24 + name.find(": ")] for name in names}) == 8
     assert names[4] == "second: alpha=0.01 | rho 0.5 | sp-ucb-olp | mean | T 100"
     assert [run.info.run_name[:9] for run in logged(store, "sweep")] == ["second: e", "first | e"]
 

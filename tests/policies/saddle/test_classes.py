@@ -82,7 +82,8 @@ def test_the_fast_path_certifies_by_itself(classes, resources):
     rewards, uses, budget, bonus, shares = problem(3, classes, resources, 20_000 // classes)
     samples, near = samples_of(rewards, uses, shares), np.full(resources, np.nan)
     answer = np.empty(bonus.size + resources + 2)
-    columns.solve_into(samples.values, samples.sizes, shares, budget, bonus.ravel(), near, answer)
+    arrays = samples.values, samples.sizes, shares, samples.pieces
+    columns.solve_into(*arrays, budget, bonus.ravel(), near, answer)
     assert answer[-1] <= 1e-9 * answer[-2]
 
 

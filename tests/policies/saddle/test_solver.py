@@ -116,9 +116,8 @@ def test_the_fast_path_certifies_ordinary_problems_by_itself():
     for kind in set(KINDS) - {"spent"}:
         rewards, uses, budget, bonus = problem(kind, 2, 3, longest=5000)
         samples, answer = Samples.of(rewards, uses), np.empty(len(bonus) + 5)
-        columns.solve_into(
-            samples.values, samples.sizes, samples.shares, budget, bonus, np.full(3, np.nan), answer
-        )
+        arrays = samples.values, samples.sizes, samples.shares, samples.pieces
+        columns.solve_into(*arrays, budget, bonus, np.full(3, np.nan), answer)
         assert answer[-1] <= 1e-9 * answer[-2], kind
 
 

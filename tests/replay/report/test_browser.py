@@ -48,9 +48,9 @@ def test_a_report_and_two_sweeps_in_mlflow(store):
             cards = page.get_by_test_id("experiment-view-compare-runs-card")
             for place, (metric, marks) in enumerate(
                 [
-                    ("CR, %", ".point path"),
-                    ("Causes of regret", ".point path"),
+                    ("cr_percent", ".point path"),
                     ("regret", ".js-line"),
+                    ("regret_choice", ".point path"),
                 ]
             ):
                 chart = cards.nth(place)
@@ -62,6 +62,6 @@ def test_a_report_and_two_sweeps_in_mlflow(store):
                 )
                 assert len(set(styles)) >= 4
                 assert chart.locator(".nsewdrag").bounding_box()["width"] > 350
-            expect(cards.nth(2)).to_contain_text("demo: adaptive | mean")
+                expect(chart).to_contain_text("demo: adaptive | mean")
     finally:
         ui.stop(viewing._servers.popitem()[1])

@@ -63,7 +63,7 @@ def test_every_figure_and_the_statistics():
     assert cli("report", "o").status == 0 and "nan" not in re.sub(
         'src="[^"]*"', "", Path("o/report.html").read_text()
     )
-    assert len(list(Path("o/figures").iterdir())) == 2 * 5
+    assert len(list(Path("o/figures").iterdir())) == 2 * 6
 
 
 def test_the_latex_table_has_the_summary_and_keeps_names_as_text():
