@@ -270,6 +270,15 @@ def test_names_lead_with_what_differs_and_sweeps_go_by_their_folders(store):
     assert [run.info.run_name[:9] for run in logged(store, "sweep")] == ["second: e", "first | e"]
 
 
+def test_the_view_says_that_a_gain_is_in_an_invented_reward(store):
+    write("jobs.csv", "submit,duration,gpus\n" + "".join(f"{t},9,2\n" for t in range(60)))
+    cli("init", "jobs.csv")
+    spucb.run("experiment.toml", seeds=1, rho=1, out="o", local=True, no_report=True)
+    client = MlflowClient(store)
+    tags = client.get_experiment(logged(store)[0].info.experiment_id).tags
+    assert any("The gain is in an invented reward" in each for each in tags.values())
+
+
 def test_what_the_class_is_worth_and_what_was_overspent_are_logged(store):
     with pytest.warns(UserWarning, match="overspent"):
         runs = spucb.run(routing(quotes=(0.01, 0.1)), policy="random", seeds=1, rho=0.3, local=True)

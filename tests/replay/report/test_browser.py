@@ -41,7 +41,7 @@ def test_a_report_and_two_sweeps_in_mlflow(store):
                 "box => box.scrollWidth <= box.clientWidth"
             )
 
-            page.set_viewport_size({"width": 1400, "height": 900})
+            page.set_viewport_size({"width": 1400, "height": 1800})
             page.goto(link)
             expect(page.get_by_text("4 matching runs")).to_be_visible()
             expect(page.get_by_text("MLflow Assistant")).to_be_visible()
