@@ -130,6 +130,7 @@ def compiled_methods(rule: type) -> tuple[list[Any], str | None]:
         return methods, None
     facts = Fingerprint(methods).digest, sorted(copier.our_sources)
     key = hashlib.sha256(repr(facts).encode()).hexdigest()
-    for function in copier.functions:  # linked by name, an older version could take its place
-        function.__qualname__ += f"_{key[:12]}"
+    for function in copier.functions:
+        function.__qualname__ += f"_{key[:12]}"  # or an older version could be linked in its place
+        function.__module__ = __name__  # loading its code imports the module that it names
     return methods, key

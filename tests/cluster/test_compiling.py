@@ -2,6 +2,7 @@
 
 import os
 import pickle
+import re
 import shutil
 import subprocess
 import sys
@@ -222,3 +223,13 @@ def test_a_users_rule_is_compiled_once_and_again_after_any_edit(monkeypatch):
     outcomes.append(run())
     assert all(compiled for compiled, _ in outcomes)
     assert len({first, *(reward for _, reward in outcomes)}) == 4
+
+
+@pytest.mark.slow
+def test_the_manuals_rule_is_compiled_once():
+    examples = re.findall(r"```python\n(.*?)```", (ROOT / "docs/own-policies.md").read_text(), re.S)
+    write("mine.py", "\n".join(examples))
+    flags = "--local", "--no-mlflow", "--no-report", "--again", "--seeds=1", "--horizon=300"
+    for _ in range(2):
+        status, output = ended(start("run", "demo", "--policy=mine.py:Pacing", *flags))
+    assert status == 0 and "Compiling" not in output
