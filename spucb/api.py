@@ -25,12 +25,22 @@ class _WarningListener(SweepListener):
         warnings.warn(news, stacklevel=1)
 
 
-def where_to_write(
-    experiment: str | PathLike[str], out: str | PathLike[str] | None
-) -> str | PathLike[str] | None:
+def run_options(
+    experiment: str | PathLike[str],
+    out: str | PathLike[str] | None,
+    local: bool,
+    address: str | None,
+    workers: int | None,
+    mlflow: uri.Destination | None,
+    shared_solver: bool,
+    no_report: bool,
+) -> RunOptions:
     """A sweep that goes on from a results folder stays in it, unless `out` names another."""
     manifest = manifest_of(experiment)
-    return out or (manifest and manifest.parent)
+    out = out or (manifest and manifest.parent)
+    return RunOptions(
+        out, local, address, workers, mlflow, shared_solver=shared_solver, report=not no_report
+    )
 
 
 def where_to_log(
@@ -78,14 +88,8 @@ def run(
     if policy is not None and policies is not None:
         raise InputError("policy and policies are two names for one thing. Give one.")
     mlflow = where_to_log(tracking_uri, mlflow_experiment, no_mlflow)
-    options = RunOptions(
-        where_to_write(experiment, out),
-        local,
-        address,
-        workers,
-        mlflow,
-        shared_solver=shared_solver,
-        report=not no_report,
+    options = run_options(
+        experiment, out, local, address, workers, mlflow, shared_solver, no_report
     )
     chosen = policies if policy is None else policy
     flags: dict[str, Any] = {

@@ -108,21 +108,15 @@ def run(
 
     Given a results folder, go on with the sweep that it last ran.
     """
-    from cluster.driver import RunOptions, prepared, run_sweep
+    from cluster.driver import prepared, run_sweep
     from cluster.sweep_error import SweepError
     from replay.results.going_on import prepare_any
     from spucb import display, messages
-    from spucb.api import where_to_log, where_to_write
+    from spucb.api import run_options, where_to_log
 
     mlflow = where_to_log(tracking_uri, mlflow_experiment, no_mlflow)
-    options = RunOptions(
-        where_to_write(experiment, out),
-        local,
-        address,
-        workers,
-        mlflow,
-        shared_solver=shared_solver,
-        report=not no_report,
+    options = run_options(
+        experiment, out, local, address, workers, mlflow, shared_solver, no_report
     )
     flags: dict[str, Any] = {
         "policies": policy,

@@ -100,7 +100,7 @@ class Entries:
         """The charts to open on."""
         finals, causes = [Chart("BAR", "cr" if self.is_older else PERCENT)], list[str]()
         if "gain" in self._finals:
-            is_invented = "rewards" in self._manifest.get("invented", ())
+            is_invented = presentation.has_invented_rewards(self._manifest)
             finals.append(Chart("BAR", "gain", "The gain is in an invented reward" * is_invented))
             causes = ["priced_out", "no_room"]
         elif not (self.is_older or tables.is_late(self._manifest)):

@@ -98,7 +98,7 @@ def _gain(view: SweepView, rows: pl.DataFrame, best: dict[str, Any]) -> str:
     sentence = f"It earns {abs(best['gain']):.1%} {more} than first-come"
     if best["gain_low"] is not None and best["gain_low"] < 0 < best["gain_high"]:
         sentence += ", which is within noise"
-    if "rewards" not in view.manifest.get("invented", ()):
+    if not presentation.has_invented_rewards(view.manifest):
         return f"{sentence}."
     sentence += ", in a reward that `spucb init` invented"
     column = f"utilisation/{view.capacities[0]}"

@@ -162,6 +162,11 @@ def short_labels(labels: Sequence[str]) -> dict[str, str]:
     }
 
 
+def has_invented_rewards(manifest: Mapping[str, Any]) -> bool:
+    """Whether they are still those that `spucb init` made up."""
+    return "rewards" in manifest.get("invented", ())
+
+
 def of_invented_rewards(name: str, manifest: Mapping[str, Any]) -> str:
-    """A figure's name, with a mark while the rewards are those that `spucb init` made up."""
-    return f"{name} (invented reward)" if "rewards" in manifest.get("invented", ()) else name
+    """A figure's name, with a mark while the rewards are invented."""
+    return f"{name} (invented reward)" if has_invented_rewards(manifest) else name
