@@ -293,7 +293,9 @@ def init(
             )
     out.parent.mkdir(parents=True, exist_ok=True)
     out.write_text(text, encoding="utf-8")
-    say(f"\nWrote {out}. Its rewards, limits and configurations are invented: put in your own.")
+    sized = trace is not None and summary.capacities
+    invented = "rewards and configurations" if sized else "rewards, limits and configurations"
+    say(f"\nWrote {out}. Its {invented} are invented: put in your own.")
     say(f"Next: spucb run {shlex.quote(str(out))}")
 
 

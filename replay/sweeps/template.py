@@ -3,13 +3,14 @@
 import json
 import os
 import re
+import textwrap
 import tomllib
 from pathlib import Path
 
 from replay.sweeps import invented
 from replay.sweeps.experiment import TraceExperiment
 from replay.traces.expressions import quoted
-from replay.traces.guessing import USED, survey
+from replay.traces.guessing import USED, is_money, survey
 from replay.traces.settings import TraceSettings
 from replay.traces.source import Notify, silent
 from replay.traces.summary import TraceSummary
@@ -28,6 +29,12 @@ def _key(name: str) -> str:
     return name if re.fullmatch(r"[A-Za-z0-9_-]+", name) else json.dumps(name, ensure_ascii=False)
 
 
+def _comment(text: str) -> str:
+    """It may quote the trace, whose text must not end the comment."""
+    printable = "".join(each if each.isprintable() else " " for each in text)
+    return "\n#   ".join(textwrap.wrap(printable, 90))
+
+
 def draft(
     trace: str, folder: Path, notify: Notify = silent
 ) -> tuple[str, TraceSettings, TraceSummary]:
@@ -41,11 +48,13 @@ def draft(
     name = re.sub(r"[^\w -]+", "", path.name.partition(".")[0])[:60].strip()
     parts = [
         _sweep(name or "trace", settings, summary),
+        [f"# CHECK: {_comment(doubt)}" for doubt in summary.doubts],
         _trace(path, settings, chosen),
         _configurations(chosen, bool(settings.duration)),
-        _limits(chosen, summary) if settings.duration else _budget(chosen),
+        _limits(chosen, settings, summary) if settings.duration else _budget(chosen),
     ]
-    marked = invented.mark(TraceExperiment.model_validate(tomllib.loads(_joined(parts))))
+    written = TraceExperiment.model_validate(tomllib.loads(_joined(parts)))
+    marked = invented.mark(written, real=summary.capacities)
     parts[0] += [
         "# By this, results say which rewards, limits and configurations are still invented.",
         f'invented = "{marked}"',
@@ -54,7 +63,7 @@ def draft(
 
 
 def _joined(parts: list[list[str]]) -> str:
-    return "\n\n".join("\n".join(lines) for lines in parts) + "\n"
+    return "\n\n".join("\n".join(lines) for lines in parts if lines) + "\n"
 
 
 def _sweep(name: str, settings: TraceSettings, summary: TraceSummary) -> list[str]:
@@ -140,14 +149,22 @@ def _configurations(means: dict[str, float], timed: bool) -> list[str]:
     ]
 
 
-def _limits(means: dict[str, float], summary: TraceSummary) -> list[str]:
+def _limits(means: dict[str, float], settings: TraceSettings, summary: TraceSummary) -> list[str]:
     """About half the load, but with room for the largest requests."""
     assert summary.bulk and summary.duration
     present = summary.kept * summary.duration["mean"] / (summary.bulk.end - summary.bulk.start)
-    lines = ["[capacity]  # What you have, which is given back. These are invented too."]
+    lines = ["[capacity]  # What you have, which is given back."]
+    expressions = settings.named_resources()
+    money = {name: mean for name, mean in means.items() if is_money(expressions[name])}
     for name, mean in means.items():
         amount = max(mean * present / 2, 2.5 * summary.resources[name]["max"]) or 1.0
-        lines.append(f"{_key(name)} = {float(f'{amount:.2g}'):g}")
+        if name in summary.capacities:
+            lines.append(f"{_key(name)} = {summary.capacities[name]:.15g}  # from the log's header")
+        elif name not in money:
+            lines.append(f"{_key(name)} = {float(f'{amount:.2g}'):g}  # invented")
+    if money:
+        halves = ", ".join(f"{_key(name)} = {mean / 2:.3g}" for name, mean in money.items())
+        lines += ["", "[budget]  # What is used up.", f"per_period = {{ {halves} }}  # invented"]
     return lines
 
 

@@ -29,7 +29,7 @@ from replay.traces.reading.rows import Findings
 from replay.traces.reading.schema import Kind
 from replay.traces.source import PLACE, TIME, TIME_REST, Source
 
-_VERSION = 3  # of how files are read
+_VERSION = 4  # of how files are read
 _ROWS = 2**20  # sorted in memory at a time
 
 Item = TypeVar("Item")

@@ -12,7 +12,7 @@ from replay.traces.reading import numbers, units
 from replay.traces.source import Source
 
 # Each is matched against whole words of a name.
-ARRIVES = r"arriv\w*|submi\w*|subtime|creat(ed?|ion)\w*|queued"
+ARRIVES = r"arriv\w*|submi\w*|subtime|creat(ed?|ion)\w*|queued|[cq]time"
 STARTS = r"start(ed|s|time)?|begins?|began"
 ENDS = r"end(ed|s|time)?|finish\w*|stop(ped)?|delet\w*|complet(ed|ion)|depart\w*"
 CLOCK = r"time(stamp)?|date(time)?|ts|t|at|when|zeit|datum|epoch"
@@ -25,10 +25,12 @@ _WAITS = r"wait\w*|latency|delay|lead|response"
 _TIME = f"{CLOCK}|{ARRIVES}|{STARTS}|{ENDS}"
 _NOT_A_TIME = rf"{DURATIONS}|{_WAITS}|\w*limit\w*|proc\w*|cpu|gpu|total|to|per|ids?|tokens?|count"
 _LABELS = (
-    r"(job|task|user|node|[pug]|uu)?ids?|no|nr|number|index|idx|unnamed|hash\w*|key|code|name"
+    r"(job|task|user|node|uu|(req)?[pug])?ids?|no|nr|number|index|idx|unnamed|hash\w*|key|code|name"
     r"|priority|status|state|type|class|kind|user|group|agent|company|queue|partition|job|task|port"
-    r"|year|month|week|day|hour|version|seed|site"
+    r"|year|month|week|day|hour|version|seed|site|project|account|ec|rc|exit\w*|signal|flags?"
 )
+_AMOUNTS = r"\w*(cpu|gpu|core|node|mem|byte|token|size|len)\w*|[kmgt]i?b|num|count"
+MONEY = r"\w*costs?|spen[dt]|price|dollars?|usd|eur(os?)?|cents|bill(ed)?|charged?|fees?|credits?"
 _SECONDS = {
     r"ns|nanos\w*": 1e-9,
     r"us|micros\w*": 1e-6,
@@ -49,7 +51,8 @@ def says(name: str, pattern: str) -> bool:
 
 
 def _is_named_a_label(name: str) -> bool:
-    return re.fullmatch(_LABELS, words(name).split(" ")[-1]) is not None
+    parts = words(name).split(" ")
+    return parts[0] in ("id", "exit") or re.fullmatch(_LABELS, parts[-1]) is not None
 
 
 def share(truths: np.ndarray, *among: Floats) -> float:
@@ -61,7 +64,7 @@ def share(truths: np.ndarray, *among: Floats) -> float:
 class Columns:
     def __init__(self, source: Source) -> None:
         self._schema = schema = source.schema
-        self.names = [name for name in source.names if name not in source.constant_partitions]
+        self.names = source.guessable
         self.dated = [name for name in self.names if schema.kind(name) == "date"]
         self.numeric = [name for name in self.names if self._holds_numbers(name)]
         rows = source.first_rows(self.dated + self.numeric)
@@ -90,14 +93,20 @@ class Columns:
         unread = len(cells) - numbers.look_like_numbers(cells).sum()
         return not odd.any() and unread <= 0.1 * len(self._cells(name))
 
-    def with_unknown_units(self) -> dict[str, str]:
-        """An example from each column of text that looks like amounts of something."""
+    def unread(self) -> dict[str, str]:
+        """An example from each column of text that looks like amounts, or is named like times."""
         texts = {n: self._cells(n) for n in self.names if self._schema.kind(n) == "text"}
-        amount = r"^[$€£]\s?[\d.,]+$|^[\d.,]+\s?(%|\p{L}[\p{L}/]*)$"
+        amount = r"^[$€£]\s?[\d.,]+$|^[\d.,]+\s?(%|\p{L}[\p{L}/]*)$|^\d+:\d\d$"
+
+        def pattern(name: str) -> str:
+            is_timing = says(name, rf"{DURATIONS}|{_TIME}|\w*time\w*|latency")
+            return r"\d" if is_timing else amount
+
         return {
             name: cells[0]
             for name, cells in texts.items()
-            if cells.dtype == pl.String and 2 * cells.str.contains(amount).sum() > len(cells)
+            if cells.dtype == pl.String and not _is_named_a_label(name)
+            if 2 * cells.str.contains(pattern(name)).sum() > len(cells)
         }
 
     def is_label(self, name: str) -> bool:
@@ -106,6 +115,23 @@ class Columns:
         values = self._known(name)
         counts_rows = len(values) > 5 and (np.diff(values) > 0).all()
         return bool(counts_rows) and re.fullmatch(r"column_\d+", name) is not None
+
+    def holds_ids(self, name: str) -> bool:
+        """By its values. Large amounts are round if they were asked for, and if they were measured
+        they differ in size and seldom repeat.
+        """
+        values = self._known(name)
+        if says(name, f"{_AMOUNTS}|{MONEY}") or (values != np.round(values)).any():
+            return False
+        nobody = np.isin(values, times.LARGEST)
+        distinct = np.unique(values[~nobody & (values > 0)])
+        if len(distinct) < 2 - nobody.any() or distinct[0] < 1000:
+            return bool(nobody.any()) and not len(distinct)
+        is_round = (distinct % 10 == 0) | (distinct % 8 == 0)
+        if is_round.mean() > 0.5 or distinct[-1] >= 10 * distinct[0]:
+            return False
+        counts_up = len(values) > 5 and (np.diff(values) > 0).all()
+        return bool(2 * len(distinct) <= len(values) or counts_up or distinct[0] >= 1e12)
 
     def is_in_seconds(self, name: str) -> bool:
         """Whether its cells are lengths of time by their type, their colons or their units."""
@@ -126,6 +152,9 @@ class Columns:
             return 1.0
         if name in self.time_columns and (seconds := times.seconds_in_a_unit(self.values[name])):
             return seconds
+        is_slurms = words(name) == "timelimit" and "id_job" in self.names  # its table of jobs
+        if is_slurms or says(name, "timelimit raw"):
+            return 60.0
         return next((seconds for unit, seconds in _SECONDS.items() if says(name, unit)), None)
 
     def is_absolute(self, name: str) -> bool:

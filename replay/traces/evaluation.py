@@ -48,6 +48,7 @@ def evaluate_trace(
         format.name if format else None,
         _is_synthetic(source),
         earlier_digest=source.digest(),
+        capacities=source.capacities,
     )
     with ExitStack() as stack:
         root = None if source.is_temporary else _writable_cache(source)
@@ -184,8 +185,7 @@ def _evaluate(
         table = [each._replace(values=each.values.filter(kept)) for each in table]
         for column in timing + table:
             _check(column, lenient, frame[PLACE], source)
-        durations = timing[0].values if timing else None
-        builder.add([each.values for each in table], frame[TIME], durations)
+        builder.add([each.values for each in table], frame[TIME], *(each.values for each in timing))
         summary.span = (summary.span[0] if summary.span else frame[TIME][0], frame[TIME][-1])
 
         # The classes are those of all rows, so that they don't depend on a sweep's other horizons.

@@ -7,6 +7,7 @@ from collections.abc import Collection, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 
+import numpy as np
 import polars as pl
 
 from policies.helpers.errors import InputError, suggest
@@ -14,6 +15,7 @@ from replay.traces.reading import numbers, units
 from replay.traces.reading.names import Finder, simplified
 from replay.traces.reading.schema import DTYPES, Kind
 from replay.traces.sql import syntax
+from replay.traces.sql.conventions import ONES
 from replay.traces.sql.stages import AS_NUMBER, STAGE, Stages
 
 # Among text, these mean that there is no value. NA and None don't: Namibia, and a choice.
@@ -91,8 +93,8 @@ class Expression:
             return None if column is None else DTYPES[scope.columns[column]]
 
         def meaning(name: str) -> str:
-            if name.startswith(AS_NUMBER):
-                return AS_NUMBER + meaning(column_of(name))
+            if (column := column_of(name)) != name:
+                return name.removesuffix(column) + meaning(column)
             if (found := own.find(name) or columns.find(name)) is None:
                 known = [*scope.hiding, *scope.columns]
                 raise InputError(
@@ -112,12 +114,13 @@ class Expression:
         except InputError as error:
             raise InputError(f"{key}: '{_shortened(text)}' {error}") from None
         names = (name for step in steps.values() for name in step.meta.root_names())
-        return cls(key, text, steps, {name: meaning(name) for name in names if name not in steps})
+        inputs = {name: meaning(name) for name in names if name not in steps and name != ONES}
+        return cls(key, text, steps, inputs)
 
     @classmethod
     def _of_a_name(cls, key: str, text: str, name: str, scope: Scope, label: bool) -> "Expression":
         if name not in scope.hiding:
-            if label and scope.columns[name] in ("number", "long"):
+            if label and scope.columns[name] in ("number", "long", "boolean"):
                 name = AS_TEXT + name
             elif not label and name in scope.numeric:
                 name = AS_NUMBER + name
@@ -137,6 +140,8 @@ class Expression:
         known = {name: self._given(columns[meant]) for name, meant in self.inputs.items()}
         reads = {name: set(step.meta.root_names()) for name, step in self.steps.items()}
         readers = Counter(name for names in reads.values() for name in names)
+        if ONES in readers:
+            known[ONES] = pl.Series(np.ones(height))
         try:
             for name, step in self.steps.items():
                 inputs = {each: known[each] for each in reads[name]}

@@ -1,5 +1,6 @@
 """Downloading a published trace: with progress, resumed where it broke off, and checked."""
 
+import email.utils
 import http.client
 import re
 import time
@@ -20,7 +21,12 @@ from replay.traces.formats import FORMATS, Download
 from replay.traces.reading.files import file_digest
 
 _TRIES = 4  # in a row that bring nothing new
-_CURES = dict.fromkeys((401, 403), "Check the name and password in --url. ")
+_PASSING = 408, 429  # statuses below 500 that are worth another try
+_LONGEST_PAUSE = 120.0  # seconds
+_CURES = {
+    401: "Check the name and password in --url, or give a mirror there.",
+    403: "The server or a proxy forbids it, so trying again won't help. Give a mirror with --url.",
+}
 Progress = Callable[[int, int | None], None]  # the bytes so far, and in all
 
 
@@ -76,13 +82,28 @@ def _complete(url: str, partial: Path, progress: Progress) -> None:
                     return
                 failures = 0 if file.tell() > furthest else failures + 1
                 furthest = max(furthest, file.tell())
-                if failures == _TRIES or status < 500:
+                pause = max(0.5 * failures, _asked_pause(error))
+                is_final = status < 500 and status not in _PASSING
+                if failures == _TRIES or is_final or pause > _LONGEST_PAUSE:
+                    when = f" in {pause / 60:.0f} minutes" if pause > _LONGEST_PAUSE else ""
+                    again = (
+                        f"Run the command again{when} to go on from byte {file.tell():,}, or give "
+                        "a mirror with --url."
+                    )
                     raise InputError(
                         f"Can't download {_shown(url)}: {redact(str(error), url)}. "
-                        f"{_CURES.get(status, '')}Run the command again to go on from byte "
-                        f"{file.tell():,}, or give a mirror with --url."
+                        f"{_CURES.get(status, again)}"
                     ) from None
-                time.sleep(0.5 * failures)
+                time.sleep(pause)
+
+
+def _asked_pause(error: Exception) -> float:
+    """In seconds. Retry-After gives those, or a date."""
+    asked = getattr(error, "headers", {}).get("Retry-After", "").strip()
+    if asked.isdecimal():
+        return float(asked)
+    date = email.utils.parsedate_tz(asked)
+    return email.utils.mktime_tz(date) - time.time() if date else 0.0
 
 
 def _shown(url: str) -> str:

@@ -27,6 +27,7 @@ class Format:
     duration_is_real: bool = True
     estimate: str | None = None  # of its duration
     unclipped: dict[str, str] = field(default_factory=dict)  # resources before they are clipped
+    capacities: dict[str, str] = field(default_factory=dict)  # patterns that find them in a header
     unknown: float | None = None  # the number that stands for no value
     time_is_optional: bool = False
     may_have_more_columns: bool = False
@@ -157,6 +158,7 @@ _ALL = [
         time="submit_time",
         duration="run_time",
         estimate="COALESCE(time_requested, run_time)",
+        capacities={"processors": r"(?i)\bMaxProcs\W*?[:=][\s\"]*([1-9]\d*)"},
         resources={"processors": "COALESCE(processors, processors_requested)"},
     ),
     Format(

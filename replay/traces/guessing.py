@@ -3,7 +3,9 @@
 import re
 from typing import Any
 
-from replay.traces.columns import Columns
+import numpy as np
+
+from replay.traces.columns import MONEY, Columns, says
 from replay.traces.evaluation import evaluate_trace
 from replay.traces.expressions import quoted
 from replay.traces.formats import Format
@@ -18,6 +20,7 @@ _SHOWN = 16
 # A guess that drops more than this share of the rows is withdrawn.
 _MOST_LOST = 0.1  # of the rows, to guesses
 _MOST_UNFINISHED = 0.25  # likewise for a duration: logs often have unfinished jobs
+_FAR = 100  # times the longest limit of the first rows; a later one past that may stand for none
 _BACKWARD = "it ends before it starts"
 _DURATION = "its duration"  # a resource's name, while a duration without a time is measured
 _WITHOUT_GAPS = "estimate without gaps"  # in a guess, for when gaps turn up later in the file
@@ -30,6 +33,11 @@ def _resource_name(name: str, taken: dict[str, str]) -> str:
     return f"resource_{plain if plain.isdigit() else len(taken) + 1}"
 
 
+def is_money(expression: str) -> bool:
+    """Money is spent, so it has a budget even where other resources are given back."""
+    return says(expression, MONEY)
+
+
 def _first_guess(source: Source, notes: list[str]) -> dict[str, Any]:
     if format := source.schema.format:
         timed = format.time in source.names and format.duration and format.duration_is_real
@@ -39,14 +47,16 @@ def _first_guess(source: Source, notes: list[str]) -> dict[str, Any]:
     timing = {time, *(name for each in (duration, estimate) if each for name in each.columns)}
     unused = [name for name in columns.numeric if name not in timing and not columns.is_label(name)]
     clocked = [name for name in unused if name in columns.time_columns or columns.is_a_length(name)]
-    if clocked:
-        notes.append(f"Taken for times, and so for no resources: {', '.join(clocked[:_SHOWN])}.")
-    for name, example in list(columns.with_unknown_units().items())[:_SHOWN]:
+    ids = [name for name in unused if name not in clocked and columns.holds_ids(name)]
+    for kind, names in (("times", clocked), ("ids", ids)):
+        if names:
+            notes.append(f"Taken for {kind}, and so for no resources: {', '.join(names[:_SHOWN])}.")
+    for name, example in list(columns.unread().items())[:_SHOWN]:
         notes.append(
-            f"{name} is no resource, as its cells have a unit that we don't know: {example}."
+            f"{name} is no resource or time, as we can't tell the units of '{example[:60]}'."
         )
     resources: dict[str, str] = {}
-    for name in [name for name in unused if name not in clocked][:_SHOWN]:
+    for name in [name for name in unused if name not in clocked + ids][:_SHOWN]:
         resources[_resource_name(name, resources)] = quoted(name)
     guess: dict[str, Any] = {"time": quoted(time) if time else None, "resources": resources}
     if duration and time:
@@ -55,7 +65,7 @@ def _first_guess(source: Source, notes: list[str]) -> dict[str, Any]:
         resources[_DURATION] = duration.text
     if estimate:
         guess["estimate"] = estimate.text
-        guess[_WITHOUT_GAPS] = without_gaps(estimate).text
+        guess[_WITHOUT_GAPS] = without_gaps(estimate)
     return guess
 
 
@@ -77,8 +87,10 @@ def _revised_timing(
     if (unended := lost["trace.duration"] + summary.dropped[_BACKWARD]) > _MOST_UNFINISHED * read:
         notes.append(f"{summary.lasts} is not the duration, as {unended:,} rows lack it.")
         return _without_duration(guess)
-    if lost["trace.estimate"] and guess.get(_WITHOUT_GAPS):
-        return guess | {"estimate": guess[_WITHOUT_GAPS], _WITHOUT_GAPS: None}
+    if (filled := guess.get(_WITHOUT_GAPS)) and (
+        lost["trace.estimate"] or summary.longest_estimate > _FAR * np.nanmax(filled.values)
+    ):
+        return guess | {"estimate": filled.text, _WITHOUT_GAPS: None}
     if not (summary.span and summary.duration):
         return None
     if summary.duration["min"] < 0:
@@ -115,18 +127,28 @@ def _revised_resources(
     return guess | {"resources": {n: text for n, text in resources.items() if n not in harmful}}
 
 
+def _count_requests_if_need_be(guess: dict[str, Any], notes: list[str]) -> None:
+    used = [text for name, text in guess["resources"].items() if name != _DURATION][:USED]
+    if not used:
+        notes.append("No column looks like a resource, so each request counts as one.")
+    elif guess.get("duration") and all(map(is_money, used)):
+        notes.append("No column looks like a capacity, so each request holds one place.")
+    else:
+        return
+    guess["resources"] = {"requests": "1"} | guess["resources"]
+
+
 def survey(
     path: str, assume: bool = False, notify: Notify = silent
 ) -> tuple[TraceSettings, TraceSummary]:
     """Read a trace without an experiment. With `assume`, ambiguities are guessed at and noted."""
     source = Source(TraceSettings(path=path))
     format = source.schema.format
-    notes = source.notes if format else []
+    notes = list(source.notes) if format else []
     guess = _first_guess(source, notes)
     while True:
-        if "format" not in guess and not guess["resources"].keys() - {_DURATION}:
-            guess["resources"] |= {"requests": "1"}
-            notes.append("No column looks like a resource, so each request counts as one.")
+        if "format" not in guess:
+            _count_requests_if_need_be(guess, notes)
         settings = TraceSettings(path=path).model_copy(
             update={key: value for key, value in guess.items() if key != _WITHOUT_GAPS}
         )
@@ -149,6 +171,7 @@ def survey(
             break
         guess = revised
     summary.notes = list(dict.fromkeys(summary.notes + notes))
+    summary.doubts = list(dict.fromkeys(notes))
     summary.require_rows()
     if _DURATION in summary.resources:
         summary.lasts = guess["resources"].pop(_DURATION)

@@ -1,15 +1,17 @@
 """Slurm's `sacct`. It prints whichever fields were asked for, so its `Format` follows the file."""
 
 import re
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
+from itertools import chain
 
 import polars as pl
 
 from policies.helpers.errors import InputError
 from replay.traces import times
-from replay.traces.expressions import quoted
+from replay.traces.expressions import AS_TEXT, quoted
 from replay.traces.formats import FORMATS
-from replay.traces.reading import numbers, units
+from replay.traces.reading import numbers, pairs, units
 from replay.traces.reading.names import Finder, simplified
 from replay.traces.reading.schema import Schema
 
@@ -29,8 +31,12 @@ _SLURM_ONLY = (
     *("AllocCPUS", "NCPUS", "ReqCPUS", "AllocNodes", "NNodes", "ReqNodes", "AllocTRES", "ReqTRES"),
     *("ReqMem", "Elapsed", "ElapsedRaw", "Timelimit", "TimelimitRaw"),
 )
+_OF_JOBS_ONLY = ("Partition", "User", "UID", "Group", "QOS", "Timelimit", "TimelimitRaw")
+_GPUS = ("AllocTRES_gres_gpu", "AllocGRES_gres_gpu", "ReqTRES_gres_gpu", "ReqGRES_gres_gpu")
 _CPUS = ("AllocCPUS", "NCPUS", "AllocTRES_cpu", "ReqCPUS", "ReqTRES_cpu")
 _NODES = ("AllocNodes", "NNodes", "AllocTRES_node", "ReqNodes", "ReqTRES_node")
+
+Cells = Callable[[str], Iterator[pl.Series]]  # all of a column, in blocks
 
 
 class _Fields:
@@ -39,9 +45,14 @@ class _Fields:
         self._finder = Finder(schema.positions)
 
     def first(self, *names: str) -> str | None:
-        """The file's own spelling of the first that has numbers or dates."""
+        """The file's spelling of the first that has numbers or dates, and if possible all."""
         found = filter(None, map(self._finder.find, names))
-        return next((n for n in found if self._schema.kind(n) in ("number", "date")), None)
+        usable = [name for name in found if self._schema.kind(name) in ("number", "date")]
+        whole = (n for n in usable if n not in self._schema.pairs or not self.is_cut(n))
+        return next(whole, usable[0] if usable else None)
+
+    def is_cut(self, name: str) -> bool:
+        return self.cells(self._schema.source_column(name)).str.ends_with(pairs.CUT).any()
 
     def any_of(self, *names: str) -> str | None:
         return next(filter(None, map(self._finder.find, names)), None)
@@ -67,11 +78,19 @@ def _is_sacct(schema: Schema, fields: _Fields) -> bool:
         return True
     peculiar = sum(fields.any_of(name) is not None for name in _SLURM_ONLY)
     if _foreign(schema):
-        return bool(job) and peculiar >= 3 and len(_foreign(schema)) <= peculiar
-    return peculiar + bool(job) >= 2 and fields.first(*_CPUS, *_NODES, "ReqMem") is not None
+        return (
+            bool(job) and peculiar >= 3 and (len(_foreign(schema)) <= peculiar or _is_json(fields))
+        )
+    amounts = fields.first(*_CPUS, *_NODES, "ReqMem") or fields.any_of("AllocTRES", "ReqTRES")
+    return peculiar + bool(job) >= 2 and amounts is not None
 
 
-def described(schema: Schema, name: str, declared: bool, notes: list[str]) -> Schema:
+def _is_json(fields: _Fields) -> bool:
+    """Whether it is `sacct --json`, whose many keys stand beside the fields made of them."""
+    return fields.any_of("time_submission") is not None
+
+
+def described(schema: Schema, name: str, declared: bool, notes: list[str], cells: Cells) -> Schema:
     """With its format, if the table is sacct's. Otherwise as it is."""
     fields = _Fields(schema)
     if not _is_sacct(schema, fields):
@@ -80,9 +99,11 @@ def described(schema: Schema, name: str, declared: bool, notes: list[str]) -> Sc
         if not fields.any_of(*_SLURM_ONLY):
             raise InputError(
                 f"{name} is not of the format sacct, as it has none of its fields. Save "
-                "`sacct -P --format=JobID,Submit,Start,End,Timelimit,AllocTRES`, with the header."
+                "`sacct -P --format=JobID,Submit,Start,End,Elapsed,Timelimit,AllocTRES`, with the "
+                "header."
             )
-    if others := [each for each in _foreign(schema) if schema.kind(each) == "number"]:
+    others = [each for each in _foreign(schema) if schema.kind(each) == "number"]
+    if others and not _is_json(fields):
         notes.append(f"No field of sacct, and so no resource by default: {', '.join(others[:16])}.")
     kinds = list(schema.kinds)
     for length in filter(None, map(fields.any_of, _LENGTHS)):
@@ -90,11 +111,9 @@ def described(schema: Schema, name: str, declared: bool, notes: list[str]) -> Sc
             kinds[schema.positions[length]] = "number"
     schema = replace(schema, kinds=kinds)
     fields = _Fields(schema)
-    for column in {column for column, _ in schema.pairs.values()}:
-        if fields.cells(column).str.ends_with("+").any():
-            notes.append(
-                f"sacct cut cells of {column} short. Run it with --parsable2 to keep them."
-            )
+    for column in filter(None, map(fields.any_of, ("JobID", "AllocGRES", "ReqGRES", *_SLURM_ONLY))):
+        if fields.is_cut(column):
+            notes.append(f"sacct cut cells of {column} short. Run it with -P to keep them whole.")
     time, from_seconds = fields.first("Submit", "Eligible", "Start"), ""
     if time:  # a spreadsheet or pandas may have saved the times as numbers, in a unit of its own
         unit = times.seconds_in_a_unit(times.as_numbers(fields.cells(time))) or 1.0
@@ -104,7 +123,8 @@ def described(schema: Schema, name: str, declared: bool, notes: list[str]) -> Sc
         time=time or "Submit",
         duration=_duration(fields, from_seconds),
         estimate=_estimate(fields, from_seconds, notes),
-        resources=_resources(fields, notes),
+        resources=_memory_and_processors(fields, notes, cells) | _gpus(schema, fields, cells)
+        or {"jobs": "1"},
         where=_ran(fields),
         is_a_request=_no_steps(fields, notes),
     )
@@ -118,10 +138,14 @@ def _no_steps(fields: _Fields, notes: list[str]) -> dict[str, tuple[str, str]]:
     ids, condition = fields.cells(job), f"{quoted(job)} NOT LIKE '%.%'"
     if ids.str.contains(r"\.\d+$").all():  # saved as floats, so that job 7 reads like its step 0
         condition = f"{quoted(job)} LIKE '%.0'"
+    # An aligned column may have no room for a step's name, and then what a step lacks shows it.
+    if lacked := fields.any_of(*_OF_JOBS_ONLY):
+        condition += f" AND ({quoted(job)} NOT LIKE '%+' OR {quoted(AS_TEXT + lacked)} IS NOT NULL)"
+        ids = ids.filter(~ids.str.ends_with(pairs.CUT))
     if ids.is_duplicated().any():
         notes.append(
-            f"Some values of {job} repeat, and count as jobs each time. If they are steps whose "
-            "numbers were lost in saving, run sacct with --allocations."
+            f"Some values of {job} repeat, and count once for each run, as a requeued job should. "
+            "If they are steps whose names were lost, run sacct with --allocations."
         )
     return {"a step of a job": (job, condition)}
 
@@ -148,7 +172,7 @@ def _duration(fields: _Fields, from_seconds: str) -> str:
 
 def _estimate(fields: _Fields, from_seconds: str, notes: list[str]) -> str | None:
     """A job without a limit is taken to have the longest, which tells nothing of its duration."""
-    if not (limit := fields.first("Timelimit", "TimelimitRaw")):
+    if not (limit := fields.first("TimelimitRaw", "Timelimit")):
         if fields.any_of("Timelimit", "TimelimitRaw"):
             notes.append("No job has a time limit, so policies see the true durations.")
         return None
@@ -157,25 +181,37 @@ def _estimate(fields: _Fields, from_seconds: str, notes: list[str]) -> str | Non
     return known + (" * 60" if simplified(limit).endswith("raw") else "") + from_seconds
 
 
-def _resources(fields: _Fields, notes: list[str]) -> dict[str, str]:
-    """`cpu` in CPUs, or else `nodes`; `mem` in GiB; and `gpu` in cards."""
+def _memory_and_processors(fields: _Fields, notes: list[str], cells: Cells) -> dict[str, str]:
+    """`cpu` in CPUs, or else `nodes`; and `mem` in GiB."""
     cpus, nodes = fields.first(*_CPUS), fields.first(*_NODES)
     resources = {"cpu": quoted(cpus)} if cpus else {"nodes": quoted(nodes)} if nodes else {}
     if memory := fields.first("AllocTRES_mem", "ReqTRES_mem", "ReqMem"):
-        cells = fields.cells(memory)
-        resources["mem"] = (
-            f"{quoted(memory)} / POWER(2, {30 if units.have_units(cells).any() else 10})"
-        )
-        if units.are_for_each(cells).any():
+        sizes = fields.cells(memory)
+        if simplified(memory) == "reqmem":  # whose spelling may change late in the file
+            sizes = pl.concat(each.cast(pl.String).drop_nulls().unique() for each in cells(memory))
+        power = 30 if units.have_units(sizes).any() else 10
+        resources["mem"] = f"{quoted(memory)} / POWER(2, {power})"
+        if units.are_for_each(sizes).any():
             counts = {"c": cpus, "n": nodes}
             cases = (
                 f"WHEN {quoted(memory)} LIKE '%{letter}' THEN {quoted(count) if count else 1}"
                 for letter, count in counts.items()
             )
             resources["mem"] += f" * CASE {' '.join(cases)} ELSE 1 END"
-            if any(not counts[each] and cells.str.ends_with(each).any() for each in counts):
+            if any(not counts[each] and sizes.str.ends_with(each).any() for each in counts):
                 notes.append(f"{memory} is for each CPU or node, and a job is taken to have one.")
-    gpus = fields.first("AllocTRES_gres_gpu", "ReqTRES_gres_gpu")
-    if gpus and (fields.cells(gpus) != "0").any():
-        resources["gpu"] = quoted(gpus)
-    return resources or {"jobs": "1"}
+    return resources
+
+
+def _gpus(schema: Schema, fields: _Fields, cells: Cells) -> dict[str, str]:
+    """`gpu` in cards, if any job of the whole trace has one."""
+    found = [name for name in map(fields.any_of, _GPUS) if name]
+    for name in sorted(found, key=fields.is_cut):
+        blocks: Iterable[pl.Series] = [fields.cells(name)]
+        if name in schema.pairs:
+            column, key = schema.pairs[name]
+            later = (pairs.values_of(each.unique(), column, key) for each in cells(column))
+            blocks = chain(blocks, later)
+        if any((each != "0").any() for each in blocks):
+            return {"gpu": quoted(name)}
+    return {}

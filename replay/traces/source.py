@@ -1,6 +1,7 @@
 """A trace's files as one table: typed blocks of rows, each with its time and its place."""
 
 import hashlib
+import re
 from collections.abc import Callable, Collection, Iterator
 from dataclasses import replace
 from functools import cached_property
@@ -53,6 +54,7 @@ class Source:
             for path in locate(settings.path, preferred, self.notes)
         ]
         self._stamps = self._stamp()
+        self._encoding = settings.encoding
         self._first = open_table(self._files[0], settings.encoding, self.notes)
         self._own = describe(self._first, self._declared, self.notes)
         self._partitions: dict[str, pl.Series] = {}
@@ -62,7 +64,7 @@ class Source:
                     self._partitions[name] = pl.Series(values, dtype=pl.String)
         self.schema = self._own.with_columns(self._partitions).with_pairs()
         if is_sacct or self.schema.format is None:
-            self.schema = slurm.described(self.schema, self.name, is_sacct, self.notes)
+            self.schema = slurm.described(self.schema, self.name, is_sacct, self.notes, self._cells)
         self.settings = settings.completed(self.schema.format if declared else None)
         self.names = list(self.schema.positions)
         # An archive's own name can decide which of its members is read.
@@ -93,6 +95,19 @@ class Source:
         return {name for name, values in self._partitions.items() if values.n_unique() == 1}
 
     @property
+    def guessable(self) -> list[str]:
+        """The columns that a guess should look at."""
+        passed_over = {*self.constant_partitions, *self._first.verbatim}
+        return [name for name in self.names if self.schema.source_column(name) not in passed_over]
+
+    @property
+    def capacities(self) -> dict[str, float]:
+        """Those that the file's header gives, by the format's resources."""
+        patterns = self.schema.format.capacities if self.schema.format else {}
+        found = {name: re.search(each, self._first.preamble) for name, each in patterns.items()}
+        return {name: float(match[1]) for name, match in found.items() if match}
+
+    @property
     def size(self) -> int:
         """Bytes on disk."""
         return sum(size for size, _ in self._stamps)
@@ -105,6 +120,19 @@ class Source:
         file, line = divmod(place, 1 << LINE_BITS)
         return f"{self._files[file].name}, {self._first.unit} {line}"
 
+    def _tables(self, needed: set[str], findings: Findings) -> Iterator[tuple[Table, Schema]]:
+        yield self._first, self.schema
+        for file in self._files[1:]:
+            table = open_table(file, self._encoding, findings.notes)
+            own = self._like_the_first(table, needed - self._partitions.keys(), findings)
+            yield table, replace(own.with_columns(self._partitions), pairs=self.schema.pairs)
+
+    def _cells(self, name: str) -> Iterator[pl.Series]:
+        """All of one column, as it is written."""
+        for table, schema in self._tables({name}, Findings()):
+            at = schema.positions[name]
+            yield from (block.columns[at] for block in table.blocks(Findings(), {at}))
+
     def blocks(
         self, kinds: dict[str, Kind], time: Expression | None, findings: Findings
     ) -> Iterator[pl.DataFrame]:
@@ -112,12 +140,7 @@ class Source:
         read = 0
         needed = {self.schema.source_column(column_of(name)) for name in kinds}
         known_units: dict[str, units.Units | None] = {}
-        for index, file in enumerate(self._files):
-            table, schema = self._first, self.schema
-            if index:
-                table = open_table(file, self.settings.encoding, findings.notes)
-                own = self._like_the_first(table, needed - self._partitions.keys(), findings)
-                schema = replace(own.with_columns(self._partitions), pairs=self.schema.pairs)
+        for index, (table, schema) in enumerate(self._tables(needed, findings)):
             reader = CellReader(table, schema, self.settings, findings, known_units)
             for block in table.blocks(findings, {schema.positions[name] for name in needed}):
                 for values in self._partitions.values():

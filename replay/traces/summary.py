@@ -16,7 +16,10 @@ from replay.common.bulk import Bulk
 from replay.traces.times import UNIX_SECONDS
 
 _NEVER_ENDS = 1e12  # the duration that the docs advise for a request that never ends
-_NOT_STORED = ("lost_to", "lacking", "groups", "contexts", "earlier_digest", "bulk")
+_NOT_STORED = (
+    *("lost_to", "lacking", "groups", "contexts", "earlier_digest", "bulk", "longest_estimate"),
+    *("capacities", "doubts"),
+)
 
 
 @dataclass
@@ -40,7 +43,10 @@ class TraceSummary:
     resources: dict[str, dict[str, float]] = field(default_factory=dict)  # min, mean, sd, max
     lasts: str | None = None  # the duration's expression
     duration: dict[str, float] | None = None  # its min, mean, sd and max
+    longest_estimate: float = 0.0
+    capacities: dict[str, float] = field(default_factory=dict)  # that the file's header gives
     notes: list[str] = field(default_factory=list)
+    doubts: list[str] = field(default_factory=list)  # those of the notes that are about guesses
     groups: dict[str | None, int] = field(default_factory=dict)  # each one's code in the table
     contexts: dict[str | None, int] = field(default_factory=dict)  # likewise, of all kept rows
 

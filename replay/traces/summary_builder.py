@@ -15,8 +15,8 @@ from replay.common.bulk import MOST_OUTSIDE, bulk_of
 from replay.traces.expression_set import DURATION, ExpressionSet
 from replay.traces.expressions import column_of
 from replay.traces.summary import TraceSummary
+from replay.traces.times import MANY, outlast
 
-_MANY = 0.1  # the share of clipped values that is worth a note
 _DURATIONS = 4096  # that are looked at in each batch
 _ENDS = MOST_OUTSIDE + 1  # rows whose times are kept at each end
 
@@ -29,6 +29,7 @@ class SummaryBuilder:
         self._clipped: Counter[str] = Counter()
         self._filled_in: Counter[tuple[str, str]] = Counter()  # by expression and empty column
         self._durations: list[NDArray[Any]] = []
+        self._outlasting = 0  # requests, their estimates
         self._earliest = self._latest = np.zeros(0)  # times
         # By what each column of the table is. Those that only --decisions adds are left out.
         names = [f"resource {name}" for name in expressions.resources]
@@ -62,8 +63,18 @@ class SummaryBuilder:
                     empty = int((columns[name].is_null().to_numpy() & kept).sum())
                     self._filled_in[expression.shown, column_of(name)] += empty
 
-    def add(self, table: list[pl.Series], times: pl.Series, durations: pl.Series | None) -> None:
+    def add(
+        self,
+        table: list[pl.Series],
+        times: pl.Series,
+        durations: pl.Series | None = None,
+        estimates: pl.Series | None = None,
+    ) -> None:
         """Of a batch's kept rows."""
+        if durations is not None and estimates is not None:
+            told = estimates.to_numpy()
+            self._outlasting += int(outlast(durations.to_numpy(), told).sum())
+            self._summary.longest_estimate = max(self._summary.longest_estimate, told.max())
         for name, values in zip(self._expressions.resources, table, strict=False):
             self._moments[name].append(_moments(values))
         if durations is not None:
@@ -82,7 +93,7 @@ class SummaryBuilder:
         ).hexdigest()[:24]
         summary.resources = {name: _pooled(each) for name, each in self._moments.items()}
         for name, count in self._clipped.items():
-            if count > _MANY * summary.kept:
+            if count > MANY * summary.kept:
                 summary.notes.append(
                     f"The format clips {name} to a range, which changes {count / summary.kept:.0%} "
                     f'of the values. To keep them, write trace.resources with {name} = "'
@@ -91,6 +102,11 @@ class SummaryBuilder:
         for (text, name), count in sorted((+self._filled_in).items()):
             summary.notes.append(
                 f"{count:,} kept row(s) have no {name}, and get a value all the same from {text}."
+            )
+        if self._outlasting > MANY * summary.kept:
+            summary.notes.append(
+                f"{self._outlasting / summary.kept:.0%} of the requests outlast their estimate. If "
+                "it is a limit, check that trace.estimate is in the units of the duration."
             )
         if self._durations:
             summary.bulk = bulk_of(self._earliest, self._latest, summary.kept)

@@ -11,7 +11,13 @@ _TICKS = 1.0, 1e3, 1e6, 1e9  # in a second
 _DAY = 86400.0
 _DAYS = 29_000, 74_000  # the same years, as spreadsheets count
 _YEAR_1900 = -2_208_988_800.0  # where spreadsheets and some databases begin
-_LARGEST = 2.0**31 - 1, 2.0**32 - 2, 2.0**32 - 1  # what 32 bits hold, for "never"
+LARGEST = 2.0**31 - 1, 2.0**32 - 2, 2.0**32 - 1  # what 32 bits hold, for "never"
+MANY = 0.1  # the share of the requests from which an oddity is worth a note
+
+
+def outlast(durations: Floats, estimates: Floats) -> NDArray[np.bool_]:
+    """By more than it takes to stop a job at its limit."""
+    return durations > 1.2 * estimates
 
 
 def as_numbers(column: pl.Series) -> Floats:
@@ -23,7 +29,7 @@ def as_numbers(column: pl.Series) -> Floats:
 
 def _could_be_placeholders(seconds: Floats) -> NDArray[np.bool_]:
     """Within a day of 0 covers both -1 and the start of 1970 in any time zone."""
-    return (np.abs(seconds) <= _DAY) | (seconds <= _YEAR_1900 + _DAY) | np.isin(seconds, _LARGEST)
+    return (np.abs(seconds) <= _DAY) | (seconds <= _YEAR_1900 + _DAY) | np.isin(seconds, LARGEST)
 
 
 def ticks_in_a_second(values: Floats) -> float | None:

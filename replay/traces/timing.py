@@ -4,12 +4,16 @@ import re
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from policies.helpers.arrays import Floats
+from replay.traces import times
 from replay.traces.columns import ARRIVES, CLOCK, ENDS, LIMITS, STARTS, Columns, says, share, words
 from replay.traces.expressions import quoted
 
 _FACTORS = (60.0, 1e3, 3600.0, 86400.0, 1e6, 1e9)  # between the usual units of time
+_OUTLASTING = 0.2  # of the jobs. In the right units, fewer than this outlast their limits.
+_UNITS = (1.0, 60.0, 3600.0, 1e-3, 86400.0, 1e-6, 1e-9)  # in seconds, the likeliest first
 
 
 class Length(NamedTuple):
@@ -31,19 +35,25 @@ def guess_timing(
 
 
 def _arrival(columns: Columns) -> str | None:
-    """The column of arrivals. Dates beat numbers, then names decide, then the earliest wins."""
+    """The column of arrivals. Dates beat numbers, then names decide, then the earliest wins.
 
-    def rank(name: str) -> tuple[bool, bool, bool, bool, bool]:
+    A time that follows the start or the end is when the row was logged, whatever its name.
+    """
+
+    def rank(name: str) -> tuple[bool, ...]:
         is_later = any(columns.follows(name, other) for other in candidates if other != name)
         is_bare = re.fullmatch(CLOCK, words(name)) is not None
         return (
             name not in columns.dated,
+            any(columns.follows(name, other) for other in served if other != name),
             not says(name, ARRIVES),
             is_later and columns.is_absolute(name),
             not says(name, STARTS),
             not is_bare,
         )
 
+    clocks = [n for n in columns.time_columns if columns.is_absolute(n) or columns.is_in_order(n)]
+    served = [name for name in clocks if says(name, f"{STARTS}|{ENDS}")]
     candidates = [n for n in columns.time_columns if columns.varies(n) and not says(n, ENDS)]
     return min(candidates, key=rank, default=None)
 
@@ -101,7 +111,8 @@ def _duration(columns: Columns, time: str | None, notes: list[str]) -> Length | 
     lengths = [name for name in columns.numeric if name not in columns.time_columns]
     named = [name for name in lengths if columns.is_named_a_duration(name)]
     # Where there is another, the wall time is often the one that was asked for.
-    named.sort(key=lambda name: says(name, r"wall\w*"))
+    limits = [n for n in named if any(_limits(columns, n, columns.values[each]) for each in named)]
+    named.sort(key=lambda name: (says(name, r"wall\w*"), name in limits))
     between = _end_less_start(columns, time) if time else None
     if between:
         for name in dict.fromkeys(named + [n for n in lengths if columns.is_a_length(n)]):
@@ -120,16 +131,37 @@ def _duration(columns: Columns, time: str | None, notes: list[str]) -> Length | 
     if not named:
         return None
     factor = _factor(columns, named[0], time)
-    if factor is None and time and columns.unit(time) not in (None, 1.0) and not between:
-        notes.append(
-            f"{time} is in units of {columns.unit(time):g} s, and {named[0]} is taken to be so too."
-        )
+    if factor is None and time and (unit := columns.unit(time)) not in (None, 1.0):
+        assert unit is not None
+        arrivals = columns.values[time]
+        span = np.nanmax(arrivals) - np.nanmin(arrivals)
+        if unit > 1 and np.nanmedian(columns.values[named[0]]) > span:
+            factor = 1 / unit
+        if factor or not between:
+            taken = "in seconds" if factor else "so too"
+            notes.append(
+                f"{time} is in units of {unit:g} s, and {named[0]} is taken to be {taken}."
+            )
     return _scaled(columns, named[0], factor or 1.0)
 
 
 def _in_other_units(columns: Columns, name: str, between: Length) -> bool:
     ratio = _ratio(between.values, columns.values[name])
     return any(0.8 < max(ratio, 1 / ratio) / factor < 1.25 for factor in _FACTORS)
+
+
+def _limits(columns: Columns, name: str, durations: Floats) -> bool:
+    """Whether it is above nearly all the durations, and repeats as what users ask for does."""
+    values = columns.values[name]
+    repeats = 2 * len(np.unique(values)) <= len(values)
+    return repeats and share(values > durations, values, durations) >= 0.9
+
+
+def _likely_factors(columns: Columns, time: str) -> list[float]:
+    """From a length in units that nothing shows to the units of the time."""
+    if (unit := columns.unit(time)) is None:
+        return [1.0, *_FACTORS, *(1 / each for each in _FACTORS)]
+    return [1.0, *(float(f"{each / unit:.12g}") for each in _UNITS)]
 
 
 def _estimate(columns: Columns, time: str, duration: Length, notes: list[str]) -> Length | None:
@@ -139,22 +171,33 @@ def _estimate(columns: Columns, time: str, duration: Length, notes: list[str]) -
     ]
     asked = [n for n in others if says(n, LIMITS) and columns.is_a_length(n)]
     asked += [n for n in others if re.fullmatch(r"limit|estimate|wall ?(time|clock)", words(n))]
+    asked += [n for n in others if says(n, r"wall\w*") and _limits(columns, n, duration.values)]
     for name in dict.fromkeys(asked):
-        stated = _factor(columns, name, time)
-        usual = _ratio(columns.values[name], duration.values)
-        factors = [stated] if stated else [1.0, *_FACTORS, *(1 / each for each in _FACTORS)]
+        given = _is_given(columns.raw[name])
+        limits = np.where(given, columns.raw[name], np.nan)
+        stated, usual = _factor(columns, name, time), _ratio(limits, duration.values)
         # A limit is seldom below the duration, and users ask for up to hundreds of times more.
-        fitting = [each for each in factors if 0.2 <= usual * each <= (1e4 if stated else 500)]
-        positive = columns.raw[name] > 0
-        if not fitting or positive.mean() < 0.5:
-            why = "is not of the durations' size" if positive.mean() >= 0.5 else "is mostly empty"
+        factors, most = ([stated], 1e4) if stated else (_likely_factors(columns, time), 500)
+        fitting = [each for each in factors if 0.2 <= usual * each <= most]
+        if not fitting or given.mean() < 0.5:
+            why = "is not of the durations' size" if given.mean() >= 0.5 else "is mostly empty"
             notes.append(f"{name} {why}, so it is no estimate, and policies see true durations.")
             continue
+        if not says(name, "estimated?"):  # a limit that many jobs outlast is in other units
+            fitting.sort(key=lambda each: _many_outlast(duration.values, limits * each))
         if not stated and fitting[0] != 1:
             notes.append(f"{name} is of the durations' size only times {fitting[0]:g}. Check that.")
-        estimate = _scaled(columns, name, fitting[0])
-        return estimate if positive.all() else without_gaps(estimate)
+        estimate = _scaled(columns, name, fitting[0])._replace(values=limits * fitting[0])
+        return estimate if given.all() else without_gaps(estimate)
     return None
+
+
+def _many_outlast(durations: Floats, limits: Floats) -> bool:
+    return share(times.outlast(durations, limits), durations, limits) > _OUTLASTING
+
+
+def _is_given(limits: Floats) -> NDArray[np.bool_]:
+    return (limits > 0) & ~np.isin(limits, times.LARGEST)
 
 
 def without_gaps(estimate: Length) -> Length:
@@ -162,5 +205,6 @@ def without_gaps(estimate: Length) -> Length:
     if estimate.text.startswith("IF("):
         return estimate
     longest = np.nanmax(estimate.values)
-    given = quoted(estimate.columns[0])
-    return estimate._replace(text=f"IF({given} > 0, {estimate.text}, {longest:.15g})")
+    limit, never = quoted(estimate.columns[0]), ", ".join(f"{each:.0f}" for each in times.LARGEST)
+    given = f"{limit} > 0 AND {limit} NOT IN ({never})"
+    return estimate._replace(text=f"IF({given}, {estimate.text}, {longest:.15g})")

@@ -6,6 +6,7 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import NamedTuple
 
+from replay.sweeps.sweep import prepare
 from tests.support.sweeps import cli, write
 
 EPOCH = 1_700_000_000
@@ -81,3 +82,14 @@ def experiment(content, trace, configurations='name = "only"\nreward = 1'):
 def written(content, trace):
     """By `spucb inspect`, on an experiment with these lines under [trace]."""
     return _reading(cli("inspect", experiment(content, trace)), "written.toml")
+
+
+def aligned(frame):
+    widths = [max(len(column.name), column.str.len_chars().max()) + 2 for column in frame]
+    rows = [frame.columns, ["-" * width for width in widths], *frame.fill_null("").rows()]
+    return "".join(" ".join(map(str.rjust, row, widths)) + " \n" for row in rows)
+
+
+def estimates(file="experiment.toml"):
+    sweep = prepare(file)
+    return sweep.rows.read(0, sweep.rows.rows)[:, sweep.scenario.timing[0, 2]].tolist()

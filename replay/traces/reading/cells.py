@@ -64,6 +64,8 @@ class CellReader:
             if (unknown := dates.in_unknown_zones(cells)).any():
                 what = f"times of {name} are in a zone that we don't know, and count as UTC"
                 self._findings.count(what, int(unknown.sum()), first(unknown))
+        elif kind == "boolean":
+            values = numbers.truths(cells)
         elif kind == "long":
             values = numbers.whole(cells)
         else:
@@ -80,10 +82,9 @@ class CellReader:
                 values = self._with_units(values, cells, name, first)
                 unread &= values.is_null()
             if unread.any():
-                what = f"cells of {name} are no {'whole number' if kind == 'long' else kind}"
-                self._findings.count(
-                    f"{what}, and count as empty", int(unread.sum()), first(unread)
-                )
+                expected = {"long": "whole number", "boolean": "True or False"}.get(kind, kind)
+                what = f"cells of {name} are no {expected}, and count as empty"
+                self._findings.count(what, int(unread.sum()), first(unread))
         return values
 
     def _with_units(

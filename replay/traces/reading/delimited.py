@@ -10,6 +10,7 @@ import numpy as np
 import polars as pl
 
 from policies.helpers.errors import InputError
+from replay.common import limits
 from replay.traces.reading import layout, text
 from replay.traces.reading.files import TableFile
 from replay.traces.reading.rows import (
@@ -23,6 +24,10 @@ from replay.traces.reading.rows import (
 )
 
 _STRAY = "rows have a stray quote"
+_LIKE_ROWS = (
+    "quoted cells span lines that look like rows, and are read as text. If those are rows, remove "
+    "the quotes"
+)
 _TOTAL = r"(?i)^\s*((grand )?totals?|sum|summe|gesamt|average|mean)\s*:?\s*$"
 
 
@@ -33,6 +38,8 @@ class Delimited(Table):
         self._layout = layout.sniff(first, self.name, notes)
         self.header = self._layout.header
         self.delimiter = self._layout.delimiter
+        above = first[: limits.LINE_BYTES].split(b"\n", self._layout.first_line - 1)[:-1]
+        self.preamble = b"\n".join(above).decode(errors="ignore")
 
     def _read(self, findings: Findings, wanted: Wanted) -> Iterator[Block]:
         held = None
@@ -123,35 +130,43 @@ class Delimited(Table):
     def _records(
         self, first: int, source: str, findings: Findings
     ) -> Iterator[tuple[int, list[str]]]:
-        """Each record's line and cells. A quote that would span whole rows is taken literally."""
+        """Each record's line and cells. Only where the quotes are not standard may one be stray."""
         delimiter, width = self._layout.delimiter, self._layout.width
         lines = io.StringIO(source, newline="\n").readlines()
+        is_standard = layout.quotes_are_standard(source, delimiter)
         last_quote = source.count("\n", 0, max(0, source.rfind('"')))
         at = 0
         while at < len(lines):
-            cells = lines[at].rstrip("\n").split(delimiter)
+            cells, taken = lines[at].rstrip("\n").split(delimiter), 1
             if '"' in lines[at]:
                 (cells,) = layout.reader(lines[at : at + 1], delimiter)
-            taken = 1
             if cells[-1].endswith("\n"):  # a quote is open
+                cells, taken = self._spanning(lines, at)
+                fits, place = len(cells) == width, self.place(first + at)
+                like_rows = self._are_whole_rows(lines[at : at + (taken if fits else 2)])
                 others = at < last_quote or _STRAY in findings.oddities  # a lone one is damage
-                if others and self._are_whole_rows(lines[at : at + 2]):
-                    findings.count(_STRAY, 1, self.place(first + at))
-                    cells = lines[at].rstrip("\n").split(delimiter)
-                else:
-                    reader = layout.reader(map(lines.__getitem__, range(at, len(lines))), delimiter)
-                    with suppress(csv.Error):
-                        cells = next(reader)
-                    taken = reader.line_num
-                    closed = lines[at + taken - 1].rstrip().endswith('"') and taken > 1
-                    if len(cells) != width or (cells[-1].endswith("\n") and not closed):
-                        raise InputError(
-                            f"{self.place(first + at)}: a quote opens and is never closed. "
-                            "Close or remove it."
-                        )
-                    findings.count("rows have a quoted line break", 1, self.place(first + at))
+                if like_rows and others and not (is_standard and fits):
+                    findings.count(_STRAY, 1, place)
+                    cells, taken = lines[at].rstrip("\n").split(delimiter), 1
+                elif not (fits or is_standard) or not cells:
+                    raise InputError(
+                        f"{place}: a quote opens and is never closed, or its cell is over the "
+                        f"limit of {limits.LINE_BYTES:,} bytes. Close or remove it."
+                    )
+                elif like_rows:
+                    findings.count(_LIKE_ROWS, 1, place)
             yield first + at, cells
             at += taken
+
+    def _spanning(self, lines: list[str], at: int) -> tuple[list[str], int]:
+        """The cells of the record that begins there, or none if it has no end; and its lines."""
+        rest = map(lines.__getitem__, range(at, len(lines)))
+        reader, cells = layout.reader(rest, self._layout.delimiter), [""]
+        with suppress(csv.Error):
+            cells = next(reader)
+        taken = reader.line_num
+        closed = taken > 1 and lines[at + taken - 1].rstrip().endswith('"')
+        return [] if cells == [""] or (cells[-1].endswith("\n") and not closed) else cells, taken
 
     def _are_whole_rows(self, lines: list[str]) -> bool:
         return all(line.count(self._layout.delimiter) == self._layout.width - 1 for line in lines)

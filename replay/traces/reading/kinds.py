@@ -4,10 +4,10 @@ import re
 from contextlib import closing
 
 from policies.helpers.errors import InputError
-from replay.traces.reading import columnar, text
+from replay.traces.reading import columnar, exports, text
 from replay.traces.reading.delimited import Delimited
 from replay.traces.reading.files import TableFile
-from replay.traces.reading.objects import JsonArray, JsonDocument, JsonLines, are_lines
+from replay.traces.reading.objects import JsonArray, JsonDocument, JsonLines, PbsLog, are_lines
 from replay.traces.reading.rows import Table
 
 
@@ -33,4 +33,6 @@ def open_table(file: TableFile, encoding: str | None, notes: list[str]) -> Table
     if start.startswith("{"):
         kind = JsonLines if are_lines(head, file.name, encoding) else JsonDocument
         return kind(file, encoding)
+    if exports.PBS_EVENT.match(start):
+        return PbsLog(file, encoding)
     return Delimited(file, encoding, notes)

@@ -2,6 +2,7 @@
 
 import csv
 import io
+import re
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -44,6 +45,22 @@ def reader(lines: Iterable[str], delimiter: str) -> Any:
     csv.field_size_limit(max(csv.field_size_limit(), limits.LINE_BYTES))
     quoting: Any = csv.QUOTE_NONE if delimiter == SEPARATOR else csv.QUOTE_MINIMAL
     return csv.reader(lines, delimiter=delimiter, skipinitialspace=True, quoting=quoting)
+
+
+def quotes_are_standard(text: str, delimiter: str) -> bool:
+    """Whether each quote opens a cell, closes it or is doubled in it, as RFC 4180 has them."""
+    ends = f"{re.escape(delimiter)}\n"
+    cell = rf'(?: *+"(?:[^"]++|"")*+" *+|[^"{ends}]*+)'
+    return '"' not in text or re.fullmatch(rf"(?:{cell}[{ends}])*+", text) is not None
+
+
+def _standard_width(text: str, delimiter: str) -> int:
+    """How many cells every row has, if the text is standard CSV. Otherwise 0."""
+    if not quotes_are_standard(text, delimiter):
+        return 0
+    records = islice(filter(None, reader(io.StringIO(text, newline="\n"), delimiter)), _HEAD)
+    widths = set(map(len, records))
+    return widths.pop() if len(widths) == 1 else 0
 
 
 def _rows(text: str, delimiter: str) -> list[_Row]:
@@ -91,13 +108,16 @@ def check_width(width: int, name: str) -> None:
         raise InputError(f"{name} has more than {limits.COLUMNS:,} columns. Keep fewer.")
 
 
-def _is_aligned(text: str, delimiter: str) -> bool:
+def _is_aligned(head: list[str], delimiter: str) -> bool:
     """Whether most rows lack the best delimiter, and are more than one value each."""
-    lines = [line for line in text.split("\n", _HEAD)[:_HEAD] if line.strip()]
+    lines = [line for line in head if line.strip()]
     rows = [line.strip() for line in lines if not is_comment(line)]
     if ruler_of(lines[:3]):  # under a header, whatever commas the cells hold
         return True
     if 2 * sum(delimiter in row for row in rows) >= len(rows):
+        return False
+    widths = Counter(len(row.split()) for row in rows)
+    if len(rows[0].split()) == 1 and 2 * max(widths.values()) <= len(rows):  # one column, of text
         return False
     spaced = pl.Series([row for row in rows if " " in row], dtype=pl.String)
     whole = numbers.look_like_numbers(spaced) | dates.look_like_dates(spaced)
@@ -114,20 +134,37 @@ def _rare_delimiters(text: str) -> list[str]:
     return [each for each, found in counts.items() if len(found) == 1 and min(found) >= 3]
 
 
-def sniff(block: bytes, name: str, notes: list[str]) -> Layout:
-    text = block[: 4 * limits.LINE_BYTES].decode(errors="ignore")
-    tried = [each for each in _DELIMITERS if each in text] + _rare_delimiters(text) or [","]
+def _split(text: str, name: str) -> tuple[str, list[_Row], Aligned | None]:
+    """The delimiter, and the first rows. Standard CSV is never taken for anything else."""
+    common = [each for each in _DELIMITERS if each in text] or [","]
     try:
-        split = {delimiter: _rows(text, delimiter) for delimiter in tried}
+        widths = {each: _standard_width(text, each) for each in common}
+        # Any text without a delimiter is one column, so that counts only if some cell is quoted.
+        is_quoted = re.search(r'(?m)^"', text) is not None
+        standard = [each for each in common if widths[each] > 1 or (widths[each] and is_quoted)]
+        split = {each: _rows(text, each) for each in standard or common + _rare_delimiters(text)}
     except csv.Error:
-        raise InputError(f"{name}: a quote in its first rows is never closed. Fix it.") from None
+        raise InputError(
+            f"{name}: a quote in its first rows is never closed, or a cell is over the limit of "
+            f"{limits.LINE_BYTES:,} bytes. Close the quote, or shorten the cell."
+        ) from None
     if not all(split.values()):
         raise InputError(f"{name} is empty. Check that it was saved or downloaded whole.")
     delimiter = max(split, key=lambda each: _plausibility(split[each]))
-    rows, aligned = split[delimiter], None
-    if _is_aligned(text, delimiter):
-        delimiter, aligned = SEPARATOR, Aligned.of(text.split("\n", _HEAD)[:_HEAD])
-        rows = _rows(aligned.delimited(text, 1), delimiter)
+    rows = split[delimiter]
+    # Rows that span lines are judged by their first, as a cell may hold anything.
+    lines = text.split("\n", _HEAD)[:_HEAD]
+    spanned = {line for row in rows if len(row.cells) > 1 for line in range(row.line, row.end)}
+    head = lines[: rows[-1].end] if spanned else lines
+    judged = [line for at, line in enumerate(head) if at not in spanned]
+    if standard or not _is_aligned(judged, delimiter):
+        return delimiter, rows, None
+    aligned = Aligned.of(lines)
+    return SEPARATOR, _rows(aligned.delimited("\n".join(lines), 1), SEPARATOR), aligned
+
+
+def sniff(block: bytes, name: str, notes: list[str]) -> Layout:
+    delimiter, rows, aligned = _split(block.decode(errors="ignore"), name)
     width = _usual_width(rows)
     check_width(width, name)
 
@@ -189,6 +226,8 @@ def _find_header(rows: list[_Row], width: int) -> _Row | None:
         unnamed = row.cells[0] == ""  # the index of pandas
         if 2 * words >= len(valued) - unnamed and 2 * (filled + unnamed) > width and "t" in kinds:
             candidates.append(row)
+            if not valued and len(row.cells) == width:  # among text alone, no row is likelier
+                break
         elif valued and not words and filled >= full:
             break
     # A title has too few cells, or too many if it contains commas.

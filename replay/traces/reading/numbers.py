@@ -16,19 +16,33 @@ _GROUPED = {
     ",": r"^[+-]?[1-9]\d{0,2}(?:,\d{3})+(?:\.\d*)?$",
     ".": r"^[+-]?[1-9]\d{0,2}(?:\.\d{3})+(?:,\d*)?$",
 }
+_TRUTHS = {"true": True, "false": False}
 _OTHER = {".": ",", ",": "."}
 
 
 def tidy(cells: pl.Series) -> pl.Series:
-    """Trimmed, with every spelling of 'missing' as null."""
+    """Trimmed, without the quotes that JSON left, and with every spelling of 'missing' as null."""
     cells = cells.str.strip_chars()
+    if cells.str.starts_with('"').any():
+        cells = cells.str.replace(r'^"([^"]*)"$', "$1")
     return cells.set(cells.str.to_lowercase().is_in(MISSING).fill_null(False), None)
 
 
 def _bare(cells: pl.Series) -> pl.Series:
-    """Without the spaces and apostrophes that group thousands, and with an ASCII minus."""
+    """Without the spaces and apostrophes that group thousands, and with an ASCII minus.
+
+    Slurm cuts the seconds off a long time, as in 14-00:00:+, and writes no memory as 0? or 0n.
+    """
     cells = tidy(cells).str.normalize("NFKC").str.replace("\u2212", "-", literal=True)
+    cells = cells.str.replace(r"^(\d+-\d\d):(?:(\d\d):?\d?|\d?)\+$", "${1}:0${2}:00")
+    cells = cells.str.replace(r"^0[?cn]$", "0")
     return cells.str.replace_all(r"[\s'\u2019](\d{3})\b", "$1")
+
+
+def truths(cells: pl.Series) -> pl.Series:
+    """Boolean, or null where a cell is neither true nor false."""
+    words = tidy(cells).str.to_lowercase()
+    return words.replace_strict(_TRUTHS, default=None, return_dtype=pl.Boolean)
 
 
 def look_like_numbers(cells: pl.Series) -> pl.Series:
@@ -89,4 +103,6 @@ def parse(
     ungrouped = cells.str.replace_all(grouping, "", literal=True)
     cells = ungrouped.zip_with(cells.str.contains(_GROUPED[grouping]).fill_null(False), cells)
     values = cells.str.replace(",", ".", literal=True).cast(pl.Float64, strict=False)
+    if values.null_count() > cells.null_count():
+        values = values.fill_null(truths(cells).cast(pl.Float64))
     return values if clocks is None else values.fill_null(clocks)

@@ -1,4 +1,4 @@
-"""JSON: an object on each line, an array of them, or such an array inside an object."""
+"""Tables of records by key: JSON, with an object on each line or many inside one; and PBS logs."""
 
 import json
 import re
@@ -10,20 +10,20 @@ import polars as pl
 
 from policies.helpers.errors import InputError
 from replay.common import limits
-from replay.traces.reading import layout, text
+from replay.traces.reading import exports, layout, text
 from replay.traces.reading.files import TableFile
 from replay.traces.reading.rows import Block, Findings, Table, Wanted
 
 # Numbers stay text, so that none loses a digit.
 _DECODER = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str)
-_FAILURES = (ValueError, AttributeError, RecursionError)
+_FAILURES = (ValueError, TypeError, AttributeError, RecursionError)
 _BEFORE_THE_FIRST, _BETWEEN = re.compile(r"\s*\[\s*"), re.compile(r"\s*,\s*")
 _NEXT = re.compile(r"[\s\x1a]*+(?=.)")
 
 Objects = dict[int, dict[str, str | None]]  # by line or row
 
 
-class _Json(Table):
+class _Records(Table):
     def __init__(self, file: TableFile, encoding: str | None) -> None:
         super().__init__(file, encoding)
         keys: dict[str, Any] = {}
@@ -58,7 +58,7 @@ class _Json(Table):
             yield Block.of_some(pl.Series(list(objects), dtype=pl.Int64), columns, len(keys))
 
 
-class JsonLines(_Json):
+class JsonLines(_Records):
     def _objects(self, notes: list[str]) -> Iterator[Objects]:
         for first, _, data in self._text(notes):
             objects = {}
@@ -75,7 +75,24 @@ class JsonLines(_Json):
             yield objects
 
 
-class JsonArray(_Json):
+class PbsLog(_Records):
+    verbatim = exports.PBS_PARTS
+
+    def _objects(self, notes: list[str]) -> Iterator[Objects]:
+        notes.append(f"{self.name} is a PBS log of events. Its E records are read, one for a job.")
+        found = False
+        for first, _, data in self._text(notes):
+            jobs = enumerate(map(exports.pbs_job, data.decode().split("\n")), first)
+            yield (objects := {line: job for line, job in jobs if job})
+            found |= bool(objects)
+        if not found:
+            raise InputError(
+                f"{self.name} is a PBS log of events, and no job ends in it. Name a log that has "
+                "E records."
+            )
+
+
+class JsonArray(_Records):
     """Read a piece at a time, as the whole array may be one line."""
 
     unit = "row"
@@ -112,8 +129,8 @@ def are_lines(head: bytes, name: str, encoding: str | None) -> bool:
     return bool(others) and first.rstrip().endswith("}")
 
 
-class JsonDocument(_Json):
-    """An object around a list of objects, or objects that take several lines each. Read whole."""
+class JsonDocument(_Records):
+    """An object around many objects, or objects that take several lines each. Read whole."""
 
     unit = "row"
 
@@ -124,7 +141,7 @@ class JsonDocument(_Json):
             while found := _NEXT.match(source, at):
                 record, at = _DECODER.raw_decode(source, found.end())
                 records.append(record)
-            if len(records) == 1 and (lists := dict(_lists_in(records[0]))):
+            if len(records) == 1 and (lists := dict(_tables_in(records[0], ""))):
                 name = max(lists, key=lambda name: len(lists[name]))
                 records = lists[name]
                 if len(lists) > 1:
@@ -138,18 +155,26 @@ class JsonDocument(_Json):
             ) from None
 
 
-def _lists_in(record: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, list[Any]]]:
-    """Those of objects, at any depth of objects, by their paths."""
-    for key, value in record.items():
-        if isinstance(value, dict):
-            yield from _lists_in(value, f"{prefix}{key}.")
-        elif isinstance(value, list) and value and all(isinstance(each, dict) for each in value):
-            yield prefix + key, value
+def _tables_in(value: Any, path: str) -> Iterator[tuple[str, list[Any]]]:
+    """By their paths: lists of objects, and objects that hold like objects by their ids."""
+    rows = list(value.values()) if isinstance(value, dict) else value
+    are_objects = isinstance(rows, list) and rows and all(isinstance(each, dict) for each in rows)
+    if are_objects and isinstance(value, list):
+        yield path, rows
+    elif are_objects and len(rows) > 1 and all(_are_alike(each, rows[0]) for each in rows):
+        yield path, [{"id": key} | row for key, row in value.items()]
+    if isinstance(value, dict):
+        for key, inner in value.items():
+            yield from _tables_in(inner, f"{path}.{key}" if path else key)
+
+
+def _are_alike(one: dict[str, Any], other: dict[str, Any]) -> bool:
+    return 2 * len(one.keys() & other.keys()) >= max(1, min(len(one), len(other)))
 
 
 def _flat(record: dict[str, Any], prefix: str = "") -> dict[str, str | None]:
     """Nested objects become columns named outer_inner."""
-    cells: dict[str, str | None] = {}
+    cells: dict[str, str | None] = {} if prefix else exports.sacct_fields(record)
     for key, value in record.items():
         name = _sound(prefix + key)
         if isinstance(value, dict):

@@ -47,6 +47,8 @@ class Table(ABC):
     header: list[str] | None = None
     delimiter: str | None = None
     unit = "line"
+    preamble = ""  # the lines above the rows
+    verbatim: tuple[str, ...] = ()  # columns that others were parsed from, so of no use to a guess
 
     def __init__(self, file: TableFile, encoding: str | None) -> None:
         self.file = file

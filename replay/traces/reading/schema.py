@@ -15,11 +15,12 @@ from replay.traces.reading.names import Finder, find, simplified
 from replay.traces.reading.rows import TOO_FEW_CELLS, TOO_MANY_CELLS, Block, Findings, Table
 
 # A long is a whole number with more digits than a float keeps: an id, or nanoseconds.
-Kind = Literal["number", "long", "date", "text", "empty"]
+Kind = Literal["number", "long", "date", "boolean", "text", "empty"]
 DTYPES: dict[Kind, pl.DataType] = {
     "number": pl.Float64(),
     "long": pl.Int128(),
     "date": pl.Datetime("ns"),
+    "boolean": pl.Boolean(),
     "text": pl.String(),
     "empty": pl.Float64(),
 }
@@ -43,7 +44,7 @@ class Schema:
 
     def cells(self, block: Block, name: str) -> pl.Series:
         cells = block.columns[self.positions[self.source_column(name)]]
-        return pairs.values_of(cells, self.pairs[name][1]) if name in self.pairs else cells
+        return pairs.values_of(cells, *self.pairs[name]) if name in self.pairs else cells
 
     def with_columns(self, samples: dict[str, pl.Series]) -> "Schema":
         """More of them, after those that it has."""
@@ -61,11 +62,11 @@ class Schema:
         found = {
             name: (column, key)
             for column, at in self.positions.items()
-            for key in (pairs.keys_of(self.sample[at]) if self.kinds[at] == "text" else [])
+            for key in pairs.keys_of(column, self.sample[at])
             if not finder.find(name := pairs.column_name(column, key))
         }
         samples = {
-            name: pairs.values_of(self.sample[self.positions[column]], key)
+            name: pairs.values_of(self.sample[self.positions[column]], column, key)
             for name, (column, key) in found.items()
         }
         return replace(self.with_columns(samples), pairs=found)
@@ -86,12 +87,16 @@ def kind_of(cells: pl.Series) -> Kind:
     if cells.dtype in (pl.Duration, pl.Time):
         return "number"
     if cells.dtype not in (pl.String, pl.Null):
-        return "text"
+        return "boolean" if cells.dtype == pl.Boolean else "text"
     cells = numbers.tidy(cells.cast(pl.String)).drop_nulls()
     if cells.is_empty():
         return "empty"
     plain = cells.cast(pl.Float64, strict=False).null_count() == 0
-    if plain or 2 * numbers.look_like_numbers(cells).sum() >= len(cells):
+    truths = 0 if plain else numbers.truths(cells).count()
+    if truths == len(cells):
+        return "boolean"
+    counted = len(cells) if plain else numbers.look_like_numbers(cells).sum()
+    if counted and 2 * (counted + truths) >= len(cells):
         return _kind_of_numbers(cells)
     return "date" if 2 * dates.look_like_dates(cells).sum() >= len(cells) else "text"
 
@@ -153,7 +158,9 @@ def _fits(format: Format, positions: dict[str, int], schema: Schema, declared: b
     kinds = {name: schema.kinds[at] for name, at in positions.items()}
     if not {*_needed(format), format.status or format.time} <= set(kinds):
         return False
-    if any(kinds[name] in ("text", "date") for name in set(kinds) - set(format.text.split())):
+    if any(
+        kinds[name] in ("text", "date", "boolean") for name in set(kinds) - set(format.text.split())
+    ):
         return False
     if format.unknown is not None:
         values = (schema.sample[at].cast(pl.Float64, strict=False) for at in positions.values())

@@ -77,14 +77,14 @@ def characters(
 
 
 def _cut(data: bytes) -> int:
-    """Where the last line that isn't inside quotes ends."""
+    """Where the last line that isn't inside quotes ends. A quote that stays open is passed over."""
     last = end = data.rfind(b"\n") + 1
     quotes = data.count(b'"', 0, end) if b'"' in data else 0
     while quotes % 2 and end > max(0, last - limits.LINE_BYTES):
         previous = data.rfind(b"\n", 0, end - 1) + 1
         quotes = quotes - data.count(b'"', previous, end)
         end = previous
-    return last if quotes % 2 or not end else end
+    return last if quotes % 2 else end
 
 
 def _check_lines(data: bytes, name: str, line: int) -> None:

@@ -52,6 +52,7 @@ class Units(NamedTuple):
 def _plain(cells: pl.Series) -> pl.Series:
     """In one spelling. 1,024M stays as it is, and so unread, as its comma could be either mark."""
     cells = cells.str.normalize("NFKC").str.strip_chars().str.replace_all(r"\s+", " ")
+    cells = cells.str.strip_chars('"').str.replace_all("(s)", "s", literal=True)
     cells = cells.str.replace_all(r"(\d),(\d\d?|\d{4,})(\D|$)", "${1}.${2}${3}")
     cells = cells.str.replace(r"^(\d+)\+(\d+:)", "${1}d ${2}")  # HTCondor
     iso = cells.str.contains(r"^P(\d+[WD])*(T([\d.]+[HMS])+)?$").fill_null(False)

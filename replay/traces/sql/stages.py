@@ -16,7 +16,9 @@ from itertools import pairwise
 import polars as pl
 
 from replay.traces.reading import dates
+from replay.traces.sql import conventions
 from replay.traces.sql.syntax import (
+    COMPARISONS,
     KEYWORDS,
     Group,
     Item,
@@ -34,7 +36,6 @@ _AT_A_TIME = 12  # operands
 _STAGED_FROM = 40  # the depth, counted in tokens, at which a bracket gets a stage
 _DEEPEST = 250
 _SUMS, _PRODUCTS = ("+", "-"), ("*", "/", "%", "//", "||")
-_COMPARISONS = ("=", "==", "!=", "<>", "<", "<=", ">", ">=", "<=>")
 _CLAUSES = (",", "WHEN", "THEN", "ELSE", "AS", "->")
 _TAKE_DURATIONS = ("EXTRACT", "DATE_PART", "CAST", "TRY_CAST")
 _DECIMAL = re.compile(r"\d+\.\d*|\.\d+|\d{31,}")
@@ -129,6 +130,9 @@ class Stages:
         self._type_of, self._numeric = type_of, numeric
         every = list(tokens(items))
         self._has_dates = any(self._is_date_column(each) for each in every)
+        self._can_stage = "->" not in every  # or a part may name a lambda's variable
+        self._may_be_nan = self._can_stage and any(word(e) in conventions.PARTIAL for e in every)
+        items = conventions.with_exact_division(conventions.with_safe_casts(items))
         self._stage(_compiled(self._rewritten(items, "INTERVAL" not in map(word, every))))
 
     def _is_date_column(self, item: Item) -> bool:
@@ -161,12 +165,52 @@ class Stages:
             if isinstance(item, Group):
                 keeps = word(neighbours[at]) in _TAKE_DURATIONS or neighbours[at + 2] == "::"
                 items[at] = self._group(item, in_seconds and not keeps, word(neighbours[at]))
+        items = self._with_usual_functions(items)
         if self._has_dates:
             items = self._with_dates(items)
         items = self._chained(list(self._with_numbers(items, after)), 0, in_seconds)
         if after in _POWERS and "," in items:
             return _cast(items[: items.index(",")], "DOUBLE") + items[items.index(",") :]
         return items
+
+    def _with_usual_functions(self, items: Items) -> Items:
+        """ROUND takes a tie away from 0, and LEAST and GREATEST of NaN are NaN."""
+        rewritten: Items = []
+        for item in items:
+            function = word(rewritten[-1]) if rewritten and self._can_stage else ""
+            is_extreme = function in ("LEAST", "GREATEST") and self._may_be_nan
+            if isinstance(item, Group) and (is_extreme or function == "ROUND"):
+                arguments, _ = _split(item.items, lambda each, _: each == ",")
+                if (usual := self._usual_call(function, arguments)) is not None:
+                    rewritten[-1:] = [Group("(", self._stage(usual))]
+                    continue
+            rewritten.append(item)
+        return rewritten
+
+    def _usual_call(self, function: str, arguments: list[Items]) -> pl.Expr | None:
+        kinds = [self._type_of_items(each) if each else None for each in arguments]
+        if pl.Float64 not in kinds or not all(kind and kind.is_numeric() for kind in kinds):
+            return None
+        if function != "ROUND":
+            return conventions.extreme(function, list(map(self._as_column, arguments)))
+        places = "".join(tokens(arguments[1])) if len(arguments) == 2 else "0"
+        if len(arguments) > 2 or not re.fullmatch(r"\d\d?", places):
+            return None
+        return _compiled(arguments[0]).round(int(places), "half_away_from_zero")
+
+    def _as_column(self, items: Items) -> pl.Expr:
+        return _compiled(self._stage(_compiled(items).cast(pl.Float64)))
+
+    def _comparable(self, items: Items) -> Items:
+        """Polars takes NaN for the largest number. Compared with anything, it has no value."""
+        if not any(map(self._is_partial, tokens(items))):
+            return items
+        if self._type_of_items(items) != pl.Float64:
+            return items
+        return [Group("(", self._stage(_compiled(items).fill_nan(None)))]
+
+    def _is_partial(self, token: str) -> bool:
+        return word(token) in conventions.PARTIAL or name_of(token) in self.steps
 
     def _group(self, group: Group, in_seconds: bool, after: str) -> Group:
         items = self._rewritten(group.items, in_seconds, after if group.opener == "(" else "")
@@ -193,7 +237,10 @@ class Stages:
             return items
         parts_at, is_chain = _LEVELS[level]
         operands, operators = _split(items, parts_at)
-        so_far, *others = (self._chained(each, level + 1, in_seconds) for each in operands)
+        operands = [self._chained(each, level + 1, in_seconds) for each in operands]
+        if self._may_be_nan and any(word(each) in (*COMPARISONS, "BETWEEN") for each in operators):
+            operands = list(map(self._comparable, operands))
+        so_far, *others = operands
         for count, (operator, operand) in enumerate(zip(operators, others, strict=True), 1):
             may_be_dated = self._has_dates and in_seconds and parts_at is _is_sum
             dated = self._sum_of_dates(so_far, operator, operand) if may_be_dated else None
@@ -256,7 +303,7 @@ class Stages:
         """Whether the string to come is compared with text, or is a pattern for some."""
         if before and word(before[-1]) in ("LIKE", "ILIKE", "||", "~", "INTERVAL"):
             return True
-        if len(before) < 2 or before[-1] not in _COMPARISONS:
+        if len(before) < 2 or before[-1] not in COMPARISONS:
             return False
         is_call = isinstance(before[-2], Group) and len(before) > 2 and name_of(before[-3])
         operand = before[-3:-1] if is_call and word(before[-3]) not in KEYWORDS else before[-2:-1]
@@ -270,7 +317,7 @@ class Stages:
             before, after, beyond = around[at], around[at + 2], word(around[at + 3])
             arithmetic = (*_SUMS, "*", "/", "%")
             as_number = before in arithmetic or after in arithmetic
-            as_number |= after in _COMPARISONS and beyond[:1].isdigit()
+            as_number |= after in COMPARISONS and beyond[:1].isdigit()
             as_number |= after_word in _OF_NUMBERS and before == after == ","
             if name and as_number and not isinstance(after, Group) and self._numeric(name):
                 yield '"' + AS_NUMBER + name.replace('"', '""') + '"'

@@ -7,6 +7,7 @@ given only the tokens that were vetted here, without comments, so the two can't 
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import pairwise
 
 from policies.helpers.errors import InputError, suggest
 from replay.common import limits
@@ -23,6 +24,8 @@ _TOKEN = re.compile(
     """,
     re.VERBOSE | re.DOTALL,
 )
+_ORDERINGS, _EQUALITIES = ("<", "<=", ">", ">="), ("=", "==", "!=", "<>")
+COMPARISONS = (*_ORDERINGS, *_EQUALITIES, "<=>")
 _CLOSERS = {"(": ")", "[": "]", "CASE": "END"}
 
 
@@ -71,6 +74,7 @@ _OF_A_COLUMN = re.compile(
     r"|BOOL_\w+|OVER|FILTER"
 )
 _CLOCKS = _words("CURRENT_DATE CURRENT_TIME CURRENT_TIMESTAMP LOCALTIME LOCALTIMESTAMP")
+_BEGIN_A_CLAUSE = _words(", -> AND OR XOR WHEN THEN ELSE")
 _QUERIES = _words("SELECT WITH VALUES TABLE FROM")
 
 
@@ -133,6 +137,19 @@ def tokens(items: list[Item]) -> Iterator[str]:
             yield item
 
 
+def clauses(items: list[Item]) -> Iterator[list[Item]]:
+    """The items, cut before each word that begins another value or condition."""
+    clause: list[Item] = []
+    for item in items:
+        words = [word(each) for each in clause] if word(item) == "AND" else []
+        in_a_range = "BETWEEN" in words and "AND" not in words[words.index("BETWEEN") :]
+        if word(item) in _BEGIN_A_CLAUSE and not in_a_range:
+            yield clause
+            clause = []
+        clause.append(item)
+    yield clause
+
+
 def _lexed(text: str) -> Iterator[str]:
     at = 0
     while at < len(text):
@@ -180,6 +197,13 @@ def _ends_an_operand(item: Item) -> bool:
 
 
 def _vet(items: list[Item]) -> None:
+    for clause in clauses(items):
+        for one, other in pairwise(each for each in clause if each in COMPARISONS):
+            if (one in _ORDERINGS) == (other in _ORDERINGS):
+                raise InputError(
+                    "chains comparisons, but SQL would compare the first one's truth with the "
+                    "last value. Write x BETWEEN 1 AND 5, or 1 < x AND x < 5."
+                )
     before: Item = ","
     for item in items:
         if word(item) in _CLOCKS:

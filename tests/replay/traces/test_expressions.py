@@ -60,6 +60,31 @@ def test_what_polars_makes_of_one_row_is_kept(text):
 @pytest.mark.parametrize(
     ("text", "expected"),
     [
+        ('0 / "a b" / "a b" >= 0', [True, None, True]),
+        ("SQRT(x) BETWEEN 1 AND 1e999 OR y > 4", [True, None, True]),
+        ("IF(1 < LN(x) + 1, 1, 0)", [1, 0, 0]),
+        ('LEAST(0 / "a b", 1)', [0, float("nan"), 0]),
+        ("GREATEST(SQRT(x), y)", [3, float("nan"), 5]),
+        ("FLOOR(y * 49 / 49) + CAST(y * 49 / (7 * 7) AS INT)", [6, 8, 10]),
+        ("(y * 49 / POWER(7, 2)) = y AND y * 49 / -49 IN (-3, -4, -5)", [True] * 3),
+        ("ROUND(y - 4.5) + ROUND(0.125 + 0 * y, 2)", [-1.87, -0.87, 1.13]),
+        ("COALESCE(CAST(s AS DOUBLE), LOWER(s)::INT, y)", [3, 4, 5]),
+        ("(1 < y) = (y < 5) AND y > 3 = TRUE", [False, True, False]),
+    ],
+)
+def test_what_databases_give(text, expected):
+    assert value(text) == pytest.approx(expected, nan_ok=True)
+
+
+@pytest.mark.parametrize("text", ["1 < y < 5", "IF(9 >= y + 1 > x, 1, 0)", "x = y = 3"])
+def test_chained_comparisons_are_refused(text):
+    with pytest.raises(InputError, match="BETWEEN"):
+        value(text)
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
         ("y * (u - t) / 3600", [3, 4, 5]),
         ("u - t > 3000", [True] * 3),
         ("COALESCE(u, t) - (t + y)", [3597, 3596, 3595]),

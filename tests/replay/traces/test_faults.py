@@ -54,7 +54,7 @@ FORMS = {
     "ruled": rows(
         "  t   name   x\n--- ------ ---\n", lambda n: f"{n:3} {'a b' * (n % 2):>6} {n + 1:3}"
     ).encode(),
-    "stray quotes": CSV.replace("n2,", '"big,').replace("n7,", '2.5",').encode(),
+    "stray quotes": CSV.replace("n2,", '"big,').replace("n7,", '2.5" disk,').encode(),
     "stray quotes, by tabs": CSV.replace("n2,", '"big,')
     .replace("n7,", '"a,')
     .replace(",", "\t")

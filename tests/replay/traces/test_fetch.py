@@ -1,7 +1,9 @@
 import base64
 import hashlib
 import threading
+import time
 from dataclasses import replace
+from email.utils import formatdate
 from http.server import BaseHTTPRequestHandler, HTTPServer
 from pathlib import Path
 
@@ -23,6 +25,10 @@ class Mirror(BaseHTTPRequestHandler):
         mood = self.server.moods.pop(0) if self.server.moods else "well"
         if mood == "missing":
             return self.send_error(404)
+        if isinstance(mood, tuple):
+            self.send_response(mood[0])
+            self.send_header("Retry-After", mood[1])
+            return self.end_headers()
         start = (
             0 if mood in ("no ranges", "xml") else int(self.headers.get("Range", "bytes=0-")[6:-1])
         )
@@ -101,3 +107,19 @@ def test_a_password_in_the_url_is_sent_and_never_shown(mirror):
         assert ended.status == status
     assert set(mirror.logins) == {f"Basic {base64.b64encode(b'me:s3/cret').decode()}"}
     assert not any("cret" in output for _, output in outputs)
+
+
+def test_a_server_that_asks_for_a_pause_gets_it(mirror, monkeypatch):
+    monkeypatch.setattr("replay.traces.fetch.time.sleep", (pauses := []).append)
+    mirror.moods = [(429, "7"), (503, formatdate(time.time() + 60, usegmt=True)), (429, "soon")]
+    assert mirror.fetch().status == 0
+    assert pauses == [7, pytest.approx(60, abs=20), 1.5]
+
+
+@pytest.mark.parametrize(
+    ("mood", "said"), [((429, "3600"), "again in 60 minutes"), ((403, ""), "won't help")]
+)
+def test_a_refusal_gets_its_own_advice(mirror, mood, said):
+    mirror.moods = [mood]
+    status, output = mirror.fetch()
+    assert (status, len(mirror.asked)) == (2, 1) and said in output and "password" not in output

@@ -7,7 +7,7 @@ import polars as pl
 import pytest
 
 from replay.sweeps.sweep import prepare
-from tests.support.readings import JOBS, clock, experiment, guessed, iso, table, written
+from tests.support.readings import JOBS, aligned, clock, experiment, guessed, iso, table, written
 from tests.support.sweeps import cli
 
 pytestmark = pytest.mark.slow
@@ -37,12 +37,6 @@ def accounting(jobs=JOBS):
     rows.append(job | {"JobID": "9998", "End": "Unknown", "State": "RUNNING"})
     never = {"Start": "None", "Elapsed": "00:00:00", "AllocTRES": None, "State": "CANCELLED by 0"}
     return pl.DataFrame([*rows, job | never | {"JobID": "9999_[1-5]"}])
-
-
-def aligned(frame):
-    widths = [max(len(column.name), column.str.len_chars().max()) + 2 for column in frame]
-    rows = [frame.columns, ["-" * width for width in widths], *frame.fill_null("").rows()]
-    return "".join(" ".join(map(str.rjust, row, widths)) + " \n" for row in rows)
 
 
 def binary(method):

@@ -8,7 +8,7 @@ import polars as pl
 import pytest
 
 from replay.sweeps.sweep import prepare
-from tests.support.readings import JOBS, experiment, guessed, iso, table, written
+from tests.support.readings import JOBS, estimates, experiment, guessed, iso, table, written
 from tests.support.sweeps import cli, write
 
 pytestmark = pytest.mark.slow
@@ -18,11 +18,6 @@ def read(cells, x="x", name="x"):
     content = pl.DataFrame({"n": range(len(cells)), name: cells}).write_csv()
     sweep = prepare(experiment(content, f"resources.u = {json.dumps(x)}"))
     return sweep.rows.read(0, sweep.rows.rows)[:, 0].tolist()
-
-
-def estimates(file="experiment.toml"):
-    sweep = prepare(file)
-    return sweep.rows.read(0, sweep.rows.rows)[:, sweep.scenario.timing[0, 2]].tolist()
 
 
 @pytest.mark.parametrize(
