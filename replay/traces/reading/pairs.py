@@ -35,8 +35,10 @@ def keys_of(column: str, cells: pl.Series) -> list[str]:
     if cells.dtype != pl.String or not cells.str.contains("=", literal=True).any():
         return []
     cells = numbers.tidy(cells).drop_nulls()
-    if not cells.str.contains(rf"^{_KEY}=[^,=\s]*(,{_KEY}=[^,=\s]*)*(,[^,=]*\+)?$").all():
+    are_lists = cells.str.contains(rf"^{_KEY}=[^,=\s]*(,|$)")
+    if 2 * are_lists.sum() <= len(cells):
         return []
+    cells = cells.filter(are_lists)
     items = cells.str.split(",").explode(empty_as_null=False).str.split_exact("=", 1)
     keys, values = items.struct.unnest().get_columns()
     counts = Counter(keys.filter(numbers.look_like_numbers(values)))
@@ -61,5 +63,7 @@ def values_of(cells: pl.Series, column: str, key: str) -> pl.Series:
         otherwise = amounts.list.sum().cast(pl.String)
     else:
         otherwise = pl.repeat("0", len(cells), eager=True)
-    is_whole = (~cells.str.ends_with(CUT)).fill_null(False)
+    is_whole = (~cells.str.ends_with(CUT) & (_is_gres(column) | cells.str.contains("="))).fill_null(
+        False
+    )
     return values.fill_null(otherwise.set(~is_whole, None))

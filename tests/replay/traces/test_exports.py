@@ -64,7 +64,7 @@ def test_a_list_that_was_cut_is_named_and_whole_fields_are_preferred():
             lambda j: f"cpu=1,gres/gpu:l4={j.cpus},gres/gpu:1g.5gb=2,gres/gpumem=9G",
             5.75,
         ),
-        ("AllocTRES", lambda j: f"cpu=1,gres/gpu:l4=1,gres/gpu={j.cpus}", 3.75),
+        ("AllocTRES", lambda j: f"cpu=1,license/my tool=1,gres/gpu:l4=1,gres/gpu={j.cpus}", 3.75),
         (
             "AllocTRES",
             lambda j: "cpu=1" + "".join(f",gres/gpu:t{j.number}x{n}=1" for n in range(3)),
