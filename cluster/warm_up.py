@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from cluster.actors import wire
-from policies.catalogue import POLICIES
+from policies.catalogue import POLICIES, SCHEDULERS
 from policies.helpers import code_cache, keyed
 from policies.helpers.errors import InputError
 from replay.controller import Controller
@@ -18,6 +18,7 @@ from replay.scenarios.arrivals import UNTIMED
 from replay.scenarios.scenario import Setting, TraceScenario
 from replay.scenarios.windows import Windows
 from replay.sweeps.measuring import measure
+from replay.sweeps.waits import WaitTotals
 from replay.traces.spool import Spool
 
 
@@ -60,4 +61,7 @@ def compile_all() -> Path:
             compiling.for_replays(name, kind)
             if not policy.clairvoyant:
                 Controller(name, 1, late=kind.by_cell, **limit)
+    for name in SCHEDULERS:
+        compiling.for_replays(name, Kind(timed=True, by_cell=False))
+    WaitTotals(1, 1.0).add(np.ones(1), np.ones(1), np.ones(1), np.zeros(1, np.int64))
     return root

@@ -64,6 +64,15 @@ class History(NamedTuple):
     consumptions: Floats  # (N, K, d); like samples, times the estimate for what is given back
 
 
+class QueueTerms(NamedTuple):
+    """What a run with a queue knows of it. Times are in the trace's units."""
+
+    short: float = 10.0  # in a bounded slowdown, no job counts as shorter
+    depth: int = 10_000  # a pass looks at so many of the waiting jobs, the oldest
+    groups: int = 1  # how many there are
+    second: float | None = None  # how long one is, if the trace shows that
+
+
 class Outcome(NamedTuple):
     """What an admitted request turned out to earn and use. A reward that will never come is NaN."""
 
@@ -118,6 +127,7 @@ class RunView:
     contexts: tuple[str | None, ...] = ()  # the names of the classes, if there are any
     history_contexts: Integers | None = None  # (N,) the classes of the history's requests
     correction: Floats | None = None  # the true one, like `optimum`: see `Plan`
+    queue: QueueTerms | None = None
 
     period, horizon, outlook, time = _Total[int](), _Total[int](), _Total[int](), _Total[float]()
     held, timed, endless = _Account[NDArray[np.bool_]](), _Account[bool](), _Account[bool]()
@@ -228,6 +238,7 @@ class Stay(NamedTuple):
     duration: float
     tag: int = 0
     context: int = 0
+    group: int = 0  # in a run with a queue
 
 
 class Rule(BasePolicy):

@@ -1,6 +1,7 @@
 """The built-in policies, by name."""
 
 from policies.adaptive import Adaptive
+from policies.adaptive_queue import AdaptiveQueue
 from policies.base import BasePolicy, Planner
 from policies.dual_descent import DualDescent
 from policies.exponential import Exponential
@@ -10,6 +11,7 @@ from policies.one_hot import OneHot
 from policies.oracle import Oracle
 from policies.random import Random
 from policies.re_solve import ReSolve
+from policies.schedulers import Easy, FairShare, Fcfs, Saf, Sjbf, Wfp
 from policies.sp_ucb_olp import SpUcbOlp
 from policies.thompson import Thompson
 from policies.ucb_bwk import UcbBwk
@@ -28,9 +30,20 @@ POLICIES: dict[str, type[BasePolicy]] = {
     "oracle": Oracle,
     "random": Random,
 }
+# These need a queue.
+SCHEDULERS: dict[str, type[BasePolicy]] = {
+    "adaptive-queue": AdaptiveQueue,
+    "fcfs": Fcfs,
+    "easy": Easy,
+    "sjbf": Sjbf,
+    "saf": Saf,
+    "wfp": Wfp,
+    "fair-share": FairShare,
+}
+BY_NAME = POLICIES | SCHEDULERS
 
 # Part of a run's id. Raise a policy's with any change to its results; the others' runs are kept.
-VERSIONS: dict[str, int] = dict.fromkeys(POLICIES, 1) | {
+VERSIONS: dict[str, int] = dict.fromkeys(BY_NAME, 1) | {
     "adaptive": 3,
     "sp-ucb-olp": 2,
     "greedy": 2,
@@ -46,7 +59,7 @@ _IGNORE_PRICES = FirstCome, Random, Oracle
 
 def built_in_bases(policy: type) -> list[str]:
     """The names of the built-in policies that `policy` is, or derives from."""
-    return [name for name, built_in in POLICIES.items() if issubclass(policy, built_in)]
+    return [name for name, built_in in BY_NAME.items() if issubclass(policy, built_in)]
 
 
 def versions_behind(policy: type, timed: bool = False) -> dict[str, int]:

@@ -73,6 +73,11 @@ class Controller:
         until: float | None = None,
     ) -> None:
         spec = parse_spec(policy)
+        if spec.is_a_scheduler:
+            raise InputError(
+                f"{spec.name} is a scheduler, and a Controller has no queue: it admits or rejects "
+                "at once. Give it adaptive, or replay a queue with spucb.run."
+            )
         if budget is None and capacity is None:
             raise InputError("Give a capacity, which is given back, or a budget, or both.")
         held = checks.amounts("capacity", capacity)

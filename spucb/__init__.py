@@ -13,6 +13,7 @@ from spucb.name_clashes import resolve_name_clashes
 if TYPE_CHECKING:
     from cluster.sweep_error import SweepError as SweepError
     from policies.adaptive import Adaptive as Adaptive
+    from policies.adaptive_queue import AdaptiveQueue as AdaptiveQueue
     from policies.base import History as History
     from policies.base import Outcome as Outcome
     from policies.base import Plan as Plan
@@ -33,6 +34,13 @@ if TYPE_CHECKING:
     from policies.saddle.problem import Saddle as Saddle
     from policies.saddle.problem import SaddleProblem as SaddleProblem
     from policies.saddle.solve import solve_saddle as solve_saddle
+    from policies.scheduler import Scheduler as Scheduler
+    from policies.schedulers import Easy as Easy
+    from policies.schedulers import FairShare as FairShare
+    from policies.schedulers import Fcfs as Fcfs
+    from policies.schedulers import Saf as Saf
+    from policies.schedulers import Sjbf as Sjbf
+    from policies.schedulers import Wfp as Wfp
     from policies.sp_ucb_olp import SpUcbOlp as SpUcbOlp
     from policies.thompson import Thompson as Thompson
     from policies.ucb_bwk import UcbBwk as UcbBwk

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Iterable
 from functools import partial
+from itertools import repeat
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -10,14 +11,16 @@ from typing import Any
 import polars as pl
 
 from cluster import warm_up
-from cluster.driver import RunOptions, SweepListener, prepared, run_sweep
+from cluster.driver import RunOptions, SweepListener, run_sweep
 from cluster.sweep_error import SweepError
 from cluster.tracking import uri
 from policies.helpers.errors import InputError
 from replay.common.platforms import refuse_windows
 from replay.plugins.specs import Spec
 from replay.results.going_on import manifest_of, prepare_any
+from replay.sweeps.changes import Given
 from spucb import messages
+from spucb.planning import Case, compared, planned
 
 
 class _WarningListener(SweepListener):
@@ -65,6 +68,7 @@ def run(
     rho: float | str | Iterable[float] | None = None,
     horizon: int | str | Iterable[int | str] | None = None,
     window: str | None = None,
+    set: Given = None,
     decisions: bool = False,
     again: bool = False,
     out: str | PathLike[str] | None = None,
@@ -81,7 +85,10 @@ def run(
 
     `experiment` is a built-in name, a file, or a results folder to go on from. `trace` may be a
     Polars or pandas frame, and a policy a class or an instance. `policy` is the flag's name and
-    `policies` the experiment file's; give either. Notes become warnings. Bad input raises
+    `policies` the experiment file's; give either. `set` is a dict by dotted key, or a list of
+    KEY=VALUE; where that makes several sweeps, the rows gain a column `set/KEY`.
+
+    Notes become warnings. Bad input raises
     `InputError`. If some runs fail, the others finish and `SweepError` is raised.
     """
     refuse_windows()
@@ -100,17 +107,30 @@ def run(
         "window": window,
     }
     reading = partial(prepare_any, experiment, trace, add_policy, decisions, **flags)
-    with prepared(options, reading) as sweep:
-        for note in [*sweep.notes, *(sweep.trace.notes if sweep.trace else [])]:
-            warnings.warn(note, stacklevel=2)
-        finished = run_sweep(sweep, options, _WarningListener(), again)
+    with planned(options, reading, set) as cases:
+        played = list(map(_played, cases, repeat(again)))
+    if len(cases) > 1:
+        compared(cases)
+    return pl.concat(played, how="diagonal_relaxed")
+
+
+def _played(case: Case, again: bool) -> pl.DataFrame:
+    sweep = case.sweep
+    for note in [*sweep.notes, *(sweep.trace.notes if sweep.trace else [])]:
+        warnings.warn(note, stacklevel=3)
+    finished = run_sweep(sweep, case.options, _WarningListener(), again)
     for note in finished.caveats:
-        warnings.warn(note, stacklevel=2)
+        warnings.warn(note, stacklevel=3)
     if problem := messages.about_mlflow(finished.tracked, finished.runs.height, finished.folder):
-        warnings.warn(problem, stacklevel=2)
+        warnings.warn(problem, stacklevel=3)
     if finished.failed:
         raise SweepError(messages.failures(finished), finished.runs)
-    return finished.runs
+    values = {
+        key: each if isinstance(each, int | float) else str(each) for key, each in case.own.items()
+    }
+    return finished.runs.with_columns(
+        pl.lit(each).alias(f"set/{key}") for key, each in values.items()
+    )
 
 
 def compile() -> Path:

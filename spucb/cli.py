@@ -56,6 +56,12 @@ Window = Annotated[
     str | None,
     typer.Option(metavar="first|random|shuffled", help="Which rows of the trace a seed replays."),
 ]
+Set = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--set", metavar="KEY=VALUE", help="Replaces any key; KEY=[A,B] compares both. Repeatable."
+    ),
+]
 Store = Annotated[
     str | None,
     typer.Option(metavar="URI", help="Else MLFLOW_TRACKING_URI, else sqlite:///mlflow.db."),
@@ -82,6 +88,7 @@ def run(
     rho: Rho = None,
     horizon: Horizon = None,
     window: Window = None,
+    changes: Set = None,
     decisions: Annotated[
         bool, typer.Option("--decisions", help="Store what became of every request.")
     ] = False,
@@ -108,11 +115,12 @@ def run(
 
     Given a results folder, go on with the sweep that it last ran.
     """
-    from cluster.driver import prepared, run_sweep
+    from cluster.driver import run_sweep
     from cluster.sweep_error import SweepError
     from replay.results.going_on import prepare_any
     from spucb import display, messages
     from spucb.api import run_options, where_to_log
+    from spucb.planning import compared, planned
 
     mlflow = where_to_log(tracking_uri, mlflow_experiment, no_mlflow)
     options = run_options(
@@ -129,13 +137,22 @@ def run(
     try:
         with ExitStack() as stack:
             with meanwhile() as notify:
-                sweep = stack.enter_context(prepared(options, reading, notify))
-            display.show_sweep(sweep)
-            with display.ProgressBar() as bar:
-                finished = run_sweep(sweep, options, bar, again)
-            display.show_places(finished)
-        if finished.failed:
-            raise SweepError(messages.failures(finished))
+                cases = stack.enter_context(planned(options, reading, changes, notify))
+            display.show_sweeps([case.sweep for case in cases])
+            for case in cases:
+                if case.own:
+                    say(f"\n{case.name}", "bold")
+                with display.ProgressBar(with_table=not case.own) as bar:
+                    finished = run_sweep(case.sweep, case.options, bar, again)
+                display.show_places(finished)
+                if finished.failed:
+                    raise SweepError(messages.failures(finished))
+        if len(cases) > 1:
+            from spucb.comparing import show_side_by_side
+
+            comparison, page = compared(cases)
+            show_side_by_side(comparison)
+            say(f"Comparison   {page}")
     except SweepError as error:
         say(error, "red", stderr=True)
         raise typer.Exit(1) from None
@@ -267,35 +284,28 @@ def inspect(
 def init(
     trace: Annotated[str | None, typer.Argument(help="Without it, a synthetic scenario.")] = None,
     out: Annotated[Path, typer.Option(metavar="FILE")] = Path("experiment.toml"),
+    capacity: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME=N", help="The cluster's size, for a queue. Repeatable."),
+    ] = None,
 ) -> None:
     """Write a commented experiment file that runs as it is."""
     from replay.sweeps.experiment import BUILT_IN
-    from replay.sweeps.template import draft
+    from replay.sweeps.template import INVENTED, capacities, draft
     from spucb.display import show_trace
 
     if out.exists():
         raise InputError(f"{out} exists, and is left as it is. Name another file with --out.")
-    if trace is None:
-        text = BUILT_IN["example-1"].read_text()
-    else:
+    if trace is None and capacity:
+        raise InputError("--capacity is the size of a job log's cluster. Name the log too.")
+    text, advice = BUILT_IN["example-1"].read_text(), [INVENTED]
+    if trace is not None:
         with meanwhile() as notify:
-            text, settings, summary = draft(trace, out.parent, notify)
+            text, summary, advice = draft(trace, out.parent, capacities(capacity or []), notify)
         show_trace(summary)
-        if settings.duration:
-            say(
-                "\nIt has a duration, so this is a capacity experiment: a request gives back what "
-                "it held when it ends. Put what you have under [capacity]."
-            )
-            say(
-                f"Policies are told its estimate: {settings.estimate}"
-                if settings.estimate
-                else "No estimate was found, so policies are told the true durations."
-            )
     out.parent.mkdir(parents=True, exist_ok=True)
     out.write_text(text, encoding="utf-8")
-    sized = trace is not None and summary.capacities
-    invented = "rewards and configurations" if sized else "rewards, limits and configurations"
-    say(f"\nWrote {out}. Its {invented} are invented: put in your own.")
+    say(f"\nWrote {out}. " + "\n".join(advice))
     say(f"Next: spucb run {shlex.quote(str(out))}")
 
 
@@ -336,7 +346,7 @@ def list_built_ins() -> None:
     import dataclasses
     import tomllib
 
-    from policies.catalogue import POLICIES
+    from policies.catalogue import POLICIES, SCHEDULERS
     from replay.sweeps.experiment import BUILT_IN
     from replay.traces.formats import FORMATS
 
@@ -344,14 +354,15 @@ def list_built_ins() -> None:
         (name, tomllib.loads(path.read_text())["description"]) for name, path in BUILT_IN.items()
     ]
     table(["Experiments", ""], about, text_columns=2)
-    rows = []
-    for name, policy in POLICIES.items():
-        rows.append([name, (policy.__doc__ or "").partition("\n")[0]])
-        fields = dataclasses.fields(policy)  # type: ignore[arg-type]
-        if defaults := [f.name if f.default is None else f"{f.name}={f.default}" for f in fields]:
-            rows.append(["", f"  {', '.join(defaults)}"])
-    say()
-    table(["Policies", ""], rows, text_columns=2)
+    for title, policies in (("Policies", POLICIES), ("Schedulers, for a queue", SCHEDULERS)):
+        rows = []
+        for name, policy in policies.items():
+            rows.append([name, (policy.__doc__ or "").partition("\n")[0]])
+            fields = dataclasses.fields(policy)  # type: ignore[arg-type]
+            given = [f.name if f.default is None else f"{f.name}={f.default}" for f in fields]
+            rows += [["", f"  {', '.join(given)}"]] if given else []
+        say()
+        table([title, ""], rows, text_columns=2)
     say()
     table(["Formats", ""], [(name, each.file) for name, each in FORMATS.items()], text_columns=2)
 

@@ -40,6 +40,13 @@ def show_comparison(comparison: Comparison) -> None:
         table(["what differs", *comparison.names], rows, text_columns=1 + len(comparison.names))
     else:
         say("Nothing differs: the sweeps have the same trace, settings and policies.")
+    show_side_by_side(comparison)
+
+
+def show_side_by_side(comparison: Comparison) -> None:
+    if "wait_mean" in comparison.table.columns:
+        say()
+        table(*words.of_waits(comparison), text_columns=2)
     for heading, own in words.settings(comparison):
         for figure, name in words.figures(comparison).items():
             say(f"\n{heading}: {name} ± 95%", "bold")

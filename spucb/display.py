@@ -2,7 +2,10 @@
 
 import shlex
 import time
+from collections.abc import Sequence
 from datetime import UTC, datetime
+from functools import partial
+from itertools import chain
 from typing import Any, Self
 
 import polars as pl
@@ -12,7 +15,8 @@ from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, T
 from cluster.driver import Finished, Stage, SweepListener
 from cluster.tracking import charts
 from replay.common.redact import redact
-from replay.results import presentation, statistics
+from replay.results import presentation, statistics, waits
+from replay.results.queue_tables import is_queued
 from replay.sweeps.invented import invented_parts
 from replay.sweeps.sweep import Sweep
 from replay.traces.summary import TraceSummary
@@ -59,6 +63,15 @@ def show_trace(trace: TraceSummary) -> None:
         table([kind, "min", "mean", "sd", "max"], rows)
 
 
+def show_sweeps(sweeps: Sequence[Sweep]) -> None:
+    """The first, and whatever else should be known of the others."""
+    show_sweep(sweeps[0])
+    notes = [[*each.notes, *(each.trace.notes if each.trace else [])] for each in sweeps]
+    for note in dict.fromkeys(chain(*notes[1:])):
+        if note not in notes[0]:
+            warn(f"Note: {note}")
+
+
 def show_sweep(sweep: Sweep) -> None:
     synthetic = sweep.trace is None or sweep.trace.synthetic
     say(f"Experiment: {sweep.experiment.name}{' (synthetic data)' if synthetic else ''}", "bold")
@@ -73,8 +86,9 @@ def show_sweep(sweep: Sweep) -> None:
 class ProgressBar(SweepListener):
     """A bar on a terminal, and a line now and then in a log."""
 
-    def __init__(self) -> None:
+    def __init__(self, with_table: bool = True) -> None:
         console = Console(stderr=True)
+        self._with_table = with_table
         self._bar = Progress(
             TextColumn("{task.description}"),
             BarColumn(),
@@ -138,7 +152,7 @@ class ProgressBar(SweepListener):
             say(f"{_COMPILING if self._compiling else played}, {done}", stderr=True)
 
     def played(self, manifest: dict[str, Any], runs: pl.DataFrame, caveats: list[str]) -> None:
-        if runs.is_empty():
+        if runs.is_empty() or not self._with_table:
             return
         self.__exit__()  # or the bar would be drawn through the table
         _show_summary(manifest, runs)
@@ -167,36 +181,46 @@ def _show_summary(manifest: dict[str, Any], runs: pl.DataFrame) -> None:
     short = dict(zip(labels, labels, strict=True))
     if max(map(len, labels)) > _LABEL:
         short = presentation.short_labels(labels)
-    held = [f"utilisation/{name}" for name in statistics.capacities(runs)]
-    late = "overspent_worst" in summary.columns
-    unrewarded = bool(held) and summary["no_reward"].sum() > 0
     settings = statistics.by_setting(runs)
-    for (rho, horizon), part in summary.group_by(statistics.SETTING, maintain_order=True):
+    cells, shown = partial(_of_rewards, summary=summary, manifest=manifest), summary
+    if is_queued(manifest):
+        unit = waits.Unit.of(manifest, summary["wait_mean"])
+        cells = partial(waits.cells, summary=summary, manifest=manifest, unit=unit)
+        shown = waits.summary_with_logged(summary, manifest)
+    for (rho, horizon), part in shown.group_by(statistics.SETTING, maintain_order=True):
         seeds = part["seeds"].unique().sort().to_list()
         count = " to ".join(map(str, dict.fromkeys([seeds[0], seeds[-1]])))
         heading = f"{presentation.setting(rho, horizon)}, {count} seed{'s' * (seeds != [1])}"
         limits = presentation.limits(settings.filter(rho=rho, horizon=horizon).row(0, named=True))
         say(f"\n{heading}: {limits}", "bold")
-        rows = []
-        for row in part.to_dicts():
-            cells = [short[row["label"]], presentation.interval(row, "cr")]
-            if held:
-                busiest = max((row[name] for name in held if row[name] is not None), default=None)
-                shares = row["gain"], busiest, row["priced_out"], row["no_room"]
-                cells += map(presentation.percent, shares, ("+", "", "", ""))
-                cells += [presentation.percent(row["no_reward"])] * unrewarded
-            else:
-                cells.append(presentation.interval(row, "regret"))
-            if late:
-                cells.append(presentation.excess(row["overspent_worst"]))
-            rows.append(cells)
-        gain = presentation.of_invented_rewards("gain", manifest)
-        others = [gain, "utilisation", "priced out", "no room"] if held else ["regret ± 95%"]
-        others += ["no reward"] * unrewarded + ["most overspent"] * late
-        table(["policy", "CR ± 95%", *others], rows)
-    if held:
+        rows = [
+            {"policy": short.get(each["label"], each["label"])} | cells(each)
+            for each in part.to_dicts()
+        ]
+        table(list(rows[0]), [list(each.values()) for each in rows])
+    if is_queued(manifest):
+        say(f"\n{waits.MEANINGS}{'' if unit.name else waits.UNKNOWN_UNITS}")
+    elif statistics.capacities(runs):
         say("\nThe gain is over first-come, and the utilisation is of the busiest resource.")
         say(presentation.NO_QUEUE)
+
+
+def _of_rewards(
+    row: dict[str, Any], summary: pl.DataFrame, manifest: dict[str, Any]
+) -> dict[str, str]:
+    cells = {"CR ± 95%": presentation.interval(row, "cr")}
+    if "gain" in row:
+        cells[presentation.of_invented_rewards("gain", manifest)] = presentation.percent(
+            row["gain"], "+"
+        )
+        cells["utilisation"] = presentation.percent(waits.busiest(row))
+        for name in ("priced_out", "no_room", *["no_reward"] * bool(summary["no_reward"].sum())):
+            cells[name.replace("_", " ")] = presentation.percent(row[name])
+    else:
+        cells["regret ± 95%"] = presentation.interval(row, "regret")
+    if "overspent_worst" in row:
+        cells["most overspent"] = presentation.excess(row["overspent_worst"])
+    return cells
 
 
 def show_places(finished: Finished) -> None:

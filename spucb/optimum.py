@@ -4,6 +4,7 @@ from itertools import product
 
 import numpy as np
 
+from policies.helpers.errors import InputError
 from replay.results import presentation, tables
 from replay.scenarios.optima import residuals
 from replay.scenarios.scenario import Setting
@@ -13,6 +14,11 @@ from spucb.terminal import say, table
 
 
 def show_oracle(sweep: Sweep) -> None:
+    if sweep.scenario.queueing:
+        raise InputError(
+            "With a queue there is no benchmark, as the bound assumes that nothing waits. Use "
+            "`spucb run`, or remove the [queue] table."
+        )
     for horizon, rho in product(sweep.scenario.limits, sweep.experiment.rho):
         setting = Setting(sweep.experiment.seeds[0], rho, horizon)
         say(f"\n{presentation.setting(rho, horizon)}, seed {setting.seed}", "bold")

@@ -54,6 +54,7 @@ def figures_only_if_marked(request, monkeypatch):
     """Drawing takes most of a small sweep's time."""
     if not request.node.get_closest_marker("figures"):
         monkeypatch.setattr("replay.report.page.FIGURES", {})
+        monkeypatch.setattr("replay.report.page.QUEUE_FIGURES", {})
         monkeypatch.setattr("replay.report.comparison_page._FIGURES", {})
 
 

@@ -54,8 +54,10 @@ class PolicyWorker:
 
     def run_task(self, task: Task) -> Done | Benchmarks:
         # On a new node, benchmarks wait until the solver is compiled. Meanwhile, do the engine.
-        for name in (spec.name for spec in task.policies.values() if not spec.code):
-            for_replays(name, Kind(self._runner.scenario.timed, self._runner.scenario.by_cell))
+        scenario = self._runner.scenario
+        for spec in task.policies.values():
+            if not (spec.code or scenario.queueing):
+                for_replays(spec.name, Kind(scenario.timed, scenario.by_cell))
         with closing(SolverClient(self._solver, self._shared_solver)) as solver:
             result = self._runner.run_task(task, solver)
         if isinstance(result, Done):

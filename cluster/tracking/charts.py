@@ -39,6 +39,7 @@ def view_state(search: str, charts: list[Chart], summaries: int) -> str:
     """Of the `summaries` that `search` finds. The UI adds the charts of other keys below."""
     caveats = dict.fromkeys(chart.caveat for chart in charts if chart.caveat)
     cards = {(chart.kind, chart.key): _card(chart) for chart in charts}
+    is_of_waits = charts[0].key == "wait_mean"
     section = {
         "uuid": _SECTION,
         "name": ". ".join(["Who is ahead, and why", *caveats]),
@@ -50,8 +51,8 @@ def view_state(search: str, charts: list[Chart], summaries: int) -> str:
     }
     state = {
         "searchFilter": f"{search} and {SUMMARIES}",
-        "orderByKey": "metrics.`cr`",
-        "orderByAsc": False,
+        "orderByKey": "metrics.`wait_mean`" if is_of_waits else "metrics.`cr`",
+        "orderByAsc": is_of_waits,
         "runsHiddenMode": "SHOW_ALL" if summaries <= _TOO_MANY else "FIRST_20_RUNS",
         "isAccordionReordered": True,
         "compareRunSections": [section],

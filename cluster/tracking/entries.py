@@ -4,14 +4,17 @@ import hashlib
 import json
 import math
 import re
+from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
+from itertools import product
 from typing import Any
 
 import polars as pl
 
 from cluster.tracking.charts import Chart
-from replay.results import presentation, regret, statistics, tables
+from replay.results import presentation, queue_tables, regret, statistics, tables, waits
+from replay.results.folder import ResultsFolder
 
 _FINALS = "reward", "accepted", "solves", "cr_fixed", "cr_hindsight", *tables.BENCHMARKS
 _CAPACITY_FINALS = ("gain", "blocked", "priced_out", "no_room", "no_reward", "bound_gap")
@@ -19,7 +22,10 @@ _PARAMS = ("policy", "label", "seed", "seeds", "rho", "horizon", "start")
 _LONGEST = 6000  # characters in a param
 PERCENT = "cr_percent"  # the UI rounds a bar's figure to two decimals
 PREFIX = "spucb.prefix"  # a sweep's tag for what begins the names of its runs
+_GROUPS = 10  # the largest, whose waits are logged
 _BANDS = ("regret_low", "regret_high", "cr_low", "cr_high")
+
+Point = tuple[str, float, int]  # a key, its value and the step
 
 
 @dataclass(frozen=True)
@@ -30,7 +36,7 @@ class Entry:
     kind: str
     name: str
     params: dict[str, str]
-    points: list[tuple[str, float, int]] = field(default_factory=list)  # key, value, step
+    points: list[Point] = field(default_factory=list)
     tags: dict[str, str] = field(default_factory=dict)
 
 
@@ -92,12 +98,22 @@ class Entries:
                 self._series |= _keys(kind, held)
             self._finals |= {name: name for name in _CAPACITY_FINALS}
             self._finals |= _keys("capacity", held) | _keys("peak", held)
+        self._is_queued = queue_tables.is_queued(manifest)
+        if self._is_queued:
+            self._series |= {name: name for name in ("waiting", "wait_mean")}
+            self._finals |= {name: name for name in ("wait_p95", "wait_max", "slowdown", "expired")}
 
     def key(self, row: Mapping[str, Any]) -> str:
         return run_key(row, self.attempts.get(row["run_id"], 0))
 
     def headline(self) -> list[Chart]:
         """The charts to open on."""
+        if self._is_queued:
+            units = "Waits are in seconds" * (self._manifest.get("second") == 1)
+            bars = [Chart("BAR", key, units) for key in ("wait_mean", "wait_max", "slowdown")]
+            lines = ["wait_by_percentile", "waiting", "wait_by_size_per_mille"]
+            lines += [key for key in self._series.values() if key.startswith("busy/")]
+            return bars + [Chart("LINE", key) for key in lines]
         finals, causes = [Chart("BAR", "cr" if self.is_older else PERCENT)], list[str]()
         if "gain" in self._finals:
             is_invented = presentation.has_invented_rewards(self._manifest)
@@ -111,7 +127,7 @@ class Entries:
 
     def _name(self, row: Mapping[str, Any]) -> str:
         """What differs comes first, as the UI cuts names short."""
-        label = self._distinctions[row["label"]]
+        label = self._distinctions.get(row["label"], presentation.Distinction(row["label"], "", ""))
         setting = {"rho": f"rho {row['rho']:g}", "horizon": f"T {row['horizon']}"}
         varied = [setting.pop(name) for name in self._varied]
         which = f"seed {row['seed']}" if "seed" in row else "mean"
@@ -152,14 +168,12 @@ class Entries:
 
     def _params(self, row: Mapping[str, Any]) -> dict[str, str]:
         params = {name: row[name] for name in _PARAMS if name in row}
-        own = self._manifest["parameters"][row["label"]]
+        own = self._manifest["parameters"].get(row["label"], {})
         for name, key in safe_keys(own).items():
             params[f"policy.{key}" if key in _PARAMS else key] = own[name]
         return {key: "default" if v is None else str(v)[:_LONGEST] for key, v in params.items()}
 
-    def _points(
-        self, curves: pl.DataFrame, extra: Iterable[str] = ()
-    ) -> list[tuple[str, float, int]]:
+    def _points(self, curves: pl.DataFrame, extra: Iterable[str] = ()) -> list[Point]:
         steps = curves["step"].to_list()
         return [
             (key, value, step)
@@ -168,7 +182,7 @@ class Entries:
             if value is not None and math.isfinite(value)
         ]
 
-    def _last_points(self, row: Mapping[str, Any]) -> list[tuple[str, float, int]]:
+    def _last_points(self, row: Mapping[str, Any]) -> list[Point]:
         row = {**row, PERCENT: row["cr"] and 100 * row["cr"]}
         finals = ((key, row.get(column)) for column, key in self._finals.items())
         return [(key, value, row["horizon"]) for key, value in finals if value is not None]
@@ -181,21 +195,59 @@ class Entries:
             tags = {"spucb.run_id": row["run_id"], **self._marks}
             yield Entry(self.key(row), "run", self._name(row), self._params(row), points, tags)
 
-    def summaries(self, runs: pl.DataFrame, series: pl.LazyFrame) -> Iterator[Entry]:
+    def summaries(self, folder: ResultsFolder) -> Iterator[Entry]:
         """Mean and interval curves for each policy and setting, which the UI can't compute."""
+        runs = folder.runs()
         members = runs.partition_by(statistics.CASE, as_dict=True)
-        means = statistics.summarise(runs).rows_by_key(
-            statistics.CASE, named=True, include_key=True
-        )
-        for group, curves in statistics.mean_curves(series).group_by(
-            statistics.CASE, maintain_order=True
-        ):
-            row = curves.row(0, named=True)
-            run_ids = sorted(members[group]["run_id"])
+        summary, all_curves = statistics.summarise(runs), statistics.mean_curves(folder.series())
+        details: dict[Any, list[Point]] = defaultdict(list)
+        if self._is_queued:
+            summary, all_curves = waits.with_logged(summary), waits.with_logged(all_curves, "step")
+            details = _details_of_waits(folder)
+        means = summary.rows_by_key(statistics.CASE, named=True, include_key=True)
+        for case, curves in all_curves.group_by(statistics.CASE, maintain_order=True):
+            if case not in means:  # the log has no waits there
+                continue
+            row, mean = curves.row(0, named=True), means[case][0]
+            points = self._points(curves, _BANDS) + self._last_points(mean) + details[case]
+            if case not in members:  # as logged
+                points.append(("wait_mean", mean["wait_mean"], row["horizon"]))
+            own = members.get(case, runs.filter(rho=row["rho"], horizon=row["horizon"]))
+            run_ids = sorted(own["run_id"])
             attempts = [self.attempts[each] for each in run_ids if each in self.attempts]
             kind = "mean" if self.is_older else "mean so far"
             key = _digest(row["label"], kind, *run_ids, *attempts)
-            points = self._points(curves, _BANDS) + self._last_points(means[group][0])
             yield Entry(
                 key, "summary", self._name(row), self._params(row), points, dict(self._marks)
             )
+
+
+def _details_of_waits(folder: ResultsFolder) -> dict[Any, list[Point]]:
+    """By policy and setting: the distribution, and the figures of each size and large group."""
+    points: dict[Any, list[Point]] = defaultdict(list)
+
+    def add(row: Mapping[str, Any], key: str, value: float | None, step: float) -> None:
+        if value is not None:
+            points[tuple(row[name] for name in statistics.CASE)].append((key, value, round(step)))
+
+    quantiles, sizes = folder.table("waits"), folder.table("sizes")
+    assert quantiles is not None and sizes is not None
+    for row in waits.with_logged(statistics.by_quantile(quantiles), "quantile").to_dicts():
+        if row["quantile"] <= 0.99:
+            add(row, "wait_by_percentile", row["wait"], 100 * row["quantile"])
+    for row in waits.with_logged(statistics.by_size(sizes), "size").to_dicts():
+        add(row, "wait_by_size_per_mille", row["wait_mean"], 1000 * row["size"])
+    if (groups := folder.groups()) is None:
+        return points
+    totals = statistics.by_group(groups).drop_nulls("group")
+    largest = (
+        totals.group_by("group").agg(pl.sum("arrivals")).top_k(_GROUPS, by=["arrivals", "group"])
+    )
+    names = safe_keys(name[:100] for name in largest["group"].sort())
+    work = [name for name in totals.columns if name.startswith(("asked/", "received/"))][:6]
+    kinds = {name: name for name in ("wait_mean", "wait_max")}
+    kinds |= {name: key[:100] for name, key in safe_keys(work).items()}
+    shown = waits.with_logged(totals.join(largest, on="group", how="semi"), "group")
+    for row, (column, kind) in product(shown.to_dicts(), kinds.items()):
+        add(row, f"group_{kind}/{names[row['group'][:100]]}", row[column], row["horizon"])
+    return points

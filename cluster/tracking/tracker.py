@@ -215,7 +215,7 @@ class Tracker:
         # A run whose new attempt failed is deleted too.
         self._follow_attempts(self._folder.asked_again())
         self._follow_attempts(self._folder.finished())
-        entries = list(self._entries.summaries(self._folder.runs(), self._folder.series()))
+        entries = list(self._entries.summaries(self._folder))
         self._colour(entries)
         self._log_all(iter(entries), lambda: not tick())
         names = {entry.key: entry.name for entry in entries}

@@ -46,3 +46,8 @@ def inlined(function: Function, **options: Any) -> Function:
     return one only if that is `borrowed`.
     """
     return called(function, **{"forceinline": True, "_nrt": False} | options)
+
+
+def apart(function: Function) -> Function:
+    """Like `inlined`, but too large or too seldom called to be copied into each caller."""
+    return inlined(function, forceinline=False)

@@ -9,7 +9,7 @@ import numba
 import numpy as np
 
 from policies.base import History, Outcome, Planner, Rule, Stay
-from policies.catalogue import POLICIES, built_in_bases
+from policies.catalogue import BY_NAME, POLICIES, SCHEDULERS, built_in_bases
 from policies.first_come import FirstCome
 from policies.helpers import keyed
 from policies.helpers.arrays import read_only
@@ -24,6 +24,7 @@ from replay.engine.loop import Kind
 from replay.engine.run import Run, RunSetup
 from replay.engine.solving import solve_inline
 from replay.scenarios.arrivals import Arrivals
+from replay.scenarios.queueing import Queueing
 
 _REQUESTS = 400
 _RISING = np.arange(1.0, _REQUESTS + 1)  # rewards and times, so that `adaptive` finds a trend
@@ -45,6 +46,7 @@ def _runs(name: str, kind: Kind, has_history: bool = False) -> list[Run]:
         seed=0,
         optimum=Saddle(_ONE, np.zeros(2), 0.0, 0.0),
         schedule=np.zeros(_REQUESTS, np.int16),
+        queueing=Queueing() if name in SCHEDULERS else None,
     )
     setups = [plain]
     if kind.by_cell:  # late outcomes, and classes that say nothing
@@ -53,7 +55,7 @@ def _runs(name: str, kind: Kind, has_history: bool = False) -> list[Run]:
         for reward in (1.0, np.nan):
             past = History(read_only(np.array([[reward]])), read_only(np.ones((1, 1, 2))))
             setups.append(replace(plain, history=past, contexts=("a",) * kind.by_cell))
-    return [Run(POLICIES[name](), each).start() for each in setups]
+    return [Run(BY_NAME[name](), each).start() for each in setups]
 
 
 @cache
@@ -94,7 +96,7 @@ def for_live_use(run: Run) -> None:
     _for_arguments(loop.decide, *own)
     if run.view.timed:
         _for_arguments(loop.pass_time, *own, 0.0)
-        _for_arguments(holdings.end_at, run.holdings, Stay(0, 0.0, use, 0.0, 0.0), 0.0, 0.0)
+        _for_arguments(holdings.end_at, run.holdings, Stay(0, 0.0, use, 0.0, 0.0), 0.0, 0.0, 0)
     if run.view.late:
         outcome = Outcome(0, 0, 0.0, read_only(use), 0.0, read_only(use), 0)
         _for_arguments(loop.settle, *own, outcome, True, True, True)

@@ -10,8 +10,8 @@ from policies.helpers.arrays import Floats, Integers
 from policies.helpers.compiled import inlined
 from replay.engine.active_plan import ONLY_OBSERVE, ActivePlan
 
-OUTCOMES = ("admitted", "priced out", "no room", "observed", "no reward")
-ADMITTED, PRICED_OUT, NO_ROOM, OBSERVED, NO_REWARD = range(len(OUTCOMES))
+OUTCOMES = ("admitted", "priced out", "no room", "observed", "no reward", "expired")
+ADMITTED, PRICED_OUT, NO_ROOM, OBSERVED, NO_REWARD, EXPIRED = range(len(OUTCOMES))
 
 
 class DecisionLog(NamedTuple):
@@ -28,7 +28,10 @@ def new_decision_log(rows: int) -> DecisionLog:
 
 @inlined
 def enter(log: DecisionLog, period: int, plan: ActivePlan, request: Request, wanted: bool) -> None:
-    """The cost is computed again, since a rule may set its price when it sees the request."""
+    """The cost is computed again, since a rule may set its price when it sees the request.
+
+    In a queue, a wanted request's outcome is not yet known, and its fate will replace this.
+    """
     if wanted:
         outcome = ADMITTED if request.fits else NO_ROOM
     elif plan.control[0].admit == ONLY_OBSERVE:

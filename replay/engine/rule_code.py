@@ -23,7 +23,6 @@ from policies.helpers.compiled import inlined
 from replay.plugins.fingerprints import Fingerprint, cell_values, global_names, names_in
 from replay.plugins.origins import is_ours, is_users
 
-_METHODS = "select", "admit", "learn", "ended", "settled"
 _CONSTANTS = type(None), int, float, complex, str, bytes, np.generic, np.dtype, numba.types.Type
 _VERSIONED = {"numpy", "numba", *sys.stdlib_module_names}  # every key has their versions
 
@@ -122,10 +121,10 @@ class _Copier:
         return copy
 
 
-def compiled_methods(rule: type) -> tuple[list[Any], str | None]:
+def compiled_methods(theirs: list[Any]) -> tuple[list[Any], str | None]:
     """There is no key if the code depends on more than we can see."""
     copier = _Copier()
-    methods = [copier.method(getattr(rule, name)) for name in _METHODS]
+    methods = list(map(copier.method, theirs))
     if copier.functions and (not copier.is_complete or _is_numba_extended()):
         return methods, None
     facts = Fingerprint(methods).digest, sorted(copier.our_sources)

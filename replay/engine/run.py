@@ -10,21 +10,34 @@ import math
 import operator
 from dataclasses import dataclass, field
 from types import GeneratorType
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import NDArray
 
-from policies.base import BasePolicy, Bounds, History, Outcome, Planner, Policy, Rule, RunView, Stay
+from policies.base import (
+    BasePolicy,
+    Bounds,
+    History,
+    Moment,
+    Outcome,
+    Planner,
+    Policy,
+    Request,
+    Rule,
+    RunView,
+    Stay,
+)
 from policies.helpers import keyed
 from policies.helpers.arrays import Floats, Integers, read_only
 from policies.helpers.compiled import for_arguments
-from policies.helpers.departures import Departures, has_no_room, with_room
+from policies.helpers.departures import Departures, with_room
 from policies.helpers.references import reference_to
 from policies.saddle.problem import Saddle
 from policies.samples import Samples, new_replacements
+from policies.scheduler import Scheduler
 from replay.common import limits
-from replay.engine import active_plan, holdings, loop, sampling, settling
+from replay.engine import active_plan, holdings, loop, queue, sampling, settling
 from replay.engine.booking import new_accounts
 from replay.engine.curves import new_curves
 from replay.engine.decision_log import new_decision_log
@@ -32,6 +45,7 @@ from replay.engine.solving import Screener, Solving
 from replay.engine.steps import NONE_CHOSEN, State, new_buffer
 from replay.scenarios.accrual import POINTS
 from replay.scenarios.arrivals import Arrivals
+from replay.scenarios.queueing import Queueing
 
 # The arrays start with this much room, and grow when they are full.
 _FIRST_SAMPLES, _FIRST_STAYS = 1000, 64
@@ -61,17 +75,31 @@ class RunSetup:
     delay: int | None = None  # in requests, if outcomes are late; live, any number says that
     correction: Floats | None = None  # of the quotes, which goes with `optimum`
     until: float | None = None  # live, when the budgets end. Then `horizon` is only a first guess.
+    queueing: Queueing | None = None
 
 
-def _doubled_if_full(departures: Departures) -> Departures:
+def _doubled_if_full(departures: Departures, waiting: int) -> Departures:
     room = len(departures.ends)
-    return with_room(departures, 2 * room) if room and has_no_room(departures) else departures
+    is_full = departures.size[0] + waiting >= room
+    return with_room(departures, 2 * room) if room and is_full else departures
+
+
+class _WantingAll(Rule):
+    """Stands in front of a scheduler that is played as a policy."""
+
+    @staticmethod
+    def select(state: Any, run: Moment) -> int:
+        return 0
+
+    @staticmethod
+    def admit(state: Any, run: Moment, request: Request) -> bool:
+        return True
 
 
 def _is_told_in_python(policy: BasePolicy) -> bool:
     """Whether it has a `settled` of its own that isn't compiled."""
     method = getattr(type(policy), "settled", None)
-    return not isinstance(policy, Rule) and method not in (Planner.settled, Policy.settled)
+    return isinstance(policy, Planner | Policy) and method not in (Planner.settled, Policy.settled)
 
 
 class Run:
@@ -94,12 +122,19 @@ class Run:
         best_price = setup.optimum.price if setup.optimum else np.zeros(resources)
         self.curves = new_curves(count, setup.horizon, setup.points, best_price, setup.bulk)
         self.log = new_decision_log(setup.log_rows)
+        self.scheduler: Scheduler | None = None
+        self.queue: Any = None
+        if queueing := setup.queueing:
+            is_one = isinstance(policy, Scheduler)
+            self.scheduler = cast(Scheduler, policy if is_one else queueing.scheduler())
+            self._code_digest += queueing.scheduler_digest
+        self._queueing = queueing
         self.replacements = new_replacements(resources, 0)
         self.screener = Screener(self.accounts.budget)
         self._request = new_buffer(resources)
         self.totals = self.accounts.totals[0]
         self._control = self.plan.control[0]
-        self._control["over"] = not isinstance(policy, Rule)
+        self._control["over"] = not isinstance(policy, Rule | Scheduler)
         self._plans, self._is_asked = isinstance(policy, Planner), isinstance(policy, Policy)
         if self._is_asked:
             self._admit, self._over = self.plan.control["admit"], self.plan.control["over"]
@@ -123,6 +158,7 @@ class Run:
             contexts=setup.contexts,
             history_contexts=setup.history_contexts,
             correction=setup.correction if policy.clairvoyant else None,
+            queue=queueing.terms if queueing else None,
         )
 
     def start(self) -> "Run":
@@ -131,13 +167,22 @@ class Run:
         if isinstance(self.policy, Planner):
             rule = self.policy.admission_rule(self.view)
             rule.start(self.view)
+        if self.scheduler and self._queueing:
+            if self.scheduler is self.policy:
+                rule = _WantingAll()
+            else:
+                self.scheduler.start(self.view)
+            terms, columns = self._queueing.terms, self._queueing.columns
+            sizes = self.view.resources, len(self.curves.step)
+            self.queue = queue.new_queue(terms, columns, self.scheduler, *sizes)
         self.use_rule(rule)
         return self
 
     def use_rule(self, rule: Rule) -> None:
         """Get ready to decide requests, by a rule that has been started."""
         self.rule = rule
-        self.loop = loop.loop_for(cast(type, type(rule)), self.kind, self._code_digest)
+        scheduler: Any = self.scheduler and type(self.scheduler)
+        self.loop = loop.loop_for(cast(type, type(rule)), self.kind, self._code_digest, scheduler)
         self._renew_reference()
 
     def _renew_reference(self) -> None:
@@ -162,6 +207,7 @@ class Run:
             self.curves,
             self.log,
             self._request,
+            self.queue,
         )
         self.reference = reference_to(self._state)
         self.screener.follow(samples, self.replacements)
@@ -171,8 +217,13 @@ class Run:
         view, limit = self.view, self._max_samples
         if view.period == view.horizon:
             return
-        self.holdings = _doubled_if_full(self.holdings)
-        self.unsettled = self.unsettled._replace(queue=_doubled_if_full(self.unsettled.queue))
+        waiting = 0
+        if self.queue:
+            self.queue = queue.with_more_room(self.queue)
+            waiting = self.queue.waiting.marks["count"].item()
+        self.holdings = _doubled_if_full(self.holdings, waiting)
+        bills = _doubled_if_full(self.unsettled.queue, waiting)
+        self.unsettled = self.unsettled._replace(queue=bills)
         if sampling.is_full(self._state.samples, view.counts.max()):
             if (room := view.samples.values.shape[3]) < limit:
                 view.samples.grow(min(8 * room, limit, view.horizon))
@@ -184,9 +235,10 @@ class Run:
     def advance(self, arrivals: Arrivals) -> Solving[None]:
         """Replay `arrivals`, which must hold the next period, to their end or the horizon."""
         play, chunk = self.loop.play, reference_to(arrivals)
+        schedulers = self.scheduler and self.scheduler.state
         if self._is_asked:  # called twice a period, so its code is looked up once
-            play = for_arguments(play, self.reference, self.rule.state, chunk)
-        while (reason := play(self.reference, self.rule.state, chunk)) != loop.OUT_OF_ARRIVALS:
+            play = for_arguments(play, self.reference, self.rule.state, schedulers, chunk)
+        while reason := play(self.reference, self.rule.state, schedulers, chunk):
             if reason == loop.PLAN_OVER and self._plans:
                 yield from self.plan_again()
             elif reason == loop.PLAN_OVER:
@@ -340,5 +392,5 @@ class Run:
         return self._request.tag.item()
 
     def release(self, stay: Stay, start: float, now: float) -> None:
-        holdings.end_at(self.holdings, stay, start, now)
+        holdings.end_at(self.holdings, stay, start, now, 0)
         self.pass_time(now)

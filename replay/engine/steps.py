@@ -1,6 +1,5 @@
 """A run's state, and those parts of a request's steps that are the same under every rule."""
 
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,20 +9,18 @@ from policies.accounts import Accounts
 from policies.base import Moment, Outcome, Request, Stay
 from policies.helpers import keyed, regression
 from policies.helpers.arrays import Floats, Integers
-from policies.helpers.compiled import inlined
+from policies.helpers.compiled import apart, inlined
 from policies.helpers.departures import Departures, any_ends_by, has_no_room, over_by
 from policies.helpers.hints import frozen
 from replay.common import limits
 from replay.engine import booking, decision_log, holdings, sampling, settling
 from replay.engine.active_plan import ActivePlan, draw
 from replay.engine.curves import Curves, record
+from replay.engine.queue import Queue
 from replay.scenarios.arrivals import DURATION, ESTIMATE, Arrivals
 
 NONE_CHOSEN = -1  # in place of a configuration, between two requests
 DRAWN_AHEAD = 512  # periods; any number gives the same results
-
-# Not part of the hot loop's body, but it makes no array either.
-_apart = partial(inlined, forceinline=False)
 
 # A request under its chosen configuration, as the engine alone sees it. Its reward may be a quote.
 _OFFER = np.dtype(
@@ -69,6 +66,7 @@ class State(NamedTuple):
     curves: Curves
     log: decision_log.DecisionLog
     request: RequestBuffer
+    queue: Queue  # None in a run without one
 
 
 @inlined
@@ -94,12 +92,15 @@ def moment(state: State, planned: int) -> Moment:
 
 
 @inlined
-def any_has_ended(state: State, now: float) -> bool:
-    """Whether a stay has. The first call starts the run's clock."""
+def start_clock(state: State, now: float) -> None:
     totals = state.accounts.totals[0]
     if np.isnan(totals.first_time):
         totals.first_time = totals.time = now
-    return any_ends_by(state.holdings, over_by(now, totals.first_time))
+
+
+@inlined
+def any_has_ended(state: State, now: float) -> bool:
+    return any_ends_by(state.holdings, over_by(now, state.accounts.totals[0].first_time))
 
 
 @inlined
@@ -108,7 +109,7 @@ def end_first_stay(state: State, now: float) -> Stay:
     return holdings.give_back_first(state.holdings, state.accounts)
 
 
-@_apart
+@apart
 def draw_ahead(state: State, start: int, count: int) -> None:
     """Fill the buffer's `drawn` and `jitter`. One vectorised loop draws many fastest."""
     plan, drawn, jitter = state.plan, state.request.drawn[:count], state.request.jitter[:count]
@@ -117,7 +118,7 @@ def draw_ahead(state: State, start: int, count: int) -> None:
         jitter[i] = keyed.tie_breaker(plan.tie_key, start + i)
 
 
-@_apart
+@apart
 def planned_for_class(state: State, drawn: int, is_counted: bool) -> int:
     """The current request's configuration, if its class has a mixture. Otherwise it is `drawn`."""
     accounts, plan = state.accounts, state.plan
@@ -201,19 +202,16 @@ def book(state: State, request: Request, wanted: bool) -> bool:
 
 
 @inlined
-def serve(state: State) -> None:
-    """Count an admitted request in its cell, and await any late outcome."""
-    accounts, offer, truth = state.accounts, state.request.offer[0], state.request.truth
-    totals = accounts.totals[0]
-    c, k = totals.context, offer.configuration
+def serve(state: State, c: int, k: int, reward: float, use: Floats, truth: Floats) -> None:
+    """Count an admitted request in its cell, and await the truth if those are its quotes."""
+    accounts, totals = state.accounts, state.accounts.totals[0]
     accounts.served[c, k] += 1
     if accounts.late:
         accounts.awaited[c, k, settling.REWARD] += 1
         accounts.awaited[c, k, settling.USE] += 1
         totals.reservations += 1
         if not np.isnan(truth[0]):
-            quote = state.request.consumption
-            outcome = Outcome(c, k, truth[0], truth[1:], offer.reward, quote, totals.period)
+            outcome = Outcome(c, k, truth[0], truth[1:], reward, use, totals.period)
             settling.bill(state.unsettled, accounts, outcome)
 
 
@@ -221,7 +219,7 @@ def serve(state: State) -> None:
 def stay_of(state: State, request: Request) -> Stay:
     buffer, context = state.request, state.accounts.totals[0].context
     k, reward = request.configuration, buffer.offer[0].reward
-    return Stay(k, reward, buffer.consumption, request.estimate, 0.0, buffer.tag[0], context)
+    return Stay(k, reward, buffer.consumption, request.estimate, 0.0, buffer.tag[0], context, 0)
 
 
 @inlined

@@ -14,8 +14,9 @@ from typing import Any
 from pydantic import ValidationError
 
 from policies.base import BasePolicy
-from policies.catalogue import POLICIES, versions_behind
+from policies.catalogue import BY_NAME, versions_behind
 from policies.helpers.errors import InputError, suggest
+from policies.scheduler import Scheduler
 from replay.common import limits
 from replay.plugins import user_policy
 
@@ -35,7 +36,7 @@ class PolicySpec:
 
     @property
     def cls(self) -> type[BasePolicy]:
-        return self.code.cls if self.code else POLICIES[self.name]
+        return self.code.cls if self.code else BY_NAME[self.name]
 
     @property
     def digest(self) -> str:
@@ -53,11 +54,15 @@ class PolicySpec:
         return self.cls.clairvoyant
 
     @property
+    def is_a_scheduler(self) -> bool:
+        return issubclass(self.cls, Scheduler)
+
+    @property
     def max_samples(self) -> int:
         """For planning memory. A user's policy is taken to keep as many as the paper's."""
         if self.code:
             return BasePolicy.max_samples
-        return int(self.parameters.get("max_samples", POLICIES[self.name].max_samples))
+        return int(self.parameters.get("max_samples", BY_NAME[self.name].max_samples))
 
     def build(self) -> BasePolicy:
         """A new instance, for one run."""
@@ -71,7 +76,7 @@ def _label(name: str, parameters: dict[str, Any]) -> str:
 
 def _from_python(policy: type | BasePolicy) -> PolicySpec:
     cls = policy if isinstance(policy, type) else type(policy)
-    for name, built_in in POLICIES.items():
+    for name, built_in in BY_NAME.items():
         if cls is built_in:
             defaults, given = vars(built_in()), {} if policy is cls else vars(policy)
             changed = {
@@ -123,8 +128,8 @@ def parse_spec(spec: Spec, folder: Path = Path()) -> PolicySpec:
         raise InputError(f"A policy SPEC may have {5 * limits.NAME_LENGTH} characters at most.")
     name, _, rest = (part.strip() for part in label.partition(":"))
     try:
-        if name.lower() in POLICIES:
-            return PolicySpec(label, name.lower(), _checked(POLICIES[name.lower()], _pairs(rest)))
+        if name.lower() in BY_NAME:
+            return PolicySpec(label, name.lower(), _checked(BY_NAME[name.lower()], _pairs(rest)))
         if users := _USERS.fullmatch(label):
             cls, code = user_policy.load(users["source"], users["name"], folder)
             given = {key: _literal(text) for key, text in _pairs(users["parameters"] or "").items()}
@@ -132,14 +137,14 @@ def parse_spec(spec: Spec, folder: Path = Path()) -> PolicySpec:
     except InputError as error:
         raise InputError(f"Policy '{label}': {error}") from None
     raise InputError(
-        f"Unknown policy '{name}'. {suggest(name, POLICIES)} "
+        f"Unknown policy '{name}'. {suggest(name, BY_NAME)} "
         "Name your own as path/to/file.py:Class or module:Class."
     )
 
 
 def source_file(spec: str) -> Path | None:
     """Where a user's SPEC would have its code, relative to its folder."""
-    if spec.partition(":")[0].strip().lower() in POLICIES or not (found := _USERS.fullmatch(spec)):
+    if spec.partition(":")[0].strip().lower() in BY_NAME or not (found := _USERS.fullmatch(spec)):
         return None
     source = found["source"]
     return Path(source if source.endswith(".py") else source.partition(".")[0]).expanduser()

@@ -16,6 +16,7 @@ import cloudpickle
 
 from policies.base import BasePolicy, Planner, Policy, Rule
 from policies.helpers.errors import InputError, suggest
+from policies.scheduler import Scheduler
 from replay.plugins import copies
 from replay.plugins.fingerprints import Fingerprint
 from replay.plugins.origins import name_clashes
@@ -104,10 +105,11 @@ def _installed(module: ModuleType) -> Sources:
 
 
 def _check(cls: type) -> None:
-    if not issubclass(cls, Planner | Policy | Rule):
+    if not issubclass(cls, Planner | Policy | Rule | Scheduler):
         raise InputError(
             f"{cls.__name__} is not a policy. Derive it from spucb.Planner and write plan(), "
-            "or from spucb.Policy or spucb.Rule and write select() and admit()."
+            "or from spucb.Policy or spucb.Rule and write select() and admit(), "
+            "or from spucb.Scheduler and write priority()."
         )
     if inspect.isabstract(cls):
         missing = " and ".join(f"{name}()" for name in sorted(vars(cls)["__abstractmethods__"]))

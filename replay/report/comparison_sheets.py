@@ -5,8 +5,9 @@ from typing import Any
 
 import polars as pl
 
-from replay.results import presentation, tables
+from replay.results import presentation, queue_tables, statistics, tables, waits
 from replay.results.comparison import DIFFERENCES, Comparison
+from replay.results.differences import requests_of
 from replay.results.leaders import leader
 
 
@@ -16,8 +17,10 @@ def titles(comparison: Comparison) -> list[str]:
 
 
 def settings(comparison: Comparison) -> Iterator[tuple[str, pl.DataFrame]]:
-    """Each setting's heading, and its rows of the table."""
+    """Each setting's heading, and its rows of the table. Queues have one table: `of_waits`."""
     table, keys = comparison.table, comparison.matched_on
+    if comparison.is_of_queues:
+        return
     if not keys:
         yield "Each at its own rho and T", table
         return
@@ -83,8 +86,22 @@ def leaders(comparison: Comparison, rows: pl.DataFrame) -> Iterator[str]:
             )
 
 
-def notes(comparison: Comparison) -> Iterator[str]:
+def notes(comparison: Comparison) -> list[str]:
     """How to read the differences, and what stands in the way."""
+    return list(dict.fromkeys(_notes(comparison)))
+
+
+def _notes(comparison: Comparison) -> Iterator[str]:
+    if not comparison.is_of_queues:
+        yield from _on_differences(comparison)
+    for manifest, runs in zip(comparison.manifests, comparison.runs, strict=True):
+        if queue_tables.is_queued(manifest):
+            yield from waits.on_lost_jobs(manifest, runs)
+            yield from waits.on_the_evidence(manifest, runs)
+    yield from _on_each_sweep(comparison)
+
+
+def _on_differences(comparison: Comparison) -> Iterator[str]:
     paired = comparison.table["paired"].drop_nulls()
     if paired.is_empty():
         yield "The sweeps share no policy at the same rho and T, so no policy has a difference."
@@ -102,6 +119,9 @@ def notes(comparison: Comparison) -> Iterator[str]:
         yield "Each CR is over its own sweep's benchmark, so a higher CR need not be more reward."
     if len({bool(tables.capacities(each)) for each in comparison.manifests}) > 1:
         yield "Under capacity the benchmark is a seer's bound, so CRs are lower than under budgets."
+
+
+def _on_each_sweep(comparison: Comparison) -> Iterator[str]:
     for name, manifest, missing in zip(
         comparison.names, comparison.manifests, comparison.missing, strict=True
     ):
@@ -109,3 +129,26 @@ def notes(comparison: Comparison) -> Iterator[str]:
             yield f"In {name}, the {presentation.listed(parts)} are invented by `spucb init`."
         if missing:
             yield f"In {name}, {missing:,} runs failed or are unfinished, and are not counted."
+
+
+def unit_of(comparison: Comparison) -> waits.Unit:
+    same = len({each.get("second") for each in comparison.manifests}) == 1
+    return waits.Unit.of(comparison.manifests[0] if same else {}, comparison.summaries["wait_mean"])
+
+
+def of_waits(comparison: Comparison) -> tuple[list[str], list[list[str]]]:
+    """The header and the rows of one table, for all the sweeps with a queue."""
+    summaries = comparison.summaries.drop_nulls("expired")
+    manifest = max(comparison.manifests, key=queue_tables.has_rewards)
+    logs = {requests_of(each) for each in comparison.manifests}
+    rows = summaries.drop(name for name in summaries.columns if "logged_utilisation/" in name)
+    rows = waits.with_logged(rows) if len(logs) == 1 else rows
+    short, unit = short_labels(comparison), unit_of(comparison)
+    varied = [name for name in statistics.SETTING if rows[name].n_unique() > 1]
+    lines = [
+        {"sweep": row["sweep"] or "", "policy": short.get(row["label"], row["label"])}
+        | {{"horizon": "T"}.get(name, name): f"{row[name]:,.10g}" for name in varied}
+        | waits.cells(row, summaries, manifest, unit)
+        for row in rows.to_dicts()
+    ]
+    return list(lines[0]), [list(each.values()) for each in lines]

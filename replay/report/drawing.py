@@ -89,6 +89,16 @@ def band(axes: Axes, number: int, x: Any, rows: pl.DataFrame, name: str, marker:
         axes.fill_between(x, low, high, color=line(number)["color"], alpha=0.15, linewidth=0)
 
 
+def clock(view: SweepView, panel: Axes, rows: pl.DataFrame) -> Any:
+    """The times of a curve's points, or their periods if the seeds have no one clock."""
+    x = rows["time" if view.has_one_clock else "step"].to_numpy()
+    if not (view.has_one_clock and (view.manifest["trace"] or {}).get("dated")):
+        return x
+    panel.xaxis.set_major_locator(locator := AutoDateLocator(minticks=2, maxticks=7))
+    panel.xaxis.set_major_formatter(ConciseDateFormatter(locator))
+    return (x * 1e6).astype(np.int64).astype("datetime64[us]")
+
+
 def by_name(
     view: SweepView, kind: str, names: list[str], y: str, by_clock: bool = False
 ) -> tuple[Figure, dict[str, Axes]]:
@@ -96,17 +106,11 @@ def by_name(
     rho, horizon = view.focus
     shown = names[: 2 * MAX_PANELS]
     by_clock &= view.has_one_clock
-    dated = by_clock and (view.manifest["trace"] or {}).get("dated")
     figure, axes = panels(shown, "time" if by_clock else "period", y, 2.9)
     part = f"; the first {len(shown)} of {len(names)}" if len(shown) < len(names) else ""
     figure.suptitle(view.described(rho, horizon) + part, fontsize=10)
     for number, rows in view.by_policy(view.curves, rho=rho, horizon=horizon):
-        x = rows["time" if by_clock else "step"].to_numpy()
-        if dated:
-            x = (x * 1e6).astype(np.int64).astype("datetime64[us]")
         for name, panel in zip(shown, axes, strict=True):
+            x = clock(view, panel, rows) if by_clock else rows["step"].to_numpy()
             panel.plot(x, rows[f"{kind}/{name}"].to_numpy(), **line(number))
-    for panel in axes if dated else []:
-        panel.xaxis.set_major_locator(locator := AutoDateLocator(minticks=2, maxticks=7))
-        panel.xaxis.set_major_formatter(ConciseDateFormatter(locator))
     return figure, dict(zip(shown, axes, strict=True))

@@ -8,7 +8,14 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from matplotlib.ticker import PercentFormatter, StrMethodFormatter
 
-from replay.report import capacity_figures, drawing, group_figures, limit_figures, parameter_figures
+from replay.report import (
+    capacity_figures,
+    drawing,
+    group_figures,
+    limit_figures,
+    parameter_figures,
+    queue_figures,
+)
 from replay.report.drawing import DOTTED, band, by_name, legend, line, panels, wrapped
 from replay.report.view import SweepView
 from replay.results import statistics, tables
@@ -218,5 +225,14 @@ FIGURES: dict[str, Callable[[SweepView], Figure | None]] = {
     "Competitive ratio against rho": cr_against_rho,
     "Prices": prices,
     "Mixture": mixture,
+    "Budget use": budget_use,
+}
+QUEUE_FIGURES: dict[str, Callable[[SweepView], Figure | None]] = {
+    "How long jobs wait": queue_figures.wait_distribution,
+    "The queue over time": queue_figures.queue_over_time,
+    "Waits by job size": queue_figures.wait_by_size,
+    "Waits by group": queue_figures.wait_by_group,
+    "Work asked for and received": queue_figures.work_by_group,
+    "Utilisation": capacity_figures.utilisation,
     "Budget use": budget_use,
 }

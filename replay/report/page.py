@@ -5,6 +5,7 @@ import io
 import warnings
 from collections.abc import Callable
 from functools import partial
+from itertools import product
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -18,7 +19,8 @@ from policies.helpers.errors import InputError
 from replay.common.atomic import write_bytes
 from replay.report import sheets
 from replay.report.drawing import STYLE
-from replay.report.figures import FIGURES
+from replay.report.figures import FIGURES, QUEUE_FIGURES
+from replay.report.queue_verdict import queue_verdict
 from replay.report.verdict import verdict
 from replay.report.view import MAX_PANELS, MAX_POLICIES, SweepView
 from replay.results import presentation
@@ -42,8 +44,8 @@ def rendered(template: str, **values: Any) -> bytes:
 
 
 def view_of(results: ResultsFolder) -> SweepView:
-    details = results.series(), results.groups(), results.class_choices()
-    return SweepView(results.manifest(), results.runs(), *details)
+    details = map(results.table, ("groups", "class_choices", "waits", "sizes"))
+    return SweepView(results.manifest(), results.runs(), results.series(), *details)
 
 
 def drawn(draw: Callable[[], Figure | None], synthetic: bool) -> Files:
@@ -65,7 +67,10 @@ def drawn(draw: Callable[[], Figure | None], synthetic: bool) -> Files:
 def _figures(view: SweepView, folder: Path) -> list[dict[str, str | None]]:
     shown: list[dict[str, str | None]] = []
     folder.mkdir(exist_ok=True)
-    for title, figure in FIGURES.items():
+    ours, others = (QUEUE_FIGURES, FIGURES) if view.is_queued else (FIGURES, QUEUE_FIGURES)
+    for stale, format in product(others.values(), _FORMATS):
+        (folder / f"{stale.__name__}.{format}").unlink(missing_ok=True)
+    for title, figure in ours.items():
         name, files = figure.__name__, drawn(partial(figure, view), view.manifest["synthetic"])
         for format in _FORMATS:
             if files:
@@ -83,12 +88,21 @@ def report(folder: str | PathLike[str]) -> Path:
     return write_report(ResultsFolder(folder))
 
 
+def _of_rewards(view: SweepView) -> dict[str, Any]:
+    return {
+        "verdict": verdict(view),
+        "paired": sheets.paired_sheet(view, _MAX_ROWS),
+        "groups": sheets.group_sheet(view),
+        "context": sheets.context_sheet(view, _MAX_ROWS),
+    }
+
+
 def write_report(results: ResultsFolder) -> Path:
     view = view_of(results)
     if view.runs.is_empty():
         raise InputError(f"{results.path} has no finished run. Run the sweep again to finish it.")
     tables = {"summary": view.summary, "paired": view.paired, "groups": view.by_group}
-    tables["class_choices"] = view.by_class
+    tables |= {"class_choices": view.by_class, "sizes": view.by_size}
     for name, table in tables.items():
         if table is not None:
             in_order = table.sort("horizon", "rho", maintain_order=True)
@@ -106,17 +120,15 @@ def write_report(results: ResultsFolder) -> Path:
             f"Figures show at most {MAX_PANELS} settings and {MAX_POLICIES} policies, and tables "
             f"{_MAX_ROWS} rows. summary.csv has them all."
         )
+    own: dict[str, Any] = {"verdict": queue_verdict(view)} if view.is_queued else _of_rewards(view)
     page = rendered(
-        "page.html",
+        "queue.html" if view.is_queued else "page.html",
         title=presentation.title(view.manifest),
         view=view,
         trace=view.manifest["trace"],
-        verdict=verdict(view),
         notes=notes,
         summary=sheets.summary_sheet(view, _MAX_ROWS),
-        paired=sheets.paired_sheet(view, _MAX_ROWS),
-        groups=sheets.group_sheet(view),
-        context=sheets.context_sheet(view, _MAX_ROWS),
+        **own,
         figures=_figures(view, results.path / "figures"),
     )
     write_bytes(results.path / "report.html", page)

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import polars as pl
 
 from replay.report.view import SweepView
+from replay.results import waits
 from replay.results.presentation import (
     count,
     excess,
@@ -41,7 +42,7 @@ def _sheet(view: SweepView, rows: pl.DataFrame, cells_of: Any) -> Sheet:
     header, blocks = [], dict[tuple[float, int], list[list[str]]]()
     for row in rows.sort("horizon", "rho", maintain_order=True).to_dicts():
         cells = {
-            "Policy": view.short[row["label"]],
+            "Policy": view.short.get(row["label"], row["label"]),
             "rho": f"{row['rho']:g}",
             "T": f"{row['horizon']:,}",
             "Seeds": f"{row['seeds']:,}",
@@ -72,6 +73,16 @@ def summary_sheet(view: SweepView, most: int | None = None) -> Sheet:
             **{f"Use of {name}": percent(row[f"utilisation/{name}"]) for name in view.capacities},
         }
 
+    def of_a_queue(row: Mapping[str, Any]) -> dict[str, str]:
+        found = waits.cells(row, view.summary, view.manifest, view.unit)
+        return {
+            name if name.startswith("p95") else name.capitalize(): each
+            for name, each in found.items()
+        }
+
+    if view.is_queued:
+        rows = waits.summary_with_logged(view.summary, view.manifest)
+        return _sheet(view, rows.slice(0, most), of_a_queue)
     return _sheet(view, view.summary.slice(0, most), cells)
 
 

@@ -8,6 +8,8 @@ import numpy as np
 import polars as pl
 
 from replay.results import presentation, statistics, tables
+from replay.results.queue_tables import is_queued
+from replay.results.waits import Unit
 
 MAX_PANELS = 6
 MAX_POLICIES = 16
@@ -34,6 +36,21 @@ class SweepView:
     series: pl.LazyFrame
     groups: pl.LazyFrame | None = None
     class_choices: pl.LazyFrame | None = None
+    waits: pl.LazyFrame | None = None
+    sizes: pl.LazyFrame | None = None
+
+    @property
+    def is_queued(self) -> bool:
+        return is_queued(self.manifest)
+
+    @cached_property
+    def unit(self) -> Unit:
+        """Of waits."""
+        return Unit.of(self.manifest, self.summary["wait_mean"])
+
+    @cached_property
+    def by_size(self) -> pl.DataFrame | None:
+        return None if self.sizes is None else statistics.by_size(self.sizes)
 
     @cached_property
     def summary(self) -> pl.DataFrame:
@@ -129,7 +146,7 @@ class SweepView:
         if self.by_group is None:
             return None
         rho, horizon = self.focus
-        per_run = pl.col("arrivals", "admitted") / pl.col("seeds")
+        per_run = pl.col("arrivals", "admitted", "^(asked|received)/(?s:.*)$") / pl.col("seeds")
         rows = self.by_group.filter(rho=rho, horizon=horizon)
         return rows.with_columns(pl.col("group").fill_null(NO_GROUP), per_run)
 

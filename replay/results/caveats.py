@@ -5,7 +5,8 @@ from typing import Any
 
 import polars as pl
 
-from replay.results import presentation, regret, tables
+from replay.results import presentation, regret, tables, waits
+from replay.results.queue_tables import is_queued
 from replay.scenarios.bound import LONG, TARGET_GAP, TARGET_GAP_ON_A_LONG_TRACE
 
 
@@ -13,8 +14,10 @@ def caveats(manifest: Mapping[str, Any], runs: pl.DataFrame, series: pl.LazyFram
     if runs.is_empty():
         return []
     checks = _invented, _overspending, _slack_limits, _loose_bound
+    if is_queued(manifest):
+        checks = _invented, _overspending, waits.on_lost_jobs, waits.on_the_evidence
     notes = [note for check in checks for note in check(manifest, runs)]
-    return [*notes, *_older_curves(manifest, series)]
+    return notes if is_queued(manifest) else [*notes, *_older_curves(manifest, series)]
 
 
 def _invented(manifest: Mapping[str, Any], runs: pl.DataFrame) -> Iterator[str]:

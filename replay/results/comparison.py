@@ -14,8 +14,9 @@ from policies.helpers.errors import InputError
 from replay.results import statistics
 from replay.results.differences import differences, requests_of
 from replay.results.folder import ResultsFolder
+from replay.results.queue_tables import is_queued
+from replay.sweeps.changes import MOST_SWEEPS
 
-_MOST = 10  # sweeps
 # What the difference from the first sweep is called, by figure.
 DIFFERENCES = {"cr": "difference", "reward": "reward_difference"}
 _DIFFERENCE: dict[str, Any] = {"paired": pl.Boolean} | {
@@ -26,6 +27,7 @@ _SHOWN = (
     *("difference", "difference_low", "difference_high", "paired", "reward_low", "reward_high"),
     *("reward_difference", "reward_difference_low", "reward_difference_high"),
 )
+_OF_QUEUES = "^(wait_|slowdown|expired|utilisation/|logged_(wait|slowdown))(?s:.*)$"
 
 
 @dataclass(frozen=True)
@@ -36,11 +38,12 @@ class Comparison:
     missing: list[int]  # how many runs of each failed or are unfinished
 
     @classmethod
-    def of(cls, paths: Sequence[str | PathLike[str]]) -> Self:
+    def of(cls, paths: Sequence[str | PathLike[str]], names: Sequence[str] = ()) -> Self:
+        """Without `names`, the sweeps are called after their folders."""
         folders = [ResultsFolder(path) for path in paths]
-        if not 2 <= len(folders) <= _MOST:
+        if not 2 <= len(folders) <= MOST_SWEEPS:
             raise InputError(
-                f"A comparison takes 2 to {_MOST} results folders; got {len(folders)}. "
+                f"A comparison takes 2 to {MOST_SWEEPS} results folders; got {len(folders)}. "
                 "`spucb report DIR` compares the policies within one."
             )
         manifests, runs = [each.manifest() for each in folders], [each.runs() for each in folders]
@@ -48,7 +51,7 @@ class Comparison:
             if own.is_empty():
                 raise InputError(f"{folder.path} has no finished run. Run its sweep again.")
         missing = [f.run_list().height - own.height for f, own in zip(folders, runs, strict=True)]
-        return cls(folder_names(folders), manifests, runs, missing)
+        return cls(list(names) or folder_names(folders), manifests, runs, missing)
 
     @cached_property
     def differences(self) -> dict[str, list[str]]:
@@ -65,6 +68,20 @@ class Comparison:
             for name in statistics.SETTING
             if name not in self.differences or any(own[name].n_unique() > 1 for own in self.runs)
         ]
+
+    @property
+    def is_of_queues(self) -> bool:
+        return all(map(is_queued, self.manifests))
+
+    @cached_property
+    def summaries(self) -> pl.DataFrame:
+        """The sweeps' own summaries, one after another, with each one's name under `sweep`."""
+        own = (statistics.summarise(each) for each in self.runs)
+        named = zip(self.names, own, strict=True)
+        return pl.concat(
+            (each.select(pl.lit(name).alias("sweep"), pl.all()) for name, each in named),
+            how="diagonal_relaxed",
+        )
 
     @cached_property
     def table(self) -> pl.DataFrame:
@@ -84,7 +101,10 @@ class Comparison:
             ]
             summary = summary.hstack(pl.DataFrame(found, _DIFFERENCE))
             tables.append(summary.select(pl.lit(name).alias("sweep"), *_SHOWN))
-        return pl.concat(tables)
+        table = pl.concat(tables)
+        if any(map(is_queued, self.manifests)):
+            table = table.hstack(self.summaries.select(_OF_QUEUES))
+        return table
 
     def difference(self, number: int, ours: pl.DataFrame, first: pl.DataFrame) -> dict[str, Any]:
         """The mean CR and reward of some runs of a sweep, less those of some of the first.

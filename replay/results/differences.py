@@ -64,6 +64,7 @@ def _facts(manifest: Mapping[str, Any], runs: pl.DataFrame, by_name: bool) -> di
     if trace := manifest["trace"]:
         facts["trace"] = trace["digest"]
         facts.setdefault("trace.window", "first")
+        facts.setdefault("trace.speedup", "1")
     else:
         facts["trace"] = "synthetic draws"
     for each in experiment["configuration"] if by_name else []:

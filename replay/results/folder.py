@@ -34,10 +34,10 @@ from replay.sweeps.invented import invented_parts
 if TYPE_CHECKING:
     from replay.sweeps.sweep import Sweep
 
-FORMAT = 3
+FORMAT = 4
 MANIFEST = "sweep.json"
 _LIBRARIES = ("spucb-replay", "numpy", "numba", "scipy", "polars", "pyarrow", "ray", "mlflow")
-_SHEETS = "summary.csv", "summary.tex", "paired.csv", "groups.csv", "class_choices.csv"
+_SHEETS = "summary.csv", "summary.tex", "paired.csv", "groups.csv", "class_choices.csv", "sizes.csv"
 REPORTS = "report.html", *_SHEETS, "failures.txt"
 _DERIVED = *(f"{name}.parquet" for name in tables.Tables._fields), *REPORTS
 _BATCH = 4096  # runs in memory at a time
@@ -155,6 +155,8 @@ class ResultsFolder:
         list_path = self._parts / f"{hashlib.sha256(packed).hexdigest()[:16]}.plan"
         write_bytes(list_path, packed)
         experiment = sweep.experiment.model_copy(update={"policies": list(sweep.policies)})
+        queueing = sweep.scenario.queueing
+        scheduler_folder = queueing.scheduler_folder if queueing else None
         manifest = {
             "format": FORMAT,
             "id": identity,
@@ -181,6 +183,9 @@ class ResultsFolder:
             "policy_code": {
                 label: spec.code.digest for label, spec in sweep.policies.items() if spec.code
             },
+            "scheduler_folder": scheduler_folder and self._way_to(scheduler_folder),
+            "changed_keys": sweep.changed_keys,
+            "second": sweep.trace and sweep.trace.second,
             "plan": list_path.name,
             "versions": {"python": platform.python_version()}
             | {n: _version(n) for n in _LIBRARIES},
@@ -334,11 +339,15 @@ class ResultsFolder:
         batches = chain([tables.empty(manifest)], self.batches())
         return pl.concat(getattr(batch, name) for batch in batches).lazy()
 
+    def table(self, name: str) -> pl.LazyFrame | None:
+        """One of the `Tables`, if the sweep has it."""
+        return self._view(name) if name in tables.names_of(self.manifest()) else None
+
     def groups(self) -> pl.LazyFrame | None:
-        return self._view("groups") if tables.is_grouped(self.manifest()) else None
+        return self.table("groups")
 
     def class_choices(self) -> pl.LazyFrame | None:
-        return self._view("class_choices") if tables.has_classes(self.manifest()) else None
+        return self.table("class_choices")
 
     def runs(self) -> pl.DataFrame:
         return tables.with_later_columns(self._view("runs").collect(), self.manifest())

@@ -3,16 +3,17 @@
 import math
 import re
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from policies.catalogue import POLICIES
+from policies.catalogue import BY_NAME
 from policies.helpers.errors import InputError
 from replay.plugins.specs import PolicySpec, Spec, parse_specs, source_file
 from replay.results.folder import MANIFEST, read_manifest
 from replay.sweeps.experiment import BUILT_IN, checked_experiment
-from replay.sweeps.sweep import Sweep, assemble, prepare
+from replay.sweeps.sweep import Sweep, assemble, prepare, scheduler_of, sets_the_scheduler
 from replay.traces.opening import FRAME, GENERATED
 from replay.traces.source import Notify, silent
 
@@ -35,6 +36,12 @@ def prepare_any(
     **flags: Any,
 ) -> Sweep:
     """As `prepare`, but `experiment` may be a results folder too."""
+    changes = flags["set"] = dict(flags.get("set") or {})
+    # The files that these name are relative to the working folder, as those of their flags are.
+    if "policies" in changes and flags.get("policies") is None:
+        flags["policies"] = changes.pop("policies")
+    if "trace.path" in changes and trace is None:
+        trace = changes.pop("trace.path")
     if (path := manifest_of(experiment)) is None:
         return prepare(experiment, trace, add_policy, decisions, notify, **flags)
     manifest = read_manifest(path)
@@ -53,9 +60,12 @@ def prepare_any(
     else:
         specs = parse_specs(settings.policies, Path())
     decisions |= manifest.get("decisions", (path.parent / "decisions").is_dir())
-    sweep = assemble(settings, path, specs, trace, add_policy, decisions, notify, [])
+    its_folder = path.parent / (manifest.get("scheduler_folder") or "")
+    scheduler = scheduler_of(settings, Path() if sets_the_scheduler(flags) else its_folder)
+    sweep = assemble(settings, path, specs, scheduler, trace, add_policy, decisions, notify, [])
     sweep.notes.extend(_changes(manifest, sweep, path.parent))
-    return sweep
+    changed_keys = dict.fromkeys([*manifest.get("changed_keys", []), *(flags.get("set") or ())])
+    return replace(sweep, changed_keys=tuple(changed_keys))
 
 
 def _changes(manifest: dict[str, Any], sweep: Sweep, folder: Path) -> Iterator[str]:
@@ -119,7 +129,7 @@ def _policies(folder: Path, manifest: dict[str, Any], places: list[Path]) -> dic
     for label in manifest["experiment"]["policies"]:
         spec = re.sub(r" \(\d+\)$", "", label)  # without the number that told two apart
         file = source_file(spec)
-        built_in = spec.partition(":")[0].strip().lower() in POLICIES
+        built_in = spec.partition(":")[0].strip().lower() in BY_NAME
         if recorded.get(label, "") is None or not (file or built_in):
             raise InputError(
                 f"The sweep in {folder} had the policy {label} as a Python object, which it "

@@ -12,6 +12,15 @@ _NUMBERS = ("v_mix", "v_fixed", "v_hindsight", "bound_gap", "first_come", "surpl
 _TIMES = ("first_time", "last_time")  # of the trace's bulk, over which a capacity's `used` counts
 _BY_NAME = ("budget", "oracle_price", "oracle_mixture", "peak")  # `budget` has capacities too
 _CURVES = ("accrued", "reward", "used", "price", "mixture", "time", "in_use")
+_OF_WAITS = {
+    **dict.fromkeys(("wait_mean", "wait_p95", "wait_max", "slowdown"), pl.Float64),
+    **dict.fromkeys(("waiting", "wait_quantiles", "size_jobs"), pl.List(pl.Float64)),
+    **{
+        f"{by}_wait_{what}": pl.List(pl.Float64)
+        for by in ("size", "group")
+        for what in ("mean", "max")
+    },
+}
 # A column that doesn't apply to a run is left out of its part.
 COLUMNS: dict[str, Any] = {
     "run_id": pl.String,
@@ -24,6 +33,12 @@ COLUMNS: dict[str, Any] = {
     # `context_admitted` and `context_oracle` have an entry for each class and configuration.
     **dict.fromkeys(("context_arrivals", "context_admitted"), pl.List(pl.Int64)),
     **dict.fromkeys(("context_oracle", "overspent"), pl.List(pl.Float64)),
+    # These have an entry for each group and resource.
+    **dict.fromkeys(("group_asked", "group_received"), pl.List(pl.Float64)),
+    "wait_so_far": pl.List(pl.Float64),
+    "expired": pl.Int64,
+    "logged_utilisation": pl.List(pl.Float64),
+    **{prefix + name: kind for name, kind in _OF_WAITS.items() for prefix in ("", "logged_")},
 }
 
 

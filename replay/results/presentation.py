@@ -16,7 +16,7 @@ _COLOURS = (
 
 PALETTE = 500
 _LIMITS = 4  # that a sentence lists
-NO_QUEUE = "Nothing queues here: a request that doesn't fit is lost."
+NO_QUEUE = "This experiment has no queue: a request that doesn't fit is lost."
 
 
 def colour(number: int) -> str:

@@ -1,16 +1,18 @@
 """Means over seeds with 95% Student intervals, and paired differences between policies."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from itertools import product
 
 import numpy as np
 import polars as pl
 from scipy.special import stdtrit
 
+from replay.results.queue_tables import LOGGED
 from replay.results.regret import CAUSES
 
 SETTING = ("rho", "horizon")
 CASE = ("policy", "label", *SETTING)  # what the runs that are averaged share
+_CURVES = "regret", "cr", "time", "waiting", "logged_waiting", "wait_mean"
 
 
 def _mean(name: str) -> pl.Expr:
@@ -41,6 +43,16 @@ def with_intervals(
     )
 
 
+def without_empty_intervals(means: pl.DataFrame, names: Sequence[str]) -> pl.DataFrame:
+    """Seeds that replay the same jobs alike are one sample, and not a certainty."""
+    return means.with_columns(
+        pl.when(pl.col(f"{name}_sd") > 1e-12 * pl.col(name).abs())
+        .then(name + end)
+        .alias(name + end)
+        for name, end in product(names, ("_low", "_high", "_sd"))
+    )
+
+
 def _names(runs: pl.DataFrame, kind: str) -> list[str]:
     return [name.partition("/")[2] for name in runs.columns if name.startswith(f"{kind}/")]
 
@@ -61,9 +73,10 @@ def with_shares(runs: pl.DataFrame) -> pl.DataFrame:
         return runs
     # Earlier releases did not count those that earn nothing.
     unrewarded = pl.col("unrewarded").fill_null(0) if "unrewarded" in runs.columns else pl.lit(0)
+    expired = pl.col("expired").fill_null(0) if "expired" in runs.columns else pl.lit(0)
     requests, blocked = pl.col("horizon"), pl.col("blocked")
     return runs.with_columns(
-        priced_out=(requests - pl.col("accepted") - blocked - unrewarded) / requests,
+        priced_out=(requests - pl.col("accepted") - blocked - unrewarded - expired) / requests,
         no_room=blocked / requests,
         no_reward=unrewarded / requests,
     )
@@ -104,9 +117,16 @@ def summarise(runs: pl.DataFrame) -> pl.DataFrame:
     if held:
         plain.append("no_reward")
     plain += [name for name in CAUSES if name in runs.columns]
+    if is_queued := "wait_mean" in runs.columns:
+        bounded += ["wait_mean", "slowdown"]
+        logged = [name for name in runs.columns if name.startswith(LOGGED)]
+        worst |= {n: pl.col(n).max() for n in ("wait_max", *logged) if n.endswith("wait_max")}
+        plain += ["wait_p95", "expired", *(name for name in logged if name not in worst)]
     runs = with_shares(_by_sweep(runs))
     case = ["sweep", *CASE] if runs["sweep"].n_unique() > 1 else list(CASE)
     summary = with_intervals(runs.lazy(), case, bounded + plain, bounded)
+    if is_queued:
+        summary = without_empty_intervals(summary, ["wait_mean", "slowdown"])
     spread = [name + end for name, end in product(bounded, ("", "_low", "_high", "_sd"))]
     summary = summary.join(runs.group_by(case).agg(**worst), on=case, maintain_order="left")
     return summary.select([*case, "seeds", *spread, *worst, *plain])
@@ -121,7 +141,7 @@ def by_setting(runs: pl.DataFrame) -> pl.DataFrame:
 
 def mean_curves(series: pl.LazyFrame) -> pl.DataFrame:
     """A row for each policy, setting and step."""
-    means = [n for n in series.collect_schema() if "/" in n or n in ("regret", "cr", "time")]
+    means = [n for n in series.collect_schema() if "/" in n or n in _CURVES]
     if "benchmark" in series.collect_schema():  # which a run of an earlier release lacks
         all_have_it = ~pl.col("benchmark").has_nulls().over(*CASE, "step")
         series = series.with_columns(pl.when(all_have_it).then(pl.col("regret", "cr")))
@@ -129,17 +149,18 @@ def mean_curves(series: pl.LazyFrame) -> pl.DataFrame:
 
 
 def paired(runs: pl.DataFrame, against: Sequence[str]) -> pl.DataFrame:
-    """Each policy's CR and regret less those of each label in `against`, over shared seeds."""
-    ours = runs.lazy().select("label", *SETTING, "seed", "cr", "regret")
+    """Each policy's main figures less those of each label in `against`, over shared seeds."""
+    is_queued = "wait_mean" in runs.columns
+    figures = ["wait_mean", "wait_max", "slowdown"] if is_queued else ["cr", "regret"]
+    ours = runs.lazy().select("label", *SETTING, "seed", *figures)
     theirs = ours.filter(pl.col("label").is_in(list(against))).rename({"label": "against"})
     differences = (
         ours.join(theirs, on=[*SETTING, "seed"], suffix="_theirs", maintain_order="left_right")
         .filter(pl.col("label") != pl.col("against"))
-        .with_columns(pl.col(name) - pl.col(f"{name}_theirs") for name in ("cr", "regret"))
+        .with_columns(pl.col(name) - pl.col(f"{name}_theirs") for name in figures)
     )
-    return with_intervals(
-        differences, ("label", "against", *SETTING), ["cr", "regret"], ["cr", "regret"]
-    )
+    means = with_intervals(differences, ("label", "against", *SETTING), figures, figures)
+    return without_empty_intervals(means, figures) if is_queued else means
 
 
 def regret_exponent(horizons: Sequence[int], regrets: Sequence[float]) -> float | None:
@@ -151,10 +172,34 @@ def regret_exponent(horizons: Sequence[int], regrets: Sequence[float]) -> float 
 
 def by_group(groups: pl.LazyFrame) -> pl.DataFrame:
     """A row for each policy, setting and group, with its totals over the seeds."""
+    names = groups.collect_schema().names()
+    summed = ["arrivals", "admitted", "reward", *(name for name in names if "/" in name)]
     totals = groups.group_by(*CASE, "group", maintain_order=True).agg(
-        pl.col("arrivals", "admitted", "reward").sum()
+        *(pl.when(~pl.col(name).has_nulls()).then(pl.col(name).sum()) for name in summed),
+        *_pooled_waits(names, {"": "admitted", LOGGED: "arrivals"}),
     )
     return totals.with_columns(admitted_share=pl.col("admitted") / pl.col("arrivals")).collect()
+
+
+def _pooled_waits(names: list[str], jobs: dict[str, str]) -> Iterator[pl.Expr]:
+    """Over the seeds' jobs. `jobs` names the column that counts them, by the waits' prefix."""
+    for prefix, count in jobs.items():
+        if (mean := f"{prefix}wait_mean") in names:
+            weights = pl.col(count).filter(pl.col(mean).is_not_null()).sum()
+            yield ((pl.col(mean) * pl.col(count)).sum() / weights).fill_nan(None)
+            yield pl.col(f"{prefix}wait_max").max()
+
+
+def by_size(sizes: pl.LazyFrame) -> pl.DataFrame:
+    """A row for each policy, setting and class of size, with its jobs of all the seeds."""
+    waits = _pooled_waits(sizes.collect_schema().names(), {"": "jobs", LOGGED: f"{LOGGED}jobs"})
+    return sizes.group_by(*CASE, "size", maintain_order=True).agg(pl.sum("jobs"), *waits).collect()
+
+
+def by_quantile(waits: pl.LazyFrame) -> pl.DataFrame:
+    """A row for each policy, setting and quantile, with its mean over the seeds."""
+    means = pl.col("^(logged_)?wait$").mean()
+    return waits.group_by(*CASE, "quantile", maintain_order=True).agg(means).collect()
 
 
 def by_class(choices: pl.LazyFrame) -> pl.DataFrame:

@@ -7,7 +7,8 @@ import numpy as np
 import polars as pl
 
 from policies.helpers.arrays import Floats
-from replay.results import parts, presentation, regret
+from replay.results import parts, presentation, queue_tables, regret
+from replay.results.queue_tables import has_rewards, is_queued
 
 RUN_LIST = pl.Schema(
     {
@@ -28,6 +29,8 @@ class Tables(NamedTuple):
     series: pl.DataFrame
     groups: pl.DataFrame  # empty without trace.group or trace.context
     class_choices: pl.DataFrame  # empty without trace.context
+    waits: pl.DataFrame = pl.DataFrame()  # these two are empty without a queue
+    sizes: pl.DataFrame = pl.DataFrame()
 
 
 def capacities(manifest: Mapping[str, Any]) -> list[str]:
@@ -54,6 +57,7 @@ def is_grouped(manifest: Mapping[str, Any]) -> bool:
 def names_of(manifest: Mapping[str, Any]) -> list[str]:
     """Those of the `Tables` that such a sweep has, besides its runs."""
     has = {"series": True, "groups": is_grouped(manifest), "class_choices": has_classes(manifest)}
+    has |= dict.fromkeys(("waits", "sizes"), is_queued(manifest))
     return [name for name in has if has[name]]
 
 
@@ -71,13 +75,30 @@ def _parameters(manifest: Mapping[str, Any]) -> dict[str, pl.Expr]:
     return columns
 
 
-def _groups(records: pl.DataFrame) -> pl.DataFrame:
+def _groups(records: pl.DataFrame, manifest: Mapping[str, Any]) -> pl.DataFrame:
     if "group" not in records.columns:
         return pl.DataFrame()
     totals = {name: f"group_{name}" for name in _GROUP_TOTALS}
-    return records.select([*RUN_LIST, "group"], **totals).explode(
+    groups = records.select([*RUN_LIST, "group"], **totals).explode(
         "group", *totals, empty_as_null=False
     )
+    if manifest["format"] >= 4:
+        groups = groups.with_columns(**_work_of_groups(records, manifest))
+    return groups
+
+
+def _work_of_groups(records: pl.DataFrame, manifest: Mapping[str, Any]) -> dict[str, pl.Series]:
+    """Null for the runs of earlier releases, which didn't record it."""
+    resources, columns = manifest["resources"], {}
+    counts = records["group"].list.len().to_numpy().astype(np.int64)
+    for kind in ("asked", "received"):
+        work = np.full((counts.sum(), len(resources)), np.nan)
+        if (stored := records.get_column(f"group_{kind}", default=None)) is not None:
+            known = stored.drop_nulls().explode(empty_as_null=False).to_numpy()
+            work[stored.is_not_null().to_numpy().repeat(counts)] = known.reshape(-1, len(resources))
+        for name in capacities(manifest):
+            columns[f"{kind}/{name}"] = pl.Series(work[:, resources.index(name)], nan_to_null=True)
+    return columns
 
 
 def _class_choices(records: pl.DataFrame, configurations: Sequence[str]) -> pl.DataFrame:
@@ -169,7 +190,27 @@ def unfold(records: pl.DataFrame, manifest: Mapping[str, Any]) -> Tables:
     runs = runs.with_columns(**_parameters(manifest))
     if capacities(manifest):
         runs = runs.with_columns(_column_or_nulls(records, "unrewarded"))
-    return Tables(runs.hstack(causes), series, _groups(records), choices)
+    found = Tables(runs.hstack(causes), series, _groups(records, manifest), choices)
+    return _with_a_queue(found, records, manifest) if is_queued(manifest) else found
+
+
+def _with_a_queue(found: Tables, records: pl.DataFrame, manifest: Mapping[str, Any]) -> Tables:
+    """There is no best plan to set a run against, and perhaps no reward."""
+    unknown = "^oracle_(?s:.*)$" if has_rewards(manifest) else "^(oracle_(?s:.*)|reward)$"
+    nothing = (pl.when(False).then(pl.col(unknown))).name.keep()
+    runs, series, groups, choices = (
+        each.with_columns(nothing) if each.width else each for each in found[:4]
+    )
+    if is_grouped(manifest):
+        groups = groups.with_columns(**queue_tables.of_groups(records, manifest))
+    return Tables(
+        runs.with_columns(**queue_tables.of_runs(records, manifest)),
+        series.with_columns(**queue_tables.of_series(records, manifest)),
+        groups,
+        choices,
+        queue_tables.waits(records.select(list(RUN_LIST)), records, manifest),
+        queue_tables.sizes(records.select(list(RUN_LIST)), records, manifest),
+    )
 
 
 def _column_or_nulls(table: pl.DataFrame, name: str) -> pl.Series:

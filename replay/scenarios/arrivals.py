@@ -15,7 +15,17 @@ from replay.common.limits import MAGNITUDE
 ARRIVES, DURATION, ESTIMATE = range(3)
 UNTIMED = np.zeros((0, 3), np.int64)
 UNQUOTED = np.zeros((0, 0), np.int64)
-NO_CONTEXT = -1
+NO_CONTEXT = NO_COLUMN = -1
+
+
+class QueueColumns(NamedTuple):
+    """Where a table has what only a queue needs."""
+
+    group: int = NO_COLUMN
+    own_patience: int = NO_COLUMN
+    patience: float = np.inf  # of every request, without that column
+    logged_wait: int = NO_COLUMN  # below 0 where the log has none
+    logged_duration: int = NO_COLUMN
 
 
 class Arrivals(NamedTuple):
@@ -35,6 +45,11 @@ class Arrivals(NamedTuple):
     @property
     def stop(self) -> int:
         return self.start + len(self.rewards)
+
+    @property
+    def times(self) -> Floats:
+        """(n,) under capacity."""
+        return self.table[:, self.timing[0, ARRIVES]]
 
     @property
     def classes(self) -> Integers:

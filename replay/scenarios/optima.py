@@ -1,8 +1,9 @@
 """The values that runs are measured against: `v_mix`, `v_fixed` and `v_hindsight`, per period."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import lru_cache, partial
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -31,9 +32,9 @@ _TINY = 1e-300
 @dataclass(frozen=True)
 class Optima:
     limits: Floats  # (d,) the setting's capacities, and its budgets for the run
-    v_mix: float
+    v_mix: float | None  # with a queue there is no benchmark
     v_fixed: float | None
-    v_hindsight: float
+    v_hindsight: float | None
     optimum: Saddle  # of v_mix's problem with ties broken as policies see them: the oracle's plan
     bounds: Bounds
     accrued: Floats  # at each step, the share so far of the best plan's surplus, or the LP's reward
@@ -44,6 +45,7 @@ class Optima:
     bound_gap: float | None = None
     schedule: NDArray[np.int16] | None = None  # what the oracle admits, if it is to play
     first_come: float | None = None  # its reward
+    logged: dict[str, Any] = field(default_factory=dict)  # with a queue, the log's own waits
 
 
 def _with_ties_broken(samples: Samples, seed: int, start: int) -> Samples:
@@ -70,18 +72,13 @@ def _population_truth(scenario: SyntheticScenario, budget: tuple[float, ...]) ->
     return [solve(SaddleProblem(samples, np.array(budget))) for samples in problems]
 
 
-def _arrivals(scenario: Scenario, rows: Rows, setting: Setting) -> Iterator[Arrivals]:
-    for by_seed in scenario.stream(rows, setting.horizon, scenario.chunk_size):
-        yield by_seed(setting.seed)
-
-
 def over_time(scenario: Scenario, rows: Rows, setting: Setting, schedule: bool) -> Optima:
     """Under capacity: the bound of the LP over time, with its solution's mixture and mean price."""
     limits = scenario.limits_of(rows, setting)
     largest = np.full(2, _TINY)
 
     def watched() -> Iterator[Arrivals]:
-        for arrivals in _arrivals(scenario, rows, setting):
+        for arrivals in scenario.arrivals(rows, setting):
             np.maximum(largest, arrivals.largest(scenario.held), out=largest)
             yield arrivals
 
@@ -109,13 +106,35 @@ def over_time(scenario: Scenario, rows: Rows, setting: Setting, schedule: bool) 
     )
 
 
+def in_a_queue(scenario: Scenario, rows: Rows, setting: Setting, schedule: bool) -> Optima:
+    """The bound assumes that nothing waits, so it is solved only for the oracle's `schedule`."""
+    if schedule:
+        known = over_time(scenario, rows, setting, schedule)
+        return replace(known, v_mix=None, v_hindsight=None, bound_gap=None)
+    largest, first, last = np.full(2, _TINY), np.inf, -np.inf
+    for arrivals in scenario.arrivals(rows, setting):
+        np.maximum(largest, arrivals.largest(scenario.held), out=largest)
+        first, last = min(first, arrivals.times[0]), arrivals.times[-1]
+    mixture, price = np.zeros(len(scenario.configurations)), np.zeros(len(scenario.resources))
+    return Optima(
+        limits=scenario.limits_of(rows, setting),
+        v_mix=None,
+        v_fixed=None,
+        v_hindsight=None,
+        optimum=Saddle(mixture, price, 0.0, 0.0),
+        bounds=Bounds(scenario.r_max or float(largest[0]), scenario.a_max or float(largest[1])),
+        accrued=np.zeros(len(steps_of(setting.horizon))),
+        bulk=scenario.bulk_of(rows, setting) or Bulk(0, setting.horizon - 1, first, last),
+    )
+
+
 def under_budgets(scenario: Scenario, rows: Rows, setting: Setting) -> Optima:
     """Exact at any horizon, in memory that holds a few per cent of the arrivals at most."""
     limits = scenario.limits_of(rows, setting)
     budget = limits / setting.horizon
     at_once = 8 * scenario.chunk_size
     largest = np.array([_TINY, _TINY])
-    stream = partial(_arrivals, scenario, rows, setting)
+    stream = partial(scenario.arrivals, rows, setting)
 
     def solved(problems_of: Callable[[Arrivals], list[Samples]]) -> list[Saddle]:
         return solve_streams(
@@ -173,13 +192,13 @@ def residuals(
     threshold, where the LP admits a part of them and the rule r > p.a none.
     """
     budget = scenario.limits_of(rows, setting) / setting.horizon
-    expected = Expectations(scenario, partial(_arrivals, scenario, rows, setting))
+    expected = Expectations(scenario, partial(scenario.arrivals, rows, setting))
     if isinstance(scenario, SyntheticScenario):
         blocks: Iterator[Samples] = iter([_with_ties_broken(_population(scenario), 0, 0)])
     else:
         blocks = (
             expected.in_cells(_with_ties_broken(expected.of(each), setting.seed, each.start), each)
-            for each in _arrivals(scenario, rows, setting)
+            for each in scenario.arrivals(rows, setting)
         )
     mixture = optimum.mixture.reshape(len(expected.shares), -1)
     sums: Floats = np.zeros((mixture.size, len(budget) + 1))

@@ -15,6 +15,7 @@ from policies.helpers.arrays import Floats, Integers, read_only
 from policies.helpers.compiled import compiled
 from replay.common.bulk import Bulk
 from replay.scenarios.arrivals import ESTIMATE, NO_CONTEXT, UNQUOTED, Arrivals
+from replay.scenarios.queueing import Queueing
 from replay.scenarios.windows import Rows, Windows
 
 NO_PERIOD = -1  # the `start` of arrivals that resemble a run's, but belong to none
@@ -60,6 +61,8 @@ class Scenario(ABC):
     contexts: tuple[str | None, ...] = field(default=(), kw_only=True)  # the classes' names
     quotes: Integers = field(default_factory=UNQUOTED.copy, kw_only=True)  # see `Arrivals`
     delay: int | None = field(default=None, kw_only=True)  # in requests, if outcomes are late
+    has_rewards: bool = field(default=True, kw_only=True)  # or else each request earns 1
+    queueing: Queueing | None = field(default=None, kw_only=True)
 
     @property
     def chunk_size(self) -> int:
@@ -110,6 +113,11 @@ class Scenario(ABC):
         """Requests that resemble those of `periods`, got without a pass over the others."""
         drawn = next(self.stream(rows, len(periods), len(periods)))(setting.seed)
         return drawn._replace(start=NO_PERIOD)
+
+    def arrivals(self, rows: Rows, setting: Setting) -> Iterator[Arrivals]:
+        """Those of one setting, chunk by chunk."""
+        for by_seed in self.stream(rows, setting.horizon, self.chunk_size):
+            yield by_seed(setting.seed)
 
     @abstractmethod
     def stream(self, rows: Rows, horizon: int, size: int) -> Iterator[Callable[[int], Arrivals]]:

@@ -1,5 +1,7 @@
 """How much of each resource an experiment has: its capacity, or its budget."""
 
+from itertools import compress
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -41,6 +43,11 @@ class Amounts:
                 given[j] = key
                 self.held[j] = key == "capacity"
                 (self.per_period if key == "budget.per_period" else self.fixed)[j] = amount
+        if settings.queue and (lacking := [*compress(resources, self.by_default)]):
+            raise InputError(
+                f"a queue needs the cluster's size, and {', '.join(lacking)} has none. Under "
+                f"[capacity], add {lacking[0]} = N, or remove that resource."
+            )
         if timed and not self.held.any():
             raise InputError(
                 "there is a duration, but every resource is under [budget], so nothing is given "

@@ -23,7 +23,7 @@ from replay.scenarios.arrivals import Arrivals
 from replay.scenarios.optima import Optima
 from replay.scenarios.scenario import Scenario, Setting
 from replay.scenarios.windows import Rows
-from replay.sweeps.decisions import Decisions, GroupTotals
+from replay.sweeps.decisions import Details
 
 _RUNS_PER_MESSAGE = 64  # enough to make a message to the solver cheap, and still fit in cache
 
@@ -86,10 +86,9 @@ class RunBatch:
         self._runs: dict[int, Run] = {}
         self._failures: dict[str, str] = {}
         self._solving = 0.0  # seconds
-        numbers = range(len(jobs))
-        grouped = scenario.tags.group is not None
-        self._groups = {number: GroupTotals(scenario) for number in numbers if grouped}
-        self._decisions = {number: Decisions(scenario) for number in numbers if decisions}
+        self._logs = decisions or scenario.tags.group is not None
+        detailed = range(len(jobs) if self._logs or scenario.queueing else 0)
+        self._details = {number: Details(scenario, decisions) for number in detailed}
         history = cache(partial(scenario.history, rows, horizon=self._horizon))
         for number, job in enumerate(jobs):
             setup = self._setup(job.setting, *history(job.setting.seed))
@@ -119,7 +118,8 @@ class RunBatch:
             delay=scenario.delay,
             correction=known.correction,
             bulk=(known.bulk.first, known.bulk.last) if known.bulk else (0, 0),
-            log_rows=self._chunk_size if self._groups or self._decisions else 0,
+            log_rows=self._chunk_size if self._logs else 0,
+            queueing=scenario.queueing,
         )
 
     def arrivals_played(self) -> int:
@@ -145,9 +145,9 @@ class RunBatch:
                 break
         records = [self._record(number, run) for number, run in self._runs.items()]
         decisions = {
-            self._jobs[number].run_id: table.packed()
-            for number, table in self._decisions.items()
-            if number in self._runs
+            self._jobs[number].run_id: details.decisions.packed()
+            for number, details in self._details.items()
+            if details.decisions and number in self._runs
         }
         seconds = time.perf_counter() - started - self._solving
         return BatchResult(records, self._failures, decisions, seconds)
@@ -166,9 +166,8 @@ class RunBatch:
             except (Exception, SystemExit) as error:
                 self._fail(number, error)
         for number, chunk in chunks.items():
-            for readers in (self._groups, self._decisions):
-                if readers and number in self._runs:
-                    readers[number].add(chunk, self._runs[number])
+            if self._details and number in self._runs:
+                self._details[number].add(chunk, self._runs[number])
 
     def _resume(
         self, playing: dict[int, Solving[None]], answers: Iterable[tuple[int, Any]]
@@ -195,7 +194,7 @@ class RunBatch:
         known, curves = self._benchmarks[job.setting], run.curves
         plans = isinstance(run.policy, Planner)
         mixture = curves.mixture if plans else choices_between_points(curves)
-        record = {
+        record: dict[str, Any] = {
             "run_id": job.run_id,
             "v_mix": known.v_mix,
             "v_fixed": known.v_fixed,
@@ -214,8 +213,11 @@ class RunBatch:
         }
         if (start := self._scenario.start_of(job.setting)) is not None:
             record["start"] = start
-        if self._groups:
-            record |= self._groups[number].columns()
+        if self._details:
+            record |= self._details[number].columns()
+        if queue := run.queue:
+            record |= {"waiting": queue.lengths, "wait_so_far": queue.mean_waits, **known.logged}
+            record["expired"] = queue.totals["expired"].item()
         if self._scenario.contexts:
             record |= {"v_no_context": known.v_no_context, **_by_class(run, known)}
         if run.view.late:

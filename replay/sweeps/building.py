@@ -1,6 +1,7 @@
 """From an experiment's settings to its scenario."""
 
 import tempfile
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -8,15 +9,18 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from policies.base import QueueTerms
 from policies.helpers.arrays import Integers
 from policies.helpers.errors import InputError
 from replay.common import checks
-from replay.scenarios.arrivals import NO_CONTEXT, UNQUOTED, UNTIMED
+from replay.plugins.specs import PolicySpec
+from replay.scenarios.arrivals import NO_COLUMN, NO_CONTEXT, UNQUOTED, UNTIMED, QueueColumns
+from replay.scenarios.queueing import Queueing
 from replay.scenarios.scenario import Scenario, Tags, TraceScenario
 from replay.scenarios.synthetic import SyntheticScenario, population
 from replay.scenarios.windows import Windows
 from replay.sweeps.amounts import Amounts, resource
-from replay.sweeps.experiment import Quote, SyntheticExperiment, TraceExperiment
+from replay.sweeps.experiment import Experiment, Quote, SyntheticExperiment, TraceExperiment
 from replay.traces.evaluation import evaluate_trace
 from replay.traces.expression_set import DURATION, Derived, Role
 from replay.traces.formats import FORMATS
@@ -29,9 +33,31 @@ from replay.traces.summary import TraceSummary
 _ORIGIN: tuple[Role, ...] = ("file", "line", "time")
 
 
+def _queueing(
+    settings: Experiment,
+    scheduler: PolicySpec | None,
+    columns: QueueColumns,
+    groups: int = 1,
+    second: float | None = None,
+) -> Queueing | None:
+    if not (settings.queue and scheduler):
+        return None
+    terms = QueueTerms(settings.queue.short * (second or 1.0), settings.queue.depth, groups, second)
+    speedup = settings.trace.speedup if isinstance(settings, TraceExperiment) else 1.0
+    return Queueing(terms, columns, scheduler.build, scheduler.digest, scheduler.folder, speedup)
+
+
+def _constant_patience(settings: SyntheticExperiment) -> float:
+    text = settings.queue.patience if settings.queue else None
+    with suppress(ValueError):
+        if (patience := float("inf" if text is None else text)) >= 0:
+            return patience
+    raise InputError(f"without a trace, queue.patience must be a number >= 0; got '{text}'.")
+
+
 def _check_synthetic_timing(settings: SyntheticExperiment) -> None:
     configurations = settings.configuration
-    asked = settings.arrival_rate or settings.capacity is not None
+    asked = settings.arrival_rate or settings.capacity is not None or settings.queue
     if not (asked or any(each.duration or each.estimate for each in configurations)):
         return
     for number, each in enumerate(configurations, 1):
@@ -46,7 +72,7 @@ def _check_synthetic_timing(settings: SyntheticExperiment) -> None:
         )
 
 
-def from_distributions(settings: SyntheticExperiment) -> Scenario:
+def from_distributions(settings: SyntheticExperiment, scheduler: PolicySpec | None) -> Scenario:
     if "all" in settings.horizon:
         raise InputError(
             'a synthetic scenario has no end. Give the horizon as a number, not "all".'
@@ -86,6 +112,9 @@ def from_distributions(settings: SyntheticExperiment) -> Scenario:
         laws=tuple(laws),
         durations=tuple(durations),
         arrival_rate=settings.arrival_rate,
+        queueing=_queueing(
+            settings, scheduler, QueueColumns(patience=_constant_patience(settings))
+        ),
     )
 
 
@@ -93,8 +122,11 @@ def _check_trace_timing(settings: TraceExperiment) -> None:
     if settings.trace.duration:
         return
     needing = {
+        "[queue]": settings.queue,
         "[capacity]": settings.capacity is not None,
         "trace.estimate": settings.trace.estimate,
+        "trace.wait": settings.trace.wait,
+        "trace.speedup": settings.trace.speedup != 1,
         "a configuration's duration": any(each.duration for each in settings.configuration),
     }
     cure = 'duration = "end - start", with your own columns'
@@ -120,13 +152,13 @@ class _Layout:
     ) -> None:
         self.derived: list[Derived] = []
         self._first = len(resources)
-        self.uses = np.tile(np.arange(len(resources)), (len(settings.configuration), 1))
+        self.uses = np.tile(np.arange(len(resources)), (len(settings.configurations), 1))
         self.rewards, timing = [], []
         self.time = self.duration = None
         if settings.trace.duration:
             self.time = self._column("trace.time", "time")
             self.duration = self._column("trace.duration", "duration", DURATION)
-        for k, each in enumerate(settings.configuration):
+        for k, each in enumerate(settings.configurations):
             key = f"configuration[{k + 1}]"
             self.rewards.append(self._column(f"{key}.reward", "reward", each.reward))
             for name, text in each.use.items():
@@ -145,6 +177,13 @@ class _Layout:
             self.context = self.tags["group"] = self._column("trace.context", "context", context)
         if group := settings.trace.group:
             self.tags["group"] = self._column("trace.group", "group", group)
+        self.queue = QueueColumns(group=self.tags.get("group", NO_COLUMN))
+        if settings.queue and (patience := settings.queue.patience):
+            own = self._column("queue.patience", "patience", patience)
+            self.queue = self.queue._replace(own_patience=own)
+        if settings.queue and self.duration and (wait := settings.trace.wait):
+            logged = self._column("trace.wait", "wait", wait)
+            self.queue = self.queue._replace(logged_wait=logged, logged_duration=self.duration)
         if decisions:
             self.tags |= {role: self._column("trace", role) for role in _ORIGIN}
 
@@ -153,7 +192,7 @@ class _Layout:
     ) -> Integers:
         """A capacity's use is never late, so it is its own quote."""
         rows = []
-        for k, each in enumerate(settings.configuration):
+        for k, each in enumerate(settings.configurations):
             key, quote = f"configuration[{k + 1}].quote", each.quote or Quote()
             if settings.trace.delay is None:
                 if each.quote:
@@ -188,10 +227,15 @@ class _Layout:
 
 
 def from_trace(
-    settings: TraceExperiment, path: Path, trace: Any, decisions: bool, notify: Notify
+    settings: TraceExperiment,
+    scheduler: PolicySpec | None,
+    path: Path,
+    trace: Any,
+    decisions: bool,
+    notify: Notify,
 ) -> tuple[Scenario, Spool, TraceSummary]:
     _check_trace_timing(settings)
-    configurations = settings.configuration
+    configurations = settings.configurations
     history, kind = settings.trace.history, settings.trace.window
     whole = "all" in settings.horizon or kind == "random"
     with tempfile.TemporaryDirectory() as scratch:
@@ -245,5 +289,7 @@ def from_trace(
         contexts=tuple(summary.contexts),
         quotes=layout.quotes,
         delay=settings.trace.delay,
+        has_rewards=bool(settings.configuration),
+        queueing=_queueing(settings, scheduler, layout.queue, len(groups) or 1, summary.second),
     )
     return scenario, rows, summary

@@ -14,6 +14,7 @@ from pydantic import (
     ConfigDict,
     Field,
     ValidationError,
+    ValidationInfo,
     field_validator,
     model_validator,
 )
@@ -23,6 +24,7 @@ from policies.helpers.errors import InputError, suggest
 from replay.common import limits
 from replay.common.keys import omit_if_default
 from replay.scenarios.distributions import Distribution, DistributionOrNumber
+from replay.sweeps.changes import changed
 from replay.traces.reading import text
 from replay.traces.settings import WINDOWS, Name, Sql, TraceSettings
 
@@ -137,6 +139,13 @@ class Budget(_Table):
     total: dict[Name, Positive] = {}
 
 
+class QueueSettings(_Table):
+    scheduler: str = "easy"
+    patience: Sql | None = None
+    short: Positive = 10.0
+    depth: Annotated[int, Field(ge=1, le=limits.HORIZON)] = 10_000
+
+
 class Experiment(_Table):
     """The keys that experiments on traces and on synthetic scenarios share."""
 
@@ -155,10 +164,21 @@ class Experiment(_Table):
     a_max: Positive | None = None
     budget: Budget = Budget()
     capacity: dict[Name, Positive] | None = omit_if_default()
+    queue: QueueSettings | None = omit_if_default()
+
+    @model_validator(mode="before")
+    @classmethod
+    def _defaults_of_a_queue(cls, keys: Any) -> Any:
+        if not isinstance(keys, dict) or keys.get("queue") is None:
+            return keys
+        defaults: dict[str, Any] = {"policies": ["easy", "adaptive-queue"]}
+        return defaults | ({"configuration": []} if "trace" in keys else {}) | keys
 
     @field_validator("configuration", mode="before", check_fields=False)
     @classmethod
-    def _named_once(cls, tables: Any) -> Any:
+    def _named_once(cls, tables: Any, info: ValidationInfo) -> Any:
+        if tables == [] and info.data.get("queue") and info.data.get("trace"):
+            return tables
         if not isinstance(tables, list) or not 1 <= len(tables) <= limits.CONFIGURATIONS:
             raise ValueError(f"give 1 to {limits.CONFIGURATIONS} [[configuration]] tables")
         names = [str(table.get("name")).strip() for table in tables if isinstance(table, dict)]
@@ -170,6 +190,11 @@ class Experiment(_Table):
 class TraceExperiment(Experiment):
     trace: TraceSettings
     configuration: list[TraceConfiguration]
+
+    @property
+    def configurations(self) -> list[TraceConfiguration]:
+        """A queue needs none. Then every job earns alike, for the policies that ask."""
+        return self.configuration or [TraceConfiguration(name="as asked", reward="1")]
 
 
 class SyntheticExperiment(Experiment):
@@ -218,7 +243,7 @@ def _read(path: Path, notes: list[str]) -> dict[str, Any]:
         ) from None
     if not data:
         raise InputError(f"{path} is empty. `spucb init` writes an experiment file to start from.")
-    for key in {"trace", "budget"} & set(data):
+    for key in {"trace", "budget", "queue"} & set(data):
         data[key] = _lowered(data[key], path)
     if isinstance(data.get("configuration"), list):
         data["configuration"] = [_lowered(table, path) for table in data["configuration"]]
@@ -240,7 +265,8 @@ def checked_experiment(
 ) -> TraceExperiment | SyntheticExperiment:
     flags = {key: value for key, value in flags.items() if value is not None}
     window = flags.pop("window", None)
-    data = keys | flags
+    changes = flags.pop("set", {})
+    data = changed(keys, changes) | flags
     if window is not None:
         if window not in WINDOWS:
             raise InputError(f"--window: there is no '{window}'. {suggest(str(window), WINDOWS)}")
@@ -258,6 +284,8 @@ def checked_experiment(
         top = str(first["loc"][0]) if first["loc"] else ""
         key = "".join(f"[{p + 1}]" if isinstance(p, int) else f".{p}" for p in first["loc"])[1:]
         where = _FLAGS[top] if top in flags else f"{path}: {top if top in _FLAGS else key}"
+        if any(each.lower().startswith(top) for each in changes) and top not in flags:
+            where += ", after --set"
         raise InputError(f"{where}: {_explain(first, 'trace' in data)}") from None
 
 
@@ -273,6 +301,7 @@ def _explain(error: Any, has_trace: bool) -> str:
             "": TraceExperiment,
             "trace": TraceSettings,
             "budget": Budget,
+            "queue": QueueSettings,
             "configuration": inner,
             "configuration.quote": Quote,
         }

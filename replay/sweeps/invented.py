@@ -5,25 +5,24 @@ changed no longer matches its digest, so nobody has to remember to remove a mark
 """
 
 import hashlib
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 
 from replay.sweeps.experiment import Experiment, TraceExperiment
 from replay.traces.reading.names import find
 
 
-def _digests(experiment: TraceExperiment, real: Collection[str] = ()) -> Iterator[tuple[str, str]]:
+def _digests(experiment: TraceExperiment) -> Iterator[tuple[str, str]]:
     """Each value that a draft invents: the part that it belongs to, and its digest."""
     values: list[tuple[str, object]] = [("rewards", c.reward) for c in experiment.configuration]
     limits = (experiment.capacity or {}) | experiment.budget.per_period
-    values += [("limits", (name, limit)) for name, limit in limits.items() if name not in real]
+    values += [("limits", (name, limit)) for name, limit in limits.items()]
     values += [("configurations", (c.name, c.use)) for c in experiment.configuration if c.use]
     for part, value in values:
         yield part, hashlib.sha256(f"{part} {value}".encode()).hexdigest()[:6]
 
 
-def mark(draft: TraceExperiment, real: Collection[str]) -> str:
-    """`real` are the resources whose limits are known."""
-    return " ".join(digest for _, digest in _digests(draft, real))
+def mark(draft: TraceExperiment) -> str:
+    return " ".join(digest for _, digest in _digests(draft))
 
 
 def invented_parts(experiment: Experiment, resources: Sequence[str]) -> list[str]:

@@ -4,16 +4,20 @@ from collections.abc import Iterable
 from dataclasses import replace
 
 from replay.plugins.specs import parse_spec
-from replay.scenarios.optima import Optima, over_time, under_budgets
+from replay.scenarios.optima import Optima, in_a_queue, over_time, under_budgets
 from replay.scenarios.scenario import Scenario, Setting
 from replay.scenarios.windows import Rows
 from replay.sweeps.batch import Job, RunBatch
+from replay.sweeps.waits import as_logged
 
 
 def measure(scenario: Scenario, rows: Rows, setting: Setting, schedule: bool = True) -> Optima:
     """The oracle's `schedule` takes time and memory, so it is made only on demand."""
     if not scenario.timed:
         return under_budgets(scenario, rows, setting)
+    if scenario.queueing:
+        known = in_a_queue(scenario, rows, setting, schedule)
+        return replace(known, logged=as_logged(scenario, rows, setting, known))
     known = over_time(scenario, rows, setting, schedule)
     job = Job("", parse_spec("first-come"), setting)
     result = RunBatch(scenario, rows, [job], {setting: known}).play()

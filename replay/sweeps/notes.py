@@ -8,7 +8,7 @@ import numpy as np
 
 from replay.scenarios.scenario import Scenario, Setting, TraceScenario
 from replay.scenarios.windows import Rows
-from replay.sweeps.experiment import Experiment
+from replay.sweeps.experiment import Experiment, TraceExperiment
 from replay.traces.summary import TraceSummary
 
 _MANY = 0.05  # the share of oversized requests that is worth a note
@@ -25,8 +25,17 @@ def notes_on(
     yield from _spelt_twice(scenario)
     if trace and not trace.stragglers:  # or the trace's own note says it
         yield from _stragglers(scenario, rows, Setting(seeds[0], 1.0, min(scenario.limits)))
+    if isinstance(scenario, TraceScenario) and isinstance(experiment, TraceExperiment):
+        yield from _on_idle_keys(experiment, scenario)
     if isinstance(scenario, TraceScenario) and len(seeds) > 1:
         yield from _on_seeds(scenario, seeds, max(scenario.limits))
+
+
+def _on_idle_keys(experiment: TraceExperiment, scenario: TraceScenario) -> Iterator[str]:
+    if experiment.trace.wait and not experiment.queue:
+        yield "trace.wait is shown only beside the waits of a queue. Add a [queue] table."
+    if experiment.trace.speedup != 1 and (scenario.by_default & scenario.held).any():
+        yield "A default capacity follows the load, and so undoes trace.speedup. Give [capacity]."
 
 
 def _oversized(scenario: Scenario, rows: Rows, setting: Setting) -> Iterator[str]:

@@ -4,7 +4,7 @@ import hashlib
 import json
 import re
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 from os import PathLike
 from pathlib import Path
@@ -12,10 +12,11 @@ from typing import Any
 
 import polars as pl
 
+from policies.catalogue import SCHEDULERS
 from policies.helpers.errors import InputError
 from policies.helpers.parameters import configuration_index
 from replay.common import limits
-from replay.plugins.specs import PolicySpec, Spec, parse_specs
+from replay.plugins.specs import PolicySpec, Spec, parse_spec, parse_specs
 from replay.scenarios.scenario import Scenario, Setting
 from replay.sweeps.amounts import resource
 from replay.sweeps.building import from_distributions, from_trace
@@ -47,6 +48,7 @@ class Sweep:
     earlier_digest: str  # as earlier releases computed it, so that their runs can be reused
     notes: list[str]
     decisions: bool  # whether each run's decisions are to be stored
+    changed_keys: tuple[str, ...] = ()  # by --set
 
     def _corrections(self, horizon: int) -> str:
         """Part of the id of those runs alone that earlier releases may have got wrong."""
@@ -99,13 +101,34 @@ def prepare(
     settings = load_experiment(path, flags, notes)
     folder = path.parent if flags.get("policies") is None else Path()
     specs = parse_specs(settings.policies, folder)
-    return assemble(settings, path, specs, trace, add_policy, decisions, notify, notes)
+    scheduler = scheduler_of(settings, Path() if sets_the_scheduler(flags) else path.parent)
+    sweep = assemble(settings, path, specs, scheduler, trace, add_policy, decisions, notify, notes)
+    return replace(sweep, changed_keys=tuple(flags.get("set") or ()))
+
+
+def sets_the_scheduler(flags: dict[str, Any]) -> bool:
+    """Then its file is relative to the working folder."""
+    return "queue.scheduler" in (flags.get("set") or {})
+
+
+def scheduler_of(settings: Experiment, folder: Path) -> PolicySpec | None:
+    """For the policies that aren't one."""
+    if settings.queue is None:
+        return None
+    spec = parse_spec(settings.queue.scheduler, folder)
+    if not spec.is_a_scheduler:
+        raise InputError(
+            f"queue.scheduler: {spec.label} is no scheduler. Name it under policies, and here one "
+            f"of {', '.join(SCHEDULERS)}."
+        )
+    return spec
 
 
 def assemble(
     settings: TraceExperiment | SyntheticExperiment,
     path: Path,
     specs: dict[str, PolicySpec],
+    scheduler: PolicySpec | None,
     trace: Any,
     add_policy: Spec | Iterable[Spec] | None,
     decisions: bool,
@@ -122,14 +145,22 @@ def assemble(
             "Give fewer seeds, policies, horizons or values of rho."
         )
     try:
+        for spec in specs.values():
+            if spec.is_a_scheduler and not scheduler:
+                raise InputError(
+                    f"{spec.label} is a scheduler, and there is no queue. Add a [queue] table, "
+                    "with a [capacity] and durations."
+                )
         if isinstance(settings, TraceExperiment):
-            scenario, rows, summary = from_trace(settings, path, trace, decisions, notify)
+            scenario, rows, summary = from_trace(
+                settings, scheduler, path, trace, decisions, notify
+            )
         elif trace is not None:
             raise InputError(
                 "it is synthetic, and takes no --trace. `spucb list` shows the others."
             )
         else:
-            scenario = from_distributions(settings)
+            scenario = from_distributions(settings, scheduler)
             rows = Spool(0)
             summary = None
         for spec in specs.values():
@@ -147,6 +178,8 @@ def assemble(
     facts = settings.model_dump(
         exclude={"name", "description", "invented", "horizon", "seeds", "rho", "policies"}
     )
+    if scheduler:
+        facts["queue"]["scheduler"] = scheduler.digest
     if summary:
         facts["trace"].update(path=summary.earlier_digest, table=summary.member)
     earlier = _digest(facts)

@@ -6,8 +6,11 @@ import re
 import textwrap
 import tomllib
 from pathlib import Path
+from typing import NamedTuple
 
+from policies.helpers.errors import InputError
 from replay.sweeps import invented
+from replay.sweeps.amounts import resource
 from replay.sweeps.experiment import TraceExperiment
 from replay.traces.expressions import quoted
 from replay.traces.guessing import USED, is_money, survey
@@ -17,6 +20,9 @@ from replay.traces.summary import TraceSummary
 
 _WINDOW = 5000
 _LONG_WINDOW = 100_000  # under capacity, where a run should outlast many stays
+_SCHEDULERS = ["easy", "fair-share", "wfp", "adaptive-queue"]
+_NO_GROUP = '# group = "COLUMN"  # report on each user or kind of request'
+INVENTED = "Its rewards, limits and configurations are invented: put in your own."
 
 
 def _text(value: str) -> str:
@@ -35,31 +41,111 @@ def _comment(text: str) -> str:
     return "\n#   ".join(textwrap.wrap(printable, 90))
 
 
-def draft(
-    trace: str, folder: Path, notify: Notify = silent
-) -> tuple[str, TraceSettings, TraceSummary]:
-    """The text of an experiment file in `folder` that runs on `trace` as it is."""
+class Draft(NamedTuple):
+    text: str
+    summary: TraceSummary
+    advice: list[str]  # for whoever asked for it
+
+
+def capacities(flags: list[str]) -> dict[str, float]:
+    """Of --capacity."""
+    found = {}
+    for item in (each for flag in flags for each in re.split(r",(?=[^,]*=)", flag)):
+        name, _, amount = (part.strip() for part in item.partition("="))
+        if not (name and re.fullmatch(r"\d[\d_]*\.?\d*([eE]\+?\d\d?)?", amount) and float(amount)):
+            raise InputError(f"--capacity '{item}' isn't NAME=N with N > 0. Write it like gpu=512.")
+        found[name] = float(amount)
+    return found
+
+
+def draft(trace: str, folder: Path, given: dict[str, float], notify: Notify = silent) -> Draft:
+    """An experiment file in `folder` that runs on `trace` as it is.
+
+    If the cluster's size is `given`, or the log states it, the experiment has a queue.
+    """
     settings, summary = survey(trace, assume=True, notify=notify)
-    means = {name: each["mean"] for name, each in summary.resources.items() if each["mean"] > 0}
-    chosen = dict(list(means.items())[:USED]) or dict.fromkeys(summary.resources, 1.0)
     path = Path(trace).expanduser()
     if not path.is_absolute():
         path = Path(os.path.relpath(path.absolute().parent.resolve() / path.name, folder.resolve()))
-    name = re.sub(r"[^\w -]+", "", path.name.partition(".")[0])[:60].strip()
+    name = re.sub(r"[^\w -]+", "", path.name.partition(".")[0])[:60].strip() or "trace"
+    if given and not settings.duration:
+        raise InputError(
+            f"--capacity needs each job's time and duration, and none was found in {trace}. Run "
+            "`spucb init` without it, and add those, [capacity] and [queue] to the file."
+        )
+    resources = list(summary.resources)
+    known = {resources[resource("--capacity", n, resources)]: each for n, each in given.items()}
+    if settings.duration and (known or summary.capacities):
+        return _with_a_queue(name, path, settings, summary, summary.capacities | known)
+    return _with_rewards(name, path, settings, summary)
+
+
+def _doubts(summary: TraceSummary) -> list[str]:
+    return [f"# CHECK: {_comment(doubt)}" for doubt in summary.doubts]
+
+
+def _with_a_queue(
+    name: str, path: Path, settings: TraceSettings, summary: TraceSummary, known: dict[str, float]
+) -> Draft:
+    heading = [
+        "# Run this with `spucb run FILE`. The log's jobs wait for the cluster below, under each",
+        "# scheduler. Ask what if with --set, as in --set 'trace.speedup=[1,1.3]'.",
+        f"name = {_text(name)}",
+        "seeds = 1  # nothing here is random",
+        f"policies = {json.dumps(_SCHEDULERS)}  # see `spucb list`",
+    ]
+    wait, owner = summary.logged_wait, summary.owner
+    own = [
+        f"wait = {_text(wait)}  # the log's own" if wait else '# wait = "COLUMN"  # none was found',
+        f"group = {_text(owner)}  # whose job it is" if owner else _NO_GROUP,
+    ]
     parts = [
-        _sweep(name or "trace", settings, summary),
-        [f"# CHECK: {_comment(doubt)}" for doubt in summary.doubts],
-        _trace(path, settings, chosen),
+        heading,
+        _doubts(summary),
+        _trace(path, settings, known, own),
+        [
+            "[capacity]  # Each resource needs one.",
+            *(f"{_key(n)} = {x:.15g}" for n, x in known.items()),
+        ],
+        ["[queue]", '# patience = "3600"  # a job leaves after waiting so long'],
+    ]
+    sizes = ", ".join(f"{amount:,.15g} {each}" for each, amount in known.items())
+    advice = [f"It is a capacity experiment with a queue, on {sizes}.", _on_estimates(settings)]
+    if others := [each for each in summary.resources if each not in known]:
+        advice.append(f"Left out, for want of a --capacity: {', '.join(others)}.")
+    return Draft(_joined(parts), summary, advice)
+
+
+def _on_estimates(settings: TraceSettings) -> str:
+    if settings.estimate:
+        return f"Policies are told its estimate: {settings.estimate}"
+    return "No estimate was found, so policies are told the true durations."
+
+
+def _with_rewards(name: str, path: Path, settings: TraceSettings, summary: TraceSummary) -> Draft:
+    means = {name: each["mean"] for name, each in summary.resources.items() if each["mean"] > 0}
+    chosen = dict(list(means.items())[:USED]) or dict.fromkeys(summary.resources, 1.0)
+    parts = [
+        _sweep(name, settings, summary),
+        _doubts(summary),
+        _trace(path, settings, chosen, [_NO_GROUP]),
         _configurations(chosen, bool(settings.duration)),
         _limits(chosen, settings, summary) if settings.duration else _budget(chosen),
     ]
-    written = TraceExperiment.model_validate(tomllib.loads(_joined(parts)))
-    marked = invented.mark(written, real=summary.capacities)
+    marked = invented.mark(TraceExperiment.model_validate(tomllib.loads(_joined(parts))))
     parts[0] += [
         "# By this, results say which rewards, limits and configurations are still invented.",
         f'invented = "{marked}"',
     ]
-    return _joined(parts), settings, summary
+    advice = [INVENTED]
+    if settings.duration:
+        advice += [
+            "It has a duration, so this is a capacity experiment: a request gives back what it "
+            "held when it ends. To see how long jobs wait, give the cluster's size, as in "
+            f"--capacity {next(iter(chosen))}=N.",
+            _on_estimates(settings),
+        ]
+    return Draft(_joined(parts), summary, advice)
 
 
 def _joined(parts: list[list[str]]) -> str:
@@ -84,7 +170,9 @@ def _sweep(name: str, settings: TraceSettings, summary: TraceSummary) -> list[st
     ]
 
 
-def _trace(path: Path, settings: TraceSettings, chosen: dict[str, float]) -> list[str]:
+def _trace(
+    path: Path, settings: TraceSettings, chosen: dict[str, float], own: list[str]
+) -> list[str]:
     lines = [
         "[trace]  # Expressions are SQL over one row: arithmetic, LEAST, COALESCE, CASE WHEN, ...",
         f"path = {_text(str(path))}  # relative to this file",
@@ -117,7 +205,7 @@ def _trace(path: Path, settings: TraceSettings, chosen: dict[str, float]) -> lis
     lines += [
         "# start = 1000  # skip this many kept rows",
         '# window = "random"  # each seed replays another stretch of the trace, not the first',
-        '# group = "COLUMN"  # report what is admitted of each class of request',
+        *own,
         "",
         "[trace.resources]  # What a request uses. Remove any that is no resource, here and below.",
     ]
@@ -158,9 +246,7 @@ def _limits(means: dict[str, float], settings: TraceSettings, summary: TraceSumm
     money = {name: mean for name, mean in means.items() if is_money(expressions[name])}
     for name, mean in means.items():
         amount = max(mean * present / 2, 2.5 * summary.resources[name]["max"]) or 1.0
-        if name in summary.capacities:
-            lines.append(f"{_key(name)} = {summary.capacities[name]:.15g}  # from the log's header")
-        elif name not in money:
+        if name not in money:
             lines.append(f"{_key(name)} = {float(f'{amount:.2g}'):g}  # invented")
     if money:
         halves = ", ".join(f"{_key(name)} = {mean / 2:.3g}" for name, mean in money.items())

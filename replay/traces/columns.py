@@ -30,6 +30,9 @@ _LABELS = (
     r"|year|month|week|day|hour|version|seed|site|project|account|ec|rc|exit\w*|signal|flags?"
 )
 _AMOUNTS = r"\w*(cpu|gpu|core|node|mem|byte|token|size|len)\w*|[kmgt]i?b|num|count"
+OWNERS = tuple(
+    rf"(\w+ )?{each}( ?(name|id))?" for each in ("user", "owner", "account", "project", "group")
+)
 MONEY = r"\w*costs?|spen[dt]|price|dollars?|usd|eur(os?)?|cents|bill(ed)?|charged?|fees?|credits?"
 _SECONDS = {
     r"ns|nanos\w*": 1e-9,

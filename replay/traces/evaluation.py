@@ -12,9 +12,12 @@ import polars as pl
 
 from policies.helpers.errors import InputError
 from replay.common import limits
+from replay.traces import times
 from replay.traces.cache import SortedTrace, cache_folder, sorted_trace
 from replay.traces.expression_set import DURATION, LABELS, Derived, ExpressionSet
-from replay.traces.expressions import AS_TEXT, Expression, column_of
+from replay.traces.expressions import AS_TEXT, Expression, column_of, quoted
+from replay.traces.formats import Format
+from replay.traces.opening import GENERATED
 from replay.traces.reading import numbers
 from replay.traces.reading.names import find
 from replay.traces.reading.rows import DROPPED
@@ -29,6 +32,7 @@ _OWN = {  # the derived columns that need no expression
     "file": (pl.col(PLACE) // 2**LINE_BITS).cast(pl.Float64),
     "line": (pl.col(PLACE) % 2**LINE_BITS).cast(pl.Float64),
 }
+_OPTIONAL = {"wait": -1.0, "patience": np.inf}  # what an empty cell stands for
 
 
 def evaluate_trace(
@@ -66,6 +70,7 @@ def evaluate_trace(
         summary.time = expressions.time.text
         inputs = map(column_of, expressions.time.inputs.values())
         summary.dated = any(source.schema.kind(name) == "date" for name in inputs)
+        summary.second = _second(summary, expressions.time.text, format)
     if expressions.duration:
         summary.lasts = expressions.duration.shown
     if summary.stragglers:
@@ -76,6 +81,14 @@ def evaluate_trace(
     if lacking := summary.lacking_outcomes():
         summary.notes.append(f"Most rows were dropped. {lacking}")
     return summary, spool
+
+
+def _second(summary: TraceSummary, time: str, format: Format | None) -> float | None:
+    """How long one is in the units of the time. Every published format counts seconds."""
+    unit = times.seconds_in_a_unit(np.array(summary.span or []))
+    if summary.dated or (unit is None and format and time == quoted(format.time)):
+        return 1.0
+    return float(f"{1 / unit:.12g}") if unit else None
 
 
 def _writable_cache(source: Source) -> Path | None:
@@ -93,6 +106,8 @@ def _writable_cache(source: Source) -> Path | None:
 
 def _is_synthetic(source: Source) -> bool:
     """Our generator says so in every job's name."""
+    if source.name == GENERATED:
+        return True
     name = find("job_name", source.names)
     jobs = source.schema.sample[source.schema.positions[name]] if name else None
     return jobs is not None and len(jobs) > 0 and str(jobs[0]).startswith("synthetic")
@@ -103,6 +118,14 @@ class _Column(NamedTuple):
     expression: Expression | None = None
     amount: str | None = None  # what it is called, if it can't be negative
     label: str | None = None  # its role, if its values are names
+    is_time: bool = False
+
+
+def _sped_up(column: _Column, first_time: float, speedup: float) -> _Column:
+    if not column.is_time or speedup == 1:
+        return column
+    sooner = first_time + (column.values.to_numpy() - first_time) / speedup
+    return column._replace(values=pl.Series(sooner))
 
 
 def _is_a_difference(expression: Expression) -> bool:
@@ -147,16 +170,18 @@ def _compute(
     columns = columns | dict(zip(expressions.resources, (c.values for c in table), strict=True))
     for role, expression in expressions.derived:
         if expression is None:
-            table.append(_Column(frame.select(_OWN[role]).to_series()))
+            table.append(_Column(frame.select(_OWN[role]).to_series(), is_time=role == "time"))
             continue
         if role in LABELS:
             table.append(_Column(_labels(expression, columns, height, role), label=role))
             continue
         values = expression.numbers(columns, height)
+        if role in _OPTIONAL:
+            values = values.fill_null(_OPTIONAL[role])
         if role == "estimate":  # scaled like the configuration's duration
             if_right = expression.numbers(columns | {DURATION: estimate}, height)
             values = (values / duration * estimate).zip_with(duration > 0, if_right)
-        table.append(_Column(values, expression, None if role == "reward" else role))
+        table.append(_Column(values, expression, None if role in ("reward", "wait") else role))
     for column in timing + table:
         if column.expression:
             row_filter.drop_nulls(column.values, column.expression)
@@ -187,6 +212,7 @@ def _evaluate(
             _check(column, lenient, frame[PLACE], source)
         builder.add([each.values for each in table], frame[TIME], *(each.values for each in timing))
         summary.span = (summary.span[0] if summary.span else frame[TIME][0], frame[TIME][-1])
+        table = [_sped_up(each, summary.span[0], source.settings.speedup) for each in table]
 
         # The classes are those of all rows, so that they don't depend on a sweep's other horizons.
         table = [_coded(each, "context", summary.contexts) for each in table]
@@ -237,7 +263,7 @@ def _check(column: _Column, lenient: bool, places: pl.Series, source: Source) ->
     values, expression = column.values, column.expression
     if expression is None:
         return
-    wrong = ~values.is_finite()
+    wrong = values.is_nan() if column.amount == "patience" else ~values.is_finite()
     if column.amount and not lenient:
         wrong |= values < 0
     if wrong.any():

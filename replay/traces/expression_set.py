@@ -25,7 +25,19 @@ DURATION = "duration"  # the name by which later expressions know it
 # parse. A larger one has only those in use.
 _FEW_COLUMNS, _FEW_BYTES = 16, 2**26
 
-Role = Literal["reward", "use", "duration", "estimate", "time", "file", "line", "group", "context"]
+Role = Literal[
+    "reward",
+    "use",
+    "duration",
+    "estimate",
+    "time",
+    "file",
+    "line",
+    "group",
+    "context",
+    "patience",
+    "wait",
+]
 LABELS = "group", "context"  # the roles whose values are names
 
 

@@ -27,6 +27,8 @@ class Format:
     duration_is_real: bool = True
     estimate: str | None = None  # of its duration
     unclipped: dict[str, str] = field(default_factory=dict)  # resources before they are clipped
+    wait: str | None = None  # how long a job waited
+    owner: str | None = None  # who submitted it
     capacities: dict[str, str] = field(default_factory=dict)  # patterns that find them in a header
     unknown: float | None = None  # the number that stands for no value
     time_is_optional: bool = False
@@ -158,6 +160,8 @@ _ALL = [
         time="submit_time",
         duration="run_time",
         estimate="COALESCE(time_requested, run_time)",
+        wait="wait_time",
+        owner='"user"',
         capacities={"processors": r"(?i)\bMaxProcs\W*?[:=][\s\"]*([1-9]\d*)"},
         resources={"processors": "COALESCE(processors, processors_requested)"},
     ),

@@ -1,7 +1,8 @@
-"""A synthetic trace in the format of Alibaba 2018's batch_task.csv. No row of it is Alibaba's.
+"""Synthetic traces: a job log, and tasks in the format of Alibaba 2018's batch_task.csv.
 
-It follows the published facts of that table: unsorted, with many ties; a job's tasks arrive in a
-burst; plan_cpu is nearly always 50 or 100; plan_mem has a mean near 0.35; about 6% is dirt.
+No row is Alibaba's. The tasks follow the published facts of that table: unsorted, with many ties; a
+job's tasks arrive in a burst; plan_cpu is nearly always 50 or 100; plan_mem has a mean near 0.35;
+about 6% is dirt.
 """
 
 from os import PathLike
@@ -14,6 +15,8 @@ from policies.helpers.errors import InputError
 
 _BLOCK = 2**18
 _SECONDS = 8 * 86400
+_USERS, _LIMITS = 40, 3600 * np.array([1, 4, 12, 24, 48])
+_BUSY = 200  # processors, in the mean
 
 
 def _block(random: np.random.Generator, rows: int, first_job: int) -> pl.DataFrame:
@@ -67,3 +70,23 @@ def write_synthetic_trace(path: str | PathLike[str], rows: int, seed: int = 0) -
         for start in range(0, rows, _BLOCK):
             random = np.random.default_rng([seed, start])
             _block(random, min(_BLOCK, rows - start), start).write_csv(file, include_header=False)
+
+
+def write_synthetic_jobs(path: Path, rows: int) -> None:
+    """In the Standard Workload Format. Users submit like jobs in bursts, ask for far more time than
+    those need, and some fail at once.
+    """
+    random = np.random.default_rng(0)
+    width, usual = 2 ** random.integers(0, 6, _USERS), random.lognormal(7.5, 1.3, _USERS)
+    limit = _LIMITS[np.minimum(np.searchsorted(_LIMITS, 4 * usual), len(_LIMITS) - 1)]
+    activity = 1 / np.arange(2, _USERS + 2)
+    is_first = random.random(rows) < 0.25
+    user = random.choice(_USERS, rows + 1, p=activity / activity.sum())[is_first.cumsum()]
+    run = np.where(random.random(rows) < 0.1, 30, usual[user]) * random.lognormal(0, 0.6, rows)
+    run = np.ceil(np.minimum(run, limit[user]))
+    size = width[user] * 2 ** random.choice(3, rows, p=[0.8, 0.15, 0.05])
+    gaps = random.exponential(1.0, rows) * np.where(is_first, 1.0, 0.02)
+    submit = np.floor(gaps.cumsum() * (run * size).sum() / _BUSY / gaps.sum())
+    known = {0: np.arange(rows) + 1, 1: submit, 3: run, 4: size, 8: limit[user], 11: user + 1}
+    columns = {str(at): known.get(at, np.full(rows, -1)).astype(np.int64) for at in range(18)}
+    pl.DataFrame(columns).write_csv(path, include_header=False, separator=" ")

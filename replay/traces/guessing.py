@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from replay.traces.columns import MONEY, Columns, says
+from replay.traces.columns import MONEY, OWNERS, Columns, says, words
 from replay.traces.evaluation import evaluate_trace
 from replay.traces.expressions import quoted
 from replay.traces.formats import Format
@@ -13,7 +13,7 @@ from replay.traces.reading.cells import AmbiguityError
 from replay.traces.settings import TraceSettings
 from replay.traces.source import Notify, Source, silent
 from replay.traces.summary import TraceSummary
-from replay.traces.timing import guess_timing, without_gaps
+from replay.traces.timing import guess_timing, guess_wait, without_gaps
 
 USED = 4  # resources in a first experiment
 _SHOWN = 16
@@ -138,6 +138,20 @@ def _count_requests_if_need_be(guess: dict[str, Any], notes: list[str]) -> None:
     guess["resources"] = {"requests": "1"} | guess["resources"]
 
 
+def _wait_and_owner(source: Source, time: str | None) -> tuple[str | None, str | None]:
+    columns, format = Columns(source), source.schema.format
+    if format and format.unknown is not None:  # which leaves a column without any value
+        known = {quoted(name) for name, values in columns.raw.items() if (values >= 0).any()}
+        wait, owner = (each if each in known else None for each in (format.wait, format.owner))
+        return wait, owner
+    if format:
+        return format.wait, format.owner
+    arrival = next(name for name in columns.names if quoted(name) == time)
+    owners = (name for each in OWNERS for name in columns.names if re.fullmatch(each, words(name)))
+    owner = next(owners, None)
+    return guess_wait(columns, arrival), quoted(owner) if owner else None
+
+
 def survey(
     path: str, assume: bool = False, notify: Notify = silent
 ) -> tuple[TraceSettings, TraceSummary]:
@@ -171,6 +185,8 @@ def survey(
             break
         guess = revised
     summary.notes = list(dict.fromkeys(summary.notes + notes))
+    if settings.duration:
+        summary.logged_wait, summary.owner = _wait_and_owner(source, settings.time)
     summary.doubts = list(dict.fromkeys(notes))
     summary.require_rows()
     if _DURATION in summary.resources:

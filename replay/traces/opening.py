@@ -10,7 +10,7 @@ import polars as pl
 from policies.helpers.errors import InputError
 from replay.traces.fetch import fetched_path
 from replay.traces.formats import FORMATS
-from replay.traces.generate import write_synthetic_trace
+from replay.traces.generate import write_synthetic_jobs, write_synthetic_trace
 from replay.traces.settings import TraceSettings
 from replay.traces.source import Notify, Source
 
@@ -34,7 +34,8 @@ def open_trace(
     elif settings.synthetic_rows:
         path = scratch / "synthetic.csv"
         label = GENERATED
-        write_synthetic_trace(path, settings.synthetic_rows)
+        write = write_synthetic_jobs if settings.format == "swf" else write_synthetic_trace
+        write(path, settings.synthetic_rows)
     else:
         path = _fetched(settings.format)
     return Source(settings.model_copy(update={"path": str(path)}), label, notify)

@@ -49,6 +49,8 @@ class TraceSettings(BaseModel):
     resources: dict[Name, Sql] | None = None
     duration: Sql | Literal[True] | None = omit_if_default()  # true: the format's
     estimate: Sql | None = omit_if_default()
+    wait: Sql | None = omit_if_default()
+    speedup: Annotated[float, Field(gt=0, allow_inf_nan=False)] = omit_if_default(1.0)
     start: Annotated[int, Field(ge=0, le=limits.HORIZON)] = 0
     window: Window = omit_if_default("first")
     history: Annotated[int, Field(ge=0, le=limits.HORIZON)] = omit_if_default(0)

@@ -118,6 +118,10 @@ def described(schema: Schema, name: str, declared: bool, notes: list[str], cells
     if time:  # a spreadsheet or pandas may have saved the times as numbers, in a unit of its own
         unit = times.seconds_in_a_unit(times.as_numbers(fields.cells(time))) or 1.0
         from_seconds = "" if unit == 1 else f" / {unit:g}" if unit > 1 else f" * {1 / unit:g}"
+    start, owner = (
+        fields.first("Start"),
+        fields.any_of("User", "UID", "Account", "Group", "Partition"),
+    )
     format = replace(
         FORMATS[NAME],
         time=time or "Submit",
@@ -125,6 +129,8 @@ def described(schema: Schema, name: str, declared: bool, notes: list[str], cells
         estimate=_estimate(fields, from_seconds, notes),
         resources=_memory_and_processors(fields, notes, cells) | _gpus(schema, fields, cells)
         or {"jobs": "1"},
+        wait=f"{quoted(start)} - {quoted(time)}" if time and start and start != time else None,
+        owner=quoted(owner) if owner else None,
         where=_ran(fields),
         is_a_request=_no_steps(fields, notes),
     )

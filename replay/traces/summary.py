@@ -18,7 +18,7 @@ from replay.traces.times import UNIX_SECONDS
 _NEVER_ENDS = 1e12  # the duration that the docs advise for a request that never ends
 _NOT_STORED = (
     *("lost_to", "lacking", "groups", "contexts", "earlier_digest", "bulk", "longest_estimate"),
-    *("capacities", "doubts"),
+    *("capacities", "doubts", "second", "logged_wait", "owner"),
 )
 
 
@@ -40,11 +40,15 @@ class TraceSummary:
     span: tuple[float, float] | None = None  # of the kept rows' times
     bulk: Bulk | None = None
     dated: bool = False  # whether those are seconds since 1970
+    second: float | None = None  # how long one is in their units, if anything shows that
     resources: dict[str, dict[str, float]] = field(default_factory=dict)  # min, mean, sd, max
     lasts: str | None = None  # the duration's expression
     duration: dict[str, float] | None = None  # its min, mean, sd and max
     longest_estimate: float = 0.0
     capacities: dict[str, float] = field(default_factory=dict)  # that the file's header gives
+    # Guesses, for an experiment with a queue.
+    logged_wait: str | None = None
+    owner: str | None = None
     notes: list[str] = field(default_factory=list)
     doubts: list[str] = field(default_factory=list)  # those of the notes that are about guesses
     groups: dict[str | None, int] = field(default_factory=dict)  # each one's code in the table

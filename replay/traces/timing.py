@@ -34,6 +34,19 @@ def guess_timing(
     return time, duration, estimate
 
 
+def guess_wait(columns: Columns, time: str) -> str | None:
+    """How long each job waited: its start less its arrival, or a column that is named so."""
+    for name in columns.time_columns:
+        if says(name, f"{STARTS}|stime") and columns.follows(name, time):
+            return f"{quoted(name)} - {quoted(time)}"
+    for name in columns.numeric:
+        if re.fullmatch(
+            r"(queue )?wait(ed|ing)?( ?time)?( (s|secs?|seconds|ms|mins?|h))?", words(name)
+        ):
+            return _scaled(columns, name, _factor(columns, name, time) or 1.0).text
+    return None
+
+
 def _arrival(columns: Columns) -> str | None:
     """The column of arrivals. Dates beat numbers, then names decide, then the earliest wins.
 

@@ -22,6 +22,7 @@ from spucb.name_clashes import resolve_name_clashes
 resolve_name_clashes()
 from replay.report import figures
 figures.FIGURES.clear()
+figures.QUEUE_FIGURES.clear()
 main()
 """
 

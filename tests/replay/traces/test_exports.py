@@ -10,7 +10,7 @@ import pytest
 from replay.sweeps.sweep import prepare
 from replay.traces.reading import files
 from tests.support.readings import JOBS, aligned, clock, estimates, experiment, guessed, iso, table
-from tests.support.sweeps import cli, play
+from tests.support.sweeps import play
 
 pytestmark = pytest.mark.slow
 
@@ -242,5 +242,4 @@ def test_a_logs_size_is_taken_from_its_header():
     line = lambda j: f"{j.number} {j.submit} 1 {j.run} {j.cpus}" + " -1" * 13  # noqa: E731
     guessed(table("; MaxNodes: 3\n; MaxProcs: 12\n;", line))
     assert draft()["capacity"] == {"processors": 12}
-    output = cli("oracle", "experiment.toml", "--seeds=1", "--rho=1").output
-    assert "invented rewards and configurations" in output
+    assert "invented" not in draft()
