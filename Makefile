@@ -5,7 +5,7 @@ READY := .venv/ready
 # Or every process that Ray or a test starts would compile all its imports anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: run ui test test-quick lint bench bench-policies bench-capacity bench-history bench-routing
+.PHONY: run ui test test-quick lint bench bench-policies bench-capacity bench-queues bench-history bench-routing
 
 run: $(READY)
 	$(BIN)/spucb run $(ARGS)
@@ -42,6 +42,9 @@ bench-policies: $(READY)
 bench-capacity: $(READY)
 	$(BIN)/python -m benchmarks.job_logs $(ARGS)
 	$(BIN)/python -m benchmarks.workloads $(filter-out --logs=%,$(ARGS))
+
+bench-queues: $(READY)
+	$(BIN)/python -m benchmarks.queues $(ARGS)
 
 bench-history: $(READY)
 	$(BIN)/python -m benchmarks.history $(ARGS)

@@ -16,7 +16,7 @@ from pathlib import Path
 
 import polars as pl
 
-COMMIT = "8206e66"
+COMMIT = "d8e79a0"
 OURS = Path(__file__).resolve().parents[1]
 TRACES = {
     "alibaba": "alibaba-2018-batch_task.csv",
@@ -69,7 +69,6 @@ def main() -> None:
                 continue
             arguments.append(f"--trace={traces / TRACES[name]}")
         before, now = _play(released(), arguments), _play(OURS, arguments)
-        before[1] = before[1].drop("regret", "cr")  # the release charged those evenly over time
         kept = pl.col("run_id").is_in(set(before[0]["run_id"]) & set(now[0]["run_id"]))
         same = all(
             ours.filter(kept).select(theirs.columns).equals(theirs.filter(kept))

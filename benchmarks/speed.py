@@ -24,6 +24,7 @@ from benchmarks.logging_speed import tracking
 from benchmarks.long_runs import long_runs, whole_trace
 from benchmarks.marginal import PAPERS, runs
 from benchmarks.paper_lp import paper_lp
+from benchmarks.queues import queue
 from benchmarks.release import OURS, released
 from benchmarks.routing import late
 from benchmarks.scaling import scaling
@@ -181,6 +182,7 @@ PARTS = {
         long_runs,
         whole_trace,
         capacity,
+        queue,
         late,
         scale,
         scaling,

@@ -22,11 +22,12 @@ from policies.helpers.compiled import inlined
 from policies.helpers.parameters import parameters
 from policies.scheduler import Job, Scheduler, size_of
 
-# These were chosen on the five logs of `make bench-queues`.
+# These were chosen on the logs of `make bench-queues`, also at other loads. A later deadline or
+# less ageing shortens the mean wait a little, and lengthens the longest by much.
 _MEMORY = durations.Memory(priors=(0.5,) * 4, kept=(0.7,) * 4)
 _SHORT = 0.3  # of the usual duration. No job counts as shorter, as in a bounded slowdown.
-_OVERDUE = 1.75  # times the fluid queue's longest wait
-_AGEING = 10.0  # the logarithm of what a priority has gained when its job is about to be overdue
+_OVERDUE = 1.5  # times the fluid queue's longest wait
+_AGEING = 6.0  # the logarithm of what a priority has gained when its job is about to be overdue
 
 _ROOM = 2**16  # buckets of a predictor, and jobs that the fluid queue tells apart
 _TOTALS = np.dtype(
@@ -65,7 +66,7 @@ class AdaptiveQueue(Scheduler):
             return np.inf
         urgency = durations.predicted_ratio(state.urgencies, job.estimate, job.size, job.group)
         cost = job.estimate * _predicted(state, job) * math.sqrt(job.size)
-        return math.exp(_AGEING * age**2) * urgency / cost
+        return math.exp(_AGEING * age) * urgency / cost
 
     @staticmethod
     def backfill_duration(state: Experience, run: Moment, job: Job, reserved: Job) -> float:

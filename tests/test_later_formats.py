@@ -1,4 +1,6 @@
-"""What a7c839e (format 2), eb42d63 (Controller format 3) and 8206e66 (4) stored goes on."""
+"""What was stored goes on: by a7c839e (format 2), eb42d63 (Controller 3), 8206e66 (Controller 4)
+and d8e79a0 (results folder 3, and Controller 5).
+"""
 
 import json
 import pickle
@@ -13,6 +15,7 @@ from tests.support.gateway import route
 from tests.support.jobs import jobs, serve
 from tests.support.shared import ROOT
 from tests.support.stored_policies import opened
+from tests.support.sweeps import cli
 
 FIXTURES = ROOT / "tests/fixtures"
 
@@ -37,7 +40,7 @@ def test_a_controller_with_a_history_and_open_tickets(file):
     assert not gate.decide(gate.open(31.0), 9.0, [7, 1], duration=1.0)
 
 
-@pytest.mark.parametrize("file", files("controllers-[234]/busy-*"))
+@pytest.mark.parametrize("file", files("controllers-[2345]/busy-*"))
 @pytest.mark.slow
 def test_a_busy_controller_goes_on(file):
     """It is 300 jobs in, with some held and the last ticket undecided."""
@@ -68,7 +71,8 @@ def test_a_users_planner_goes_on(file):
 
 
 @pytest.mark.parametrize(
-    ("folder", "rows"), [("results-2", [2, 40, 6]), ("results-2-again", [4, 80, 12])]
+    ("folder", "rows"),
+    [("results-2", [2, 40, 6]), ("results-2-again", [4, 80, 12]), ("results-3", [2, 40, 6])],
 )
 def test_a_folder_with_groups(folder, rows):
     stored = ResultsFolder(shutil.copytree(FIXTURES / folder, "o"))
@@ -79,7 +83,7 @@ def test_a_folder_with_groups(folder, rows):
     assert all(new.select(old.columns).equals(old) for old, new in zip(tables, again, strict=True))
 
 
-@pytest.mark.parametrize("file", files("controllers-4/late-*"))
+@pytest.mark.parametrize("file", files("controllers-[45]/late-*"))
 @pytest.mark.slow
 def test_a_gateway_goes_on(file):
     """It has classes and late outcomes, and is 300 requests in, with tickets in every state."""
@@ -89,3 +93,13 @@ def test_a_gateway_goes_on(file):
         assert getattr(gate, name).tolist() == expected[name]
     assert route(gate, 300, 600) == expected["decisions"]
     assert gate.remaining.tolist() == expected["remaining_at_the_end"]
+
+
+@pytest.mark.slow
+def test_a_folder_without_the_work_of_its_groups_takes_runs_that_have_it():
+    shutil.copytree(FIXTURES / "results-3", "o")
+    assert cli("report", "o").status == 0
+    status, output = cli("run", "o", "--add-policy=random", "--local", "--no-mlflow")
+    assert status == 0 and "1 to do, 2 reused" in output
+    groups = ResultsFolder("o").groups().collect()
+    assert groups["asked/gpu"].is_null().to_list() == [True] * 6 + [False] * 3

@@ -21,6 +21,7 @@ from replay.results import presentation, statistics
 from replay.results.comparison import Comparison
 
 _MAX_SETTINGS = 50  # that get a table
+_LONGEST_TITLE = 60
 _MAX_ROWS = 30  # of the figure of waits
 _FIGURES = {  # by column: the title, the axis and the caption
     "cr": ("Competitive ratio", "competitive ratio", "Means over the seeds, with 95% intervals."),
@@ -136,9 +137,10 @@ def write_comparison(comparison: Comparison, out: str | PathLike[str] | None) ->
         names, lines = words.of_waits(comparison)
         waits = Sheet(names, [lines])
     differing = [[key, *values] for key, values in comparison.differences.items()]
+    title = " against ".join(comparison.names)
     page = rendered(
         "comparison.html",
-        title=" against ".join(comparison.names),
+        title=title if len(title) <= _LONGEST_TITLE else f"{len(comparison.names)} sweeps compared",
         sweeps=words.titles(comparison),
         differing=Sheet(["", *comparison.names], [differing]) if differing else None,
         notes=words.notes(comparison),

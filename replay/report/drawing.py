@@ -92,8 +92,14 @@ def band(axes: Axes, number: int, x: Any, rows: pl.DataFrame, name: str, marker:
 def clock(view: SweepView, panel: Axes, rows: pl.DataFrame) -> Any:
     """The times of a curve's points, or their periods if the seeds have no one clock."""
     x = rows["time" if view.has_one_clock else "step"].to_numpy()
-    if not (view.has_one_clock and (view.manifest["trace"] or {}).get("dated")):
+    if not view.has_one_clock:
         return x
+    if not (view.manifest["trace"] or {}).get("dated"):
+        if not (second := view.manifest.get("second")):
+            return x
+        name, length = ("days", 86400) if np.ptp(x) > 3 * 86400 * second else ("hours", 3600)
+        panel.set_xlabel(name)
+        return (x - x[0]) / (length * second)
     panel.xaxis.set_major_locator(locator := AutoDateLocator(minticks=2, maxticks=7))
     panel.xaxis.set_major_formatter(ConciseDateFormatter(locator))
     return (x * 1e6).astype(np.int64).astype("datetime64[us]")

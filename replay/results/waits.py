@@ -49,7 +49,9 @@ def _with_interval(row: Mapping[str, Any], name: str, unit: Unit) -> str:
     mean, high = row[name], row.get(f"{name}_high")
     if mean is None or high is None:
         return unit.shown(mean)
-    return f"{unit.shown(mean)} ± {number(float(f'{(high - mean) / unit.size:.2g}'))}"
+    shown, reach = unit.shown(mean), (high - mean) / unit.size
+    alike = f"{reach:,.{len(shown.partition('.')[2])}f}"
+    return f"{shown} ± {alike if alike.strip('0.') and 'e' not in shown else f'{reach:.1g}'}"
 
 
 def with_logged(table: pl.DataFrame, *keys: str) -> pl.DataFrame:

@@ -14,8 +14,8 @@ from replay.traces.reading.names import find
 def _digests(experiment: TraceExperiment) -> Iterator[tuple[str, str]]:
     """Each value that a draft invents: the part that it belongs to, and its digest."""
     values: list[tuple[str, object]] = [("rewards", c.reward) for c in experiment.configuration]
-    limits = (experiment.capacity or {}) | experiment.budget.per_period
-    values += [("limits", (name, limit)) for name, limit in limits.items()]
+    values += [("limits", each) for each in (experiment.capacity or {}).items()]
+    values += [("limits", ("budget", *each)) for each in experiment.budget.per_period.items()]
     values += [("configurations", (c.name, c.use)) for c in experiment.configuration if c.use]
     for part, value in values:
         yield part, hashlib.sha256(f"{part} {value}".encode()).hexdigest()[:6]

@@ -30,7 +30,7 @@ def test_every_public_name_resolves():
 def test_list():
     status, output = cli("list")
     assert status == 0 and all(name in output for name in [*BUILT_IN, *POLICIES, "alpha=0.1"])
-    assert all('"adaptive"' in path.read_text() for path in BUILT_IN.values())
+    assert all('"adaptive' in path.read_text() for path in BUILT_IN.values())
 
 
 def test_oracle():

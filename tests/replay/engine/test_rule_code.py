@@ -25,7 +25,7 @@ def rule_with(level):
 
 
 def key_with(level):
-    return compiled_methods(rule_with(level))[1]
+    return compiled_methods([rule_with(level).admit])[1]
 
 
 def adding(amount, **options):
@@ -60,9 +60,9 @@ import numba.extending, numpy as np, spucb
 from replay.engine.rule_code import compiled_methods
 class Mine(spucb.Rule):
     admit = staticmethod(lambda state, run, request: np.i0(request.cost) > 1)
-print(compiled_methods(Mine)[1] is None)
+print(compiled_methods([Mine.admit])[1] is None)
 numba.extending.overload(np.i0)(lambda x: lambda x: x)
-print(compiled_methods(Mine)[1] is None)
+print(compiled_methods([Mine.admit])[1] is None)
 """
     assert subprocess.check_output([sys.executable, "-c", script]).split() == [b"False", b"True"]
 
