@@ -19,7 +19,9 @@ TOTALS = np.dtype(
         ("reservations", np.int64),  # admitted requests whose true use is still to come
         ("blocked", np.int64),  # requests that were wanted, but didn't fit
         ("unrewarded", np.int64),  # under capacity, requests turned down that would earn nothing
+        ("setbacks", np.int64),  # live, requests that failed, or that `allowed` restricted
         ("reward", np.float64),
+        ("recent", np.float64),  # live with `until`, the number of requests, fading with their age
         ("time", np.float64),  # of the current request
         ("first_time", np.float64),  # NaN until the first arrival
     ],
@@ -57,3 +59,11 @@ class Accounts(NamedTuple):
     fits: Floats  # (C, K, 1 + d, 6) of the settled rewards and uses: see `helpers.regression`
     worst_losses: Floats  # (C, K) the lowest settled reward, or 0 if none was below that
     settled: Floats  # (d,) the true use that is known, of each budget
+    # (K, 1 + d, room, 4) the latest that went into `fits`, in a ring: see `helpers.changes`
+    outcomes: Floats
+    outcome_counts: Integers  # (K, 1 + d) how many have gone into each ring
+
+    # Live. These fade with each request: see `replay.engine.setbacks`.
+    tried: Floats  # (K,) admitted requests
+    failed: Floats  # (K,) those that their configuration didn't serve
+    barred: Floats  # (C, K) the share of a class's requests that a configuration wasn't allowed

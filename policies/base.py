@@ -33,6 +33,9 @@ class Plan(NamedTuple):
     With classes, a `mixture` (C, K) has a row for each. With late outcomes, a `correction`
     (C, K, 1 + d, 2) has the intercept and slope of a line for the reward and for each use. Requests
     are then priced on the lines' values at their quotes, though it is the quote that must fit.
+
+    Live, if the draw is not among a request's `allowed`, it gets the one with the highest
+    `fallback`, (K,) or (C, K). Without that, it is drawn again among those.
     """
 
     mixture: ArrayLike
@@ -41,6 +44,7 @@ class Plan(NamedTuple):
     observe_only: bool = False
     evenly: bool = False
     correction: ArrayLike | None = None
+    fallback: ArrayLike | None = None
 
 
 # `plan` yields the problems that it wants solved, is sent their solutions, and returns a plan.
@@ -136,7 +140,9 @@ class RunView:
     capacity, in_use = _Account[Floats](), _Account[Floats]()
     context, late, class_counts = _Total[int](), _Account[bool](), _Account[Integers]()
     awaited, fits, settled = _Account[Integers](), _Account[Floats](), _Account[Floats]()
-    worst_losses = _Account[Floats]()
+    worst_losses, setbacks = _Account[Floats](), _Total[int]()
+    outcomes, outcome_counts = _Account[Floats](), _Account[Integers]()
+    tried, failed, barred = _Account[Floats](), _Account[Floats](), _Account[Floats]()
 
     def __post_init__(self) -> None:
         # An array's only item is read twice as fast as a record's field.

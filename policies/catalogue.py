@@ -44,7 +44,7 @@ BY_NAME = POLICIES | SCHEDULERS
 
 # Part of a run's id. Raise a policy's with any change to its results; the others' runs are kept.
 VERSIONS: dict[str, int] = dict.fromkeys(BY_NAME, 1) | {
-    "adaptive": 3,
+    "adaptive": 4,
     "sp-ucb-olp": 2,
     "greedy": 2,
     "one-hot": 2,

@@ -14,8 +14,9 @@ from policies.base import Outcome, Stay
 from policies.helpers.arrays import Floats
 from policies.helpers.errors import InputError
 from replay.common import checks, limits
-from replay.engine import compiling
-from replay.engine.run import FIRST_GUESS, Run, RunSetup
+from replay.engine import compiling, settling
+from replay.engine.rates import FIRST_GUESS
+from replay.engine.run import Run, RunSetup
 from replay.engine.solving import solve_inline
 from replay.engine.tickets import OrderError, Pending, Ticket, TicketBook
 from replay.plugins.specs import Spec, parse_spec
@@ -175,11 +176,20 @@ class Controller:
         with self._lock:
             return [pending.ticket for pending in self._book.open.values()]
 
-    def open(self, time: float | None = None, context: str | int | None = None) -> Ticket:
-        """A ticket for a request that has arrived. Under capacity or `until`, `time` says when."""
+    def open(
+        self,
+        time: float | None = None,
+        context: str | int | None = None,
+        allowed: Iterable[int] | None = None,
+    ) -> Ticket:
+        """A ticket for a request that has arrived. Under capacity or `until`, `time` says when.
+
+        `allowed` lists the only configurations that may serve it, from 0.
+        """
         with self._lock:
             run, now = self._run, self._checked_time(time)
             number = checks.class_of(context, self._classes)
+            mask = checks.allowed(allowed, run.view.configurations)
             if run.until is None:
                 if run.taken == run.view.horizon:
                     raise OrderError(
@@ -191,7 +201,7 @@ class Controller:
                 raise OrderError(
                     f"time = {now!r} is past until = {run.until!r}. Start a new Controller."
                 )
-            return self._book.issue(*solve_inline(run.open(now, number)), now, number)
+            return self._book.issue(*solve_inline(run.open(now, number, mask)), now, number)
 
     def decide(
         self, ticket: Ticket, reward: float, consumption: ArrayLike, duration: float | None = None
@@ -215,6 +225,9 @@ class Controller:
             run.close(k)
             if admitted and self._capacities:
                 pending.stay = Stay(k, reward, use, estimate, math.nan, run.tag, pending.context)
+                pending.start = run.view.time
+            elif admitted and not run.view.late:
+                self._book.remember(ticket, reward, use.tolist())
             if admitted and run.view.late:
                 period = run.view.period - 1
                 pending.outcome = Outcome(pending.context, k, math.nan, use, reward, use, period)
@@ -229,7 +242,7 @@ class Controller:
     ) -> None:
         """Tell what an admitted request earned, or used of the budgets, or both: each only once.
 
-        A `reward` of NaN says that none will come. A request that failed unbilled used 0.
+        A `reward` of NaN says that none will come. With a bill of 0 too, it counts as a failure.
         """
         with self._lock:
             view = self._run.view
@@ -249,9 +262,14 @@ class Controller:
             ]:
                 if given is not None and not awaited:
                     raise OrderError(f"The {name} of ticket {ticket.number} is settled already.")
-            self._settle(pending, None if reward is None else checks.true_reward(reward), use)
+            outcome = self._settle(
+                pending, None if reward is None else checks.true_reward(reward), use
+            )
+            is_lost = not pending.outcome and math.isnan(outcome.reward)
+            if is_lost and settling.is_unbilled(self._run.accounts, outcome):
+                self._run.count_failure(ticket.configuration)
 
-    def _settle(self, pending: Pending, reward: float | None, use: Floats | None) -> None:
+    def _settle(self, pending: Pending, reward: float | None, use: Floats | None) -> Outcome:
         outcome = pending.outcome
         assert outcome is not None
         if reward is not None:
@@ -263,6 +281,35 @@ class Controller:
         pending.outcome = None if is_whole else outcome
         self._book.close_if_done(pending)
         self._run.settle(outcome, reward is not None, use is not None, is_whole)
+        return outcome
+
+    def fail(self, ticket: Ticket) -> None:
+        """An admitted request wasn't served. Closes its ticket, and returns all that it held.
+
+        That includes its place in the `horizon`, so to try elsewhere, open another with `allowed`.
+        A bill that is settled already stays.
+        """
+        with self._lock:
+            run = self._run
+            if served := self._book.take_back(ticket):
+                run.fail(ticket.configuration, served[0], np.array(served[1]))
+                return
+            pending = self._book.find(ticket)
+            if not (admitted := pending.stay or pending.outcome):
+                raise OrderError(
+                    f"Ticket {ticket.number} is not admitted. Call decide() first, or withdraw it "
+                    "with release()."
+                )
+            run.fail(ticket.configuration, admitted.reward, admitted.consumption)
+            stay, pending.stay = pending.stay, None
+            if stay:  # a stay of no length teaches nothing about durations
+                run.release(stay, run.view.time, run.view.time)
+            if outcome := pending.outcome:
+                pending.outcome = outcome._replace(reward=math.nan)
+                nothing = np.zeros(run.view.resources) if pending.awaits_use else None
+                self._settle(pending, math.nan if pending.awaits_reward else None, nothing)
+            else:
+                self._book.close_if_done(pending)
 
     def release(self, ticket: Ticket, time: float | None = None) -> None:
         """Give back what an admitted request holds, or withdraw one that was never decided."""
@@ -270,13 +317,13 @@ class Controller:
             run, pending = self._run, self._book.find(ticket)
             if pending.stay:
                 now = self._checked_time(time)
-                assert now is not None and ticket.time is not None
-                run.release(pending.stay, ticket.time, now)
+                assert now is not None and pending.start is not None
+                run.release(pending.stay, pending.start, now)
                 pending.stay = None
             elif pending.outcome:
                 raise OrderError(
                     f"Ticket {ticket.number} holds no capacity, and is still to be settled. If it "
-                    "failed unbilled, settle it with a reward of NaN and a consumption of 0."
+                    "wasn't served, call fail()."
                 )
             else:
                 if time is not None:

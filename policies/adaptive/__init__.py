@@ -1,31 +1,28 @@
 """Our own policy. The regret theorem of Shen et al. (arXiv 2602.07663) does not cover it.
 
-It keeps their two layers and their saddle problem, and changes what goes in:
+It keeps their two layers and their saddle problem. `Adaptive._solve` puts the problem together:
 
-- The budget is what remains, over the periods that remain, with no slack.
-- The bonus is that of MOSS, sqrt(2 variance ln(T / (K N)) / N), with the variance taken from the
-  surpluses seen. So it needs no bounds, and scales with the rewards.
-- Optimism chooses the mixture, but the price is that of the problem without a bonus: exploring is
-  brief, and a resource is worth what it will earn afterwards.
-- The samples are those that still hold (`forgetting`), blended with any history (`forecast`).
-- Under capacity, the saddle problem still chooses the mixture and prices any budget. The price of
-  capacity follows the load: see `voting`.
-- Classes that clearly differ get a mixture each (`classes`), and quotes are corrected (`quotes`).
+1. Forget the samples from before a lasting change (`forgetting`).
+2. Forecast the requests to come from those that are left, and from any history (`forecast`).
+3. Estimate what each configuration earns: for all requests alike, by class (both in `classes`), or
+   from quotes (`quotes`). Take off what is lost where it fails or is barred (`availability`).
+4. Price the budget that remains, over the periods that remain, with no slack and no optimism.
+5. Explore: choose the mixture with optimism (`optimism`), and probe what has gone bad.
+
+Under capacity, the price of a capacity follows the load instead: see `voting`.
 """
 
 import numpy as np
 
+from policies.adaptive import availability, classes, quotes
 from policies.adaptive.cells import Cells
-from policies.adaptive.classes import plan_by_class
 from policies.adaptive.forecast import Forecast
 from policies.adaptive.forgetting import remembered
-from policies.adaptive.optimism import bonuses
-from policies.adaptive.quotes import Quotes, first_look
 from policies.adaptive.voting import Voting
 from policies.base import Plan, Planner, Planning, Rule, RunView, Until
 from policies.helpers.arrays import Floats
 from policies.helpers.parameters import SampleLimit, parameters
-from policies.helpers.schedules import grown_by_a_tenth, round_robin, tried_all
+from policies.helpers.schedules import grown_by_a_tenth, round_robin
 from policies.saddle.problem import SaddleProblem
 
 
@@ -43,43 +40,25 @@ class Adaptive(Planner):
 
     max_samples: SampleLimit = 2**15
     _voting = None  # type: Voting | None
-    _forecast = None  # type: Forecast | None
-    _cells = None  # type: Cells | None
-    _quotes = None  # type: Quotes | None
-    _is_prepared = False
 
     def admission_rule(self, run: RunView) -> Rule:
-        if not run.timed:
-            return Rule()
-        self._voting = Voting()
-        return self._voting
-
-    def _prepare(self, run: RunView) -> None:
-        """Work out what depends only on the run's setup. A saved Controller does so again."""
-        self._is_prepared = True
-        has_gaps = run.history is not None and any(np.isnan(each).any() for each in run.history)
-        if run.history is not None and not (has_gaps or run.late):
-            self._forecast = Forecast(run, run.history, self.max_samples)
-        if len(run.contexts) > 1 or has_gaps or run.late:
-            self._cells = Cells(run, self.max_samples)
-            self._quotes = Quotes(self._cells) if run.late else None
-
-    def _can_compare(self, run: RunView) -> bool:
-        """Whether there are enough samples of every configuration for a first plan."""
-        if self._cells and not self._forecast:
-            return bool((run.counts + self._cells.past_sizes >= (1 if run.late else 2)).all())
-        return bool(self._forecast) or tried_all(run, 2)
+        self._voting = Voting() if run.timed else None
+        return self._voting or Rule()
 
     def plan(self, run: RunView) -> Planning:
-        if not self._is_prepared:
-            self._prepare(run)
+        if "_demand" not in vars(self):  # it follows from the run's setup, and so is never saved
+            self._demand = Forecast(run, Cells(run), self.max_samples)
         if self._voting:
             return (yield from self._plan_under_capacity(run, self._voting))
         if not self._can_compare(run):
             observe_only = run.horizon > 4 * run.configurations
-            return first_look(run) if run.late else round_robin(run, observe_only)
+            return quotes.first_look(run) if run.late else round_robin(run, observe_only)
         budget = run.remaining / (run.horizon - run.period)
         return (yield from self._solve(run, budget, _next_plan_period(run)))
+
+    def _can_compare(self, run: RunView) -> bool:
+        """Whether every configuration has a quote, two samples, or a place in the history."""
+        return bool((run.counts >= (1 if run.late else 2 * self._demand.is_unknown)).all())
 
     def _plan_under_capacity(self, run: RunView, voting: Voting) -> Planning:
         held, until = run.held, run.period + voting.make_room(run)
@@ -97,39 +76,32 @@ class Adaptive(Planner):
         return plan._replace(price=np.where(held, run.price, np.asarray(plan.price)))
 
     def _solve(self, run: RunView, budget: Floats, until: int) -> Planning:
-        plan = None
-        if self._quotes:
-            plan = yield from self._quotes.plan(run, budget)
-        elif self._cells:
-            may_pool = run.history is None or bool(self._forecast)
-            plan = yield from plan_by_class(run, self._cells, budget, may_pool)
-        if plan is None:
-            return (yield from self._solve_as_one_class(run, budget, until))
-        # Cells are many, and each has few samples, so they are planned for more often.
-        until = min(until, run.period + 1 + min(run.period // 10, run.outlook // 200))
-        return plan._replace(until=Until(until, grown_by_a_tenth(run)), evenly=True)
+        forecast, cells = self._demand, self._demand.cells
+        memory = remembered(run, cells)
+        if run.late:
+            estimate = quotes.corrected(run, forecast, memory, budget)
+        else:
+            estimate = yield from classes.estimated(run, forecast, memory, budget)
+        samples, budget = estimate.samples, estimate.budget
+        shift = estimate.shift - availability.losses(run, cells, samples)
 
-    def _solve_as_one_class(self, run: RunView, budget: Floats, until: int) -> Planning:
-        """The mixture with optimism, and the price without."""
-        memory, futures = remembered(run), []
-        if self._forecast:
-            memory = self._forecast.blended(run, memory)
-            futures = self._forecast.futures(memory.samples)
-        samples, counts, since = memory
-        plain = yield SaddleProblem(samples, budget)
+        plain = yield SaddleProblem(samples, budget, shift)
         mixture, price = plain.mixture, plain.price
-        bonus = bonuses(samples.values, samples.sizes, counts, mixture, price, run.outlook - since)
-        if self._forecast and (leads := self._forecast.in_season(run, samples, price)).any():
-            bonus = leads if bonus is None else bonus + leads
-        if bonus is not None:
-            mixture = (yield SaddleProblem(samples, budget, bonus)).mixture
-        if futures:
+        if (bonus := estimate.optimism(plain)) is not None:
+            mixture = (yield SaddleProblem(samples, budget, shift + bonus)).mixture
+        if futures := forecast.futures(samples):
             # A unit is worth the mean of its prices in the futures that may come, which is not its
             # price in the mean future: the randomised LP of Talluri and van Ryzin (1999).
             price = np.zeros(run.resources)
             for future in futures:
-                price += (yield SaddleProblem(future, budget)).price / len(futures)
-        return Plan(mixture, price, Until(until, grown_by_a_tenth(run, counts)), evenly=True)
+                price += (yield SaddleProblem(future, budget, shift)).price / len(futures)
+
+        if estimate.counts is None:  # cells are many, and each has few samples
+            until = min(until, run.period + 1 + min(run.period // 10, run.outlook // 200))
+        plan = Plan(
+            mixture, price, Until(until, grown_by_a_tenth(run, estimate.counts)), evenly=True
+        )
+        return cells.in_the_runs_order(availability.guarded(run, cells, estimate, plan))
 
 
 def _next_plan_period(run: RunView) -> int:

@@ -2,7 +2,9 @@
 
 import numpy as np
 
-from policies.helpers.arrays import Floats, Integers
+from policies.adaptive.cells import Cells
+from policies.base import RunView
+from policies.helpers.arrays import Floats, Integers, read_only
 from policies.helpers.compiled import compiled
 
 BLOCKS = 64  # enough to halve the run three times and still fill every group
@@ -11,37 +13,39 @@ COUNT, SURPLUS, USE = range(3)
 _TIE = 1e-9  # some samples lie exactly at the price, and rounding must not pick their side
 
 
-@compiled
-def block_sums(
-    values: Floats, sizes: Integers, periods: Integers, now: int, price: Floats, budget: Floats
-) -> Floats:
-    """(3, K, BLOCKS) the COUNT of samples, their SURPLUS at `price`, and the USE of those that
-    beat it, as a share of the budgets.
+def block_sums(run: RunView, cells: Cells, is_priced: bool) -> Floats:
+    """(3, cells, BLOCKS) the COUNT of samples, their SURPLUS at the run's price or at none, and the
+    USE of those that beat it, as a share of the budgets.
     """
-    sums = np.zeros((3, len(sizes), BLOCKS))
+    own, price = run.samples, run.price if is_priced else read_only(np.zeros(run.resources))
+    where = own.periods, own.contexts, cells.places
+    return _sums(own.values, own.sizes, where, BLOCKS / max(run.period, 1), price, run.budget)
+
+
+@compiled
+def _sums(
+    values: Floats,
+    sizes: Integers,
+    where: tuple[Integers, Integers, Integers],
+    per_period: float,
+    price: Floats,
+    budget: Floats,
+) -> Floats:
+    periods, contexts, places = where
+    sums = np.zeros((3, len(places) * len(sizes) * BLOCKS))
     margins, uses = np.empty(sizes.max()), np.empty(sizes.max())
-    per_period = BLOCKS / now
     for k, size in enumerate(sizes):
         for i in range(size):
-            margins[i] = values[k, 0, 0, i]
-            uses[i] = 0.0
+            margins[i], uses[i] = values[k, 0, 0, i], 0.0
         for j in range(len(price)):
             each, share = price[j], 1.0 / budget[j]
             for i in range(size):
                 margins[i] -= each * values[k, 0, j + 1, i]
                 uses[i] += share * values[k, 0, j + 1, i]
-        block = 0
-        count = surplus = use = 0.0
-        for i in range(size + 1):  # consecutive samples of a block are summed in registers
-            following = int(periods[k, i] * per_period) if i < size else -1
-            if following != block:
-                sums[COUNT, k, block] += count
-                sums[SURPLUS, k, block] += surplus
-                sums[USE, k, block] += use
-                block = following
-                count = surplus = use = 0.0
-            if i < size:
-                count += 1.0
-                surplus += max(margins[i], 0.0)
-                use += uses[i] * (margins[i] > _TIE * values[k, 0, 0, i] > 0.0)
-    return sums
+        for i in range(size):
+            cell = (places[contexts[k, i]] if len(contexts) else 0) * len(sizes) + k
+            at = np.uint64(cell * BLOCKS + int(periods[k, i] * per_period))
+            sums[COUNT, at] += 1.0
+            sums[SURPLUS, at] += max(margins[i], 0.0)
+            sums[USE, at] += uses[i] * (margins[i] > _TIE * values[k, 0, 0, i] > 0.0)
+    return sums.reshape(3, -1, BLOCKS)

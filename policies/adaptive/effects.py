@@ -5,26 +5,14 @@ varies is estimated from the same means (empirical Bayes). So where classes say 
 are pooled, and where they say much each cell keeps its own mean.
 """
 
-from collections.abc import Callable, Iterator
-from typing import NamedTuple
-
 import numpy as np
 
-from policies.helpers.arrays import Floats
-from policies.helpers.compiled import called, inlined
+from policies.helpers.arrays import Floats, indices
+from policies.helpers.compiled import compiled, inlined
 from policies.helpers.hints import short_loops
-
-# Typed, because NumPy's own annotations make an element that it indexes look like an array.
-indices: Callable[..., Iterator[tuple[int, ...]]] = np.ndindex
 
 _ROUNDS = 8  # of backfitting: a fixed number, as the effects only have to be roughly right
 _PRIOR = 1.0  # each guessed variance counts as this many effects
-
-
-class Variances(NamedTuple):
-    of_classes: float
-    of_configurations: float
-    of_cells: float
 
 
 @inlined
@@ -61,13 +49,14 @@ def _weigh(counts: Floats, noise: Floats, of_cells: float, weights: Floats) -> N
             weights[c, k] = counts[c, k] / (counts[c, k] * of_cells + noise[c, k])
 
 
-@called
+@compiled
 def shrunk(
-    means: Floats, counts: Floats, awaited: Floats, noise: Floats, guess: Variances
+    means: Floats, counts: Floats, awaited: Floats, noise: Floats, guess: Floats
 ) -> tuple[Floats, Floats]:
     """Each cell's posterior mean, and what its variance will be once the `awaited` are known too.
 
-    All are (C, K). `noise` is the variance of one observation. It and each `guess` are positive.
+    All are (C, K). `noise` is the variance of one observation, and `guess` that of the classes'
+    effects, the configurations' and the cells'. Those are positive.
     """
     short_loops()
     classes, configurations = means.shape

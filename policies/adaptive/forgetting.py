@@ -1,8 +1,8 @@
 """What `adaptive` makes of its own samples: it keeps them all, unless they show a lasting change.
 
-It looks for one in the surplus and in the use of what it wants. A step costs the samples before
-it, and a trend the older half; what is left is tested again. Under a trend, the samples that stay
-are scaled along it, so that a configuration tried long ago compares fairly with the one in use.
+It looks for one in the surplus and in the use of what it wants, within each cell. A step costs the
+samples before it, and a trend the older half; what is left is tested again. Under a trend, those
+that stay are scaled along it, so that a configuration tried long ago compares fairly.
 """
 
 import math
@@ -11,8 +11,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from policies.adaptive.blocks import BLOCKS, COUNT, GROUPS, SURPLUS, USE, block_sums
+from policies.adaptive.cells import Cells, Memory
 from policies.base import RunView
-from policies.helpers.arrays import Floats, Integers, read_only
+from policies.helpers.arrays import Floats, Integers
 from policies.helpers.compiled import called, compiled, inlined
 from policies.helpers.hints import short_loops
 from policies.samples import Samples
@@ -28,36 +29,41 @@ _AHEAD = 0.25  # a trend is extrapolated by this share of its length, or of the 
 _NONE = -1
 
 
-class Memory(NamedTuple):
-    samples: Samples
-    counts: Integers  # (K,) how many requests they stand for
-    since: int  # the period before which requests are forgotten
-
-
-def remembered(run: RunView) -> Memory:
-    samples, now = run.samples, run.period
-    values, sizes, periods = samples.values, samples.sizes, samples.periods
-    first, trending = _changes(
-        block_sums(values, sizes, periods, max(now, 1), run.price, run.budget)
-    )
+def remembered(run: RunView, cells: Cells) -> Memory:
+    own, now = run.samples, run.period
+    first, trending = _changes(block_sums(run, cells, is_priced=True))
     if first == 0:
-        return Memory(samples, run.counts.copy(), 0)
+        return Memory(own, run.counts.copy(), 0, own.sizes)
     since, origin = first * now // BLOCKS, trending * now // BLOCKS
-    growth, least = np.zeros(2), _KEPT_AFTER_A_STEP
+    growth, least = np.zeros(1 + run.resources), _KEPT_AFTER_A_STEP
     if trending != _NONE:
-        least = _KEPT_IN_A_TREND
-        sums = block_sums(
-            values, sizes, periods, now, read_only(np.zeros(run.resources)), run.budget
+        sums, least = block_sums(run, cells, is_priced=False), _KEPT_IN_A_TREND
+        growth[0], growth[1:] = (
+            _growth(sums, trending, of) / (now - origin) for of in (SURPLUS, USE)
         )
-        growth[:] = [_growth(sums, trending, what) / (now - origin) for what in (SURPLUS, USE)]
     aim = now + _AHEAD * min(now - origin, run.outlook - now)
-    oldest = np.array([_oldest(periods[k, :size], since, least) for k, size in enumerate(sizes)])
-    rows, kept = _kept(values, sizes, periods, oldest, origin, aim, growth)
-    return Memory(Samples(rows, kept), run.counts * kept // np.maximum(sizes, 1), since)
+    oldest = np.array([_oldest(own.periods[k, :n], since, least) for k, n in enumerate(own.sizes)])
+    arrays = own.values, own.sizes, own.periods, own.contexts
+    values, sizes, contexts = _kept(arrays, oldest, origin, aim, growth)
+    kept = Samples(values, sizes)
+    kept.contexts = contexts
+    return Memory(kept, run.counts * sizes // np.maximum(own.sizes, 1), since, sizes)
+
+
+def class_counts(run: RunView, cells: Cells, earlier: Integers) -> Integers:
+    """(C,) of all requests and the `earlier` ones; or of the latest, if their mix is another."""
+    if not run.contexts:
+        return np.ones(1, np.int64)
+    counts = run.class_counts[cells.order] + earlier
+    own, since = run.samples, run.period - run.period // GROUPS
+    latest = [own.contexts[k, :n][own.periods[k, :n] >= since] for k, n in enumerate(own.sizes)]
+    recent = np.bincount(np.concatenate(latest), minlength=len(counts))[cells.order]
+    usual = counts * recent.sum() / max(counts.sum(), 1)
+    return recent if (np.abs(recent - usual) > _TREND * np.sqrt(usual + 1)).any() else counts
 
 
 class _Trend(NamedTuple):
-    """How a line and a step fit the GROUPS means of one measure, less each configuration's mean."""
+    """How a line and a step fit the GROUPS means of one measure, less each cell's mean."""
 
     level: float
     scatter: float  # the means' sum of squares
@@ -154,37 +160,32 @@ def _growth(sums: Floats, first: int, what: int) -> float:
 
 def _oldest(periods: Integers, since: int, least: int) -> int:
     """`since`, or an earlier period if that is what it takes to keep `least` samples."""
-    if len(periods) <= least:
-        return 0
-    if np.count_nonzero(periods >= since) >= least:
-        return since
-    return int(np.partition(periods, -least)[-least])
+    return min(since, np.partition(periods, -least)[-least]) if len(periods) > least else 0
 
 
 @compiled
 def _kept(
-    values: Floats,
-    sizes: Integers,
-    periods: Integers,
+    samples: tuple[Floats, Integers, Integers, Integers],
     oldest: Integers,
     origin: int,
     aim: float,
     growth: Floats,
-) -> tuple[Floats, Integers]:
+) -> tuple[Floats, Integers, Integers]:
     """The samples from each configuration's `oldest` period on, as they would be at `aim`.
 
-    `growth` is that of rewards and of use in each period from `origin` on.
+    `growth` is that of the reward and of each use, in a period from `origin` on.
     """
     short_loops()
+    values, sizes, periods, contexts = samples
     kept = np.empty((len(sizes), 1, values.shape[2], sizes.max()))
-    counts = np.zeros(len(sizes), np.int64)
+    counts, classes = np.zeros_like(sizes), np.empty_like(contexts)
     for k, size in enumerate(sizes):
         for i in range(size):
             if periods[k, i] >= oldest[k]:
                 age = aim - max(periods[k, i], origin)
-                kept[k, 0, 0, counts[k]] = values[k, 0, 0, i] * math.exp(growth[0] * age)
-                factor = math.exp(growth[1] * age)
-                for row in range(1, values.shape[2]):
-                    kept[k, 0, row, counts[k]] = values[k, 0, row, i] * factor
+                for row, rate in enumerate(growth):
+                    kept[k, 0, row, counts[k]] = values[k, 0, row, i] * math.exp(rate * age)
+                if len(contexts):
+                    classes[k, counts[k]] = contexts[k, i]
                 counts[k] += 1
-    return kept, counts
+    return kept, counts, classes

@@ -1,8 +1,8 @@
-"""Classes that format 2 pickles name, for `adaptive`'s former rule. They only have to load."""
+"""Classes of `adaptive` that earlier formats' pickles name. They only have to load."""
 
 
 class Retired:
-    """Takes the place of a tuple of that rule's state."""
+    """Takes the place of a part that is gone."""
 
     def __new__(cls, *fields: object) -> "Retired":
         return super().__new__(cls)

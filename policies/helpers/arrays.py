@@ -1,5 +1,6 @@
 """The kinds of array that the project passes around."""
 
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -21,3 +22,7 @@ def lengthened(array: NDArray[Any], rows: int) -> NDArray[Any]:
     longer = np.zeros((rows, *array.shape[1:]), array.dtype)
     longer[: len(array)] = array
     return longer
+
+
+# Typed, because NumPy's own annotations make an element that it indexes look like an array.
+indices: Callable[..., Iterator[tuple[int, ...]]] = np.ndindex

@@ -5,8 +5,8 @@ A fit is one row of numbers, so that compiled code can keep it, and snapshots ca
 
 import numpy as np
 
-from policies.helpers.arrays import Floats
-from policies.helpers.compiled import inlined
+from policies.helpers.arrays import Floats, Integers, indices
+from policies.helpers.compiled import compiled, inlined
 
 # The count, the two means, and the sums of the centred squares and products.
 COUNT, QUOTE, TRUTH, QUOTE_SQUARES, PRODUCTS, TRUTH_SQUARES = range(6)
@@ -27,6 +27,14 @@ def add(fit: Floats, quote: float, truth: float) -> None:
     fit[QUOTE_SQUARES] += quote_step * (quote - fit[QUOTE])
     fit[PRODUCTS] += quote_step * (truth - fit[TRUTH])
     fit[TRUTH_SQUARES] += truth_step * (truth - fit[TRUTH])
+
+
+@compiled
+def add_unquoted(fits: Floats, truths: Floats, classes: Integers) -> None:
+    """Add `truths` (N, K, 1 + d), which are NaN where not known, to their classes' fits."""
+    for i, k, row in indices(*truths.shape):
+        if not np.isnan(truths[i, k, row]):
+            add(fits[classes[i], k, row], 0.0, truths[i, k, row])
 
 
 def lines_of(fits: Floats) -> Floats:

@@ -118,6 +118,21 @@ def class_of(given: Any, known: dict[str, int]) -> int:
     return known[str(name)]
 
 
+def allowed(given: Any, configurations: int) -> NDArray[np.bool_] | None:
+    """(K,), or None if all are."""
+    if given is None:
+        return None
+    listed = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else []
+    if not listed or any(isinstance(each, bool | np.bool_) for each in listed):
+        raise InputError(
+            f"allowed must list at least one configuration by its number, such as [0, 2]; got "
+            f"{given!r:.80}. If none may serve the request, refuse it without a ticket."
+        )
+    mask = np.zeros(configurations, bool)
+    mask[[whole("Each of allowed", each, 0, configurations - 1) for each in listed]] = True
+    return None if mask.all() else mask
+
+
 def cells(classes: int, configurations: int, key: str) -> None:
     if classes * configurations > limits.CELLS:
         raise InputError(

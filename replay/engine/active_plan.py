@@ -27,6 +27,7 @@ _CONTROL = np.dtype(
         ("evenly", np.bool_),
         ("by_class", np.bool_),  # whether each class has a mixture of its own
         ("corrects", np.bool_),  # whether the plan has a correction
+        ("has_fallback", np.bool_),
         ("over", np.bool_),  # whether the policy must plan again before the next request
     ],
     align=True,
@@ -43,6 +44,7 @@ class ActivePlan(NamedTuple):
     class_keys: Integers  # (C,) each class's stream for drawing, which goes by its name
     mixtures: Floats  # (C, K)
     correction: Floats  # (C, K, 1 + d, 2)
+    fallback: Floats  # (C, K)
 
 
 def new_plan(accounts: Accounts, seed: int, contexts: Sequence[str | None]) -> ActivePlan:
@@ -60,13 +62,16 @@ def new_plan(accounts: Accounts, seed: int, contexts: Sequence[str | None]) -> A
         class_keys=np.array([keyed.key(seed, f"choice {name!r}") for name in names], np.int64),
         mixtures=np.zeros(accounts.served.shape),
         correction=np.zeros((*accounts.fits.shape[:3], 2)),
+        fallback=np.zeros(accounts.barred.shape),
     )
 
 
 def adopt(active: ActivePlan, plan: object, accounts: Accounts) -> None:
     if not isinstance(plan, Plan):
         raise TypeError(f"plan() returned {plan!r}. It must return a Plan.")
-    mixture, price, (period, counts), observe_only, evenly, correction = plan
+    mixture, price, (period, counts), observe_only, evenly, correction, fallback = plan
+    if fallback is not None:
+        active.fallback[...] = fallback
     if accounts.by_cell:
         mixture = _adopt_cells(active, np.asarray(mixture, np.float64), correction, accounts)
     active.mixture[...] = mixture
@@ -79,7 +84,8 @@ def adopt(active: ActivePlan, plan: object, accounts: Accounts) -> None:
     if observe_only:
         admit = ONLY_OBSERVE
     until = NEVER if period is None or period > NEVER else int(period)
-    if not _begin(active.control, active.mixture, active.price, until, admit, bool(evenly)):
+    terms = until, admit, bool(evenly), fallback is not None
+    if not _begin(active.control, active.mixture, active.price, terms):
         raise ValueError(
             "A plan needs a mixture of weights >= 0 that sum to 1, and finite prices >= 0; "
             f"got {active.mixture} and {active.price}."
@@ -116,7 +122,7 @@ def _adopt_cells(
 
 @compiled
 def _begin(
-    control: NDArray[Any], mixture: Floats, price: Floats, until: int, admit: int, evenly: bool
+    control: NDArray[Any], mixture: Floats, price: Floats, terms: tuple[int, int, bool, bool]
 ) -> bool:
     """Put a plan in force, if it is valid. One call here is quicker than four writes in Python."""
     short_loops()
@@ -128,9 +134,7 @@ def _begin(
     for each in price:
         valid &= 0.0 <= each < np.inf
     valid &= abs(total - 1.0) <= 1e-6
-    control[0].until = until
-    control[0].admit = admit
-    control[0].evenly = evenly
+    control[0].until, control[0].admit, control[0].evenly, control[0].has_fallback = terms
     control[0].over = not valid
     return valid
 

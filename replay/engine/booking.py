@@ -10,6 +10,7 @@ from policies.helpers.compiled import inlined
 from policies.helpers.departures import TOLERANCE
 
 _FIRST_OUTLOOK = 1024  # periods. It matters only until half as many are over.
+_RING, _IN_ALL_RINGS = 1024, 2**17  # the latest outcomes that are kept
 
 
 def new_accounts(
@@ -23,6 +24,8 @@ def new_accounts(
     """`limits` (d,) are capacities where `held` (d,) is true, and otherwise budgets."""
     kinds, resources = held.tolist(), len(limits)
     cells = max(classes, int(late)), configurations
+    rings = configurations, (1 + resources) * late
+    room = min(_RING, max(_RING // 16, _IN_ALL_RINGS // (configurations * (1 + resources))))
     totals = np.zeros(1, TOTALS)
     totals["horizon"] = horizon
     totals["outlook"] = _FIRST_OUTLOOK if all(kinds) else horizon
@@ -50,6 +53,11 @@ def new_accounts(
         fits=regression.new_fits(*cells, (1 + resources) * late),
         worst_losses=np.zeros(cells),
         settled=np.zeros(resources),
+        outcomes=np.zeros((*rings, room, 4)),
+        outcome_counts=np.zeros(rings, np.int64),
+        tried=np.zeros(configurations),
+        failed=np.zeros(configurations),
+        barred=np.zeros((max(classes, 1), configurations)),
     )
 
 

@@ -52,9 +52,8 @@ def _runs(name: str, kind: Kind, has_history: bool = False) -> list[Run]:
     if kind.by_cell:  # late outcomes, and classes that say nothing
         setups = [replace(plain, delay=0), replace(plain, contexts=("a", "b"))]
     if kind.by_cell or has_history:
-        for reward in (1.0, np.nan):
-            past = History(read_only(np.array([[reward]])), read_only(np.ones((1, 1, 2))))
-            setups.append(replace(plain, history=past, contexts=("a",) * kind.by_cell))
+        past = History(read_only(np.ones((1, 1))), read_only(np.ones((1, 1, 2))))
+        setups.append(replace(plain, history=past, contexts=("a",) * kind.by_cell))
     return [Run(BY_NAME[name](), each).start() for each in setups]
 
 
@@ -100,6 +99,7 @@ def for_live_use(run: Run) -> None:
     if run.view.late:
         outcome = Outcome(0, 0, 0.0, read_only(use), 0.0, read_only(use), 0)
         _for_arguments(loop.settle, *own, outcome, True, True, True)
+    keyed.uniforms(0, 0, 1)
     if not isinstance(run.policy, Planner):
         return
     # Any other planner may do all that `greedy` does.

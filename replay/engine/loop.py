@@ -189,6 +189,10 @@ def loop_for(rule: type, kind: Kind, code_digest: str = "", scheduler: type | No
             settling.settle_reward(state.accounts, outcome)
         if of_use:
             settling.settle_use(state.accounts, outcome)
+        # A bill of nothing says what a configuration costs only if it did serve the request.
+        served = is_whole and not np.isnan(outcome.reward)
+        if served if settling.is_unbilled(state.accounts, outcome) else of_use:
+            settling.learn_use(state.accounts, outcome)
         if is_whole:
             settled(borrowed(own), moment(state, NONE_CHOSEN), outcome)
 

@@ -37,7 +37,7 @@ from policies.saddle.problem import Saddle
 from policies.samples import Samples, new_replacements
 from policies.scheduler import Scheduler
 from replay.common import limits
-from replay.engine import active_plan, holdings, loop, queue, sampling, settling
+from replay.engine import active_plan, holdings, loop, queue, rates, sampling, setbacks, settling
 from replay.engine.booking import new_accounts
 from replay.engine.curves import new_curves
 from replay.engine.decision_log import new_decision_log
@@ -49,7 +49,6 @@ from replay.scenarios.queueing import Queueing
 
 # The arrays start with this much room, and grow when they are full.
 _FIRST_SAMPLES, _FIRST_STAYS = 1000, 64
-FIRST_GUESS = 1024  # of the requests to come, before their rate is known
 _REVISED = 0.05  # of the requests to come; a planner's budget for each moves by as much
 
 
@@ -326,9 +325,27 @@ class Run:
         if self._is_asked:
             self._ask_to_admit()
         admitted, is_full = self.loop.decide(self.reference, self.rule.state)
+        setbacks.count_decision(self.accounts, k, admitted)
+        is_held_up = self._plans and self.totals["setbacks"] and self._control["over"]
+        if is_held_up and setbacks.lend_a_sample(self.accounts, self.view.samples, k):
+            is_full = True
         if is_full:
             self.make_room()
         return admitted
+
+    def fail(self, k: int, reward: float, use: Floats) -> None:
+        """An admitted request wasn't served: take back what it earned and used, and its period."""
+        self.count_failure(k)
+        if not self.accounts.late:
+            self.totals["reward"] -= reward
+            self.accounts.used[...] = (self.accounts.used - use * ~self.accounts.held).clip(0)
+        if not self.accounts.endless:
+            self.totals["horizon"] = self.totals["outlook"] = self.view.horizon + 1
+            self.make_room()
+
+    def count_failure(self, k: int) -> None:
+        if setbacks.count_failure(self.accounts, k):
+            self._end_the_plan()
 
     def settle(self, outcome: Outcome, of_reward: bool, of_use: bool, is_whole: bool) -> None:
         """Replace the quote of the reward, or of the use, or both, by the truth."""
@@ -338,35 +355,39 @@ class Run:
         if is_whole and self.unsettled.is_told:
             self._tell(outcome)
 
-    def open(self, now: float | None, context: int) -> Solving[tuple[int, int]]:
+    def open(
+        self, now: float | None, context: int, allowed: setbacks.Mask | None = None
+    ) -> Solving[tuple[int, int]]:
         """The number and configuration of a new request, which is pending until `close`."""
         self.enter_class(context)
         self.pass_time(now)
         number = int(self.totals["opened"])
         if self.until is not None and now is not None:
-            self._estimate_horizon(now, self.until, number)
+            self._expect(rates.count_arrival(self.totals, now, self.until))
+        if setbacks.count_restriction(self.accounts, context, allowed):
+            self._end_the_plan()
         if self.must_plan or self._plan_is_used_up(number):
             yield from self.plan_again()
             self._control["made_at"] = number
         k = self.choose(number)
+        if allowed is not None and not allowed[k]:
+            k = setbacks.instead(self.plan, self.accounts, allowed, number)
         self.accounts.pending[k] += 1
         self.totals["opened"] = number + 1
         return number, k
 
-    def _estimate_horizon(self, now: float, until: float, earlier: int) -> None:
-        """Expect requests at their mean rate so far. A plan for quite another horizon is over."""
+    def _end_the_plan(self) -> None:
+        self._control["over"] |= self._plans
+
+    def _expect(self, to_come: float) -> None:
+        """A plan for quite another horizon is over."""
         totals = self.totals
-        if not earlier:
-            totals["first_time"] = totals["time"] = now
-        totals["time"] = now = max(now, self.view.time)
-        elapsed = now - float(totals["first_time"])
-        to_come = earlier / elapsed * (until - now) if elapsed else max(FIRST_GUESS, earlier)
         # The last period would end the run, so there is always one to spare.
         horizon = self.taken + 2 + round(min(to_come, limits.HORIZON))
         totals["horizon"] = totals["outlook"] = horizon
         if abs(horizon - self._control["horizon"]) > _REVISED * (horizon - self.view.period):
             self._control["horizon"] = horizon
-            self._control["over"] = self._plans
+            self._end_the_plan()
 
     @property
     def taken(self) -> int:

@@ -12,6 +12,7 @@ from policies.accounts import Accounts
 from policies.base import Outcome
 from policies.helpers import regression
 from policies.helpers.arrays import Floats, Integers
+from policies.helpers.changes import CLASS, PERIOD, QUOTED, TRUE
 from policies.helpers.compiled import inlined
 from policies.helpers.departures import (
     TOLERANCE,
@@ -110,11 +111,38 @@ def last_removed(unsettled: Unsettled) -> Outcome:
 
 
 @inlined
+def _learn(accounts: Accounts, outcome: Outcome, row: int, quote: float, truth: float) -> None:
+    c, k = outcome.context, outcome.configuration
+    regression.add(accounts.fits[c, k, row], quote, truth)
+    entry = accounts.outcomes[k, row, accounts.outcome_counts[k, row] % accounts.outcomes.shape[2]]
+    entry[CLASS], entry[PERIOD], entry[QUOTED], entry[TRUE] = c, outcome.period, quote, truth
+    accounts.outcome_counts[k, row] += 1
+
+
+@inlined
+def is_unbilled(accounts: Accounts, outcome: Outcome) -> bool:
+    """Whether it was quoted something and billed nothing. With no reward either, it failed."""
+    quoted = billed = False
+    for j in range(len(accounts.used)):
+        if not is_held(accounts, j):
+            quoted |= outcome.quoted_consumption[j] > 0.0
+            billed |= outcome.consumption[j] > 0.0
+    return quoted and not billed
+
+
+@inlined
+def learn_use(accounts: Accounts, outcome: Outcome) -> None:
+    for j in range(len(accounts.used)):
+        if not is_held(accounts, j):
+            _learn(accounts, outcome, j + 1, outcome.quoted_consumption[j], outcome.consumption[j])
+
+
+@inlined
 def settle_reward(accounts: Accounts, outcome: Outcome) -> None:
     c, k = outcome.context, outcome.configuration
     accounts.awaited[c, k, REWARD] -= 1
     if not np.isnan(outcome.reward):
-        regression.add(accounts.fits[c, k, 0], outcome.quoted_reward, outcome.reward)
+        _learn(accounts, outcome, 0, outcome.quoted_reward, outcome.reward)
         accounts.worst_losses[c, k] = min(accounts.worst_losses[c, k], outcome.reward)
 
 
@@ -126,7 +154,6 @@ def settle_use(accounts: Accounts, outcome: Outcome) -> None:
     for j in range(len(accounts.used)):
         if not is_held(accounts, j):
             quote, truth = outcome.quoted_consumption[j], outcome.consumption[j]
-            regression.add(accounts.fits[c, k, j + 1], quote, truth)
             accounts.settled[j] += truth
             accounts.used[j] = max(accounts.used[j] + (truth - quote), accounts.settled[j])
             if totals.reservations == 0:  # so that rounding errors don't add up

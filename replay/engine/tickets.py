@@ -9,6 +9,8 @@ import numpy as np
 from policies.base import Outcome, Stay
 from policies.helpers.errors import InputError
 
+REMEMBERED = 1000  # tickets that admission closed
+
 
 class OrderError(InputError, RuntimeError):
     """A `Controller` was called out of turn."""
@@ -33,6 +35,7 @@ class Pending:
     outcome: Outcome | None = None  # until it is settled: its quotes, and the truth so far
     awaits_reward: bool = False
     awaits_use: bool = False
+    start: float | None = None  # of its stay
 
     @property
     def is_admitted(self) -> bool:
@@ -44,6 +47,8 @@ class TicketBook:
     issuer: str = field(default_factory=lambda: secrets.token_hex(8))
     selected: int | None = None  # the ticket of `Controller.select`
     open: dict[int, Pending] = field(default_factory=dict)
+    # Those that admission closed, which can still fail: each one's issuer, reward and use.
+    served: dict[int, tuple[str, float, list[float]]] = field(default_factory=dict)
 
     def issue(self, number: int, configuration: int, time: float | None, context: int) -> Ticket:
         ticket = Ticket(number, configuration, time, self.issuer)
@@ -60,8 +65,19 @@ class TicketBook:
         raise OrderError(
             f"Ticket {ticket.number} is not open. A ticket is decided once, settled once if it was "
             "admitted on quotes, and released only if it was admitted under capacity or never "
-            f"decided.{lost if ticket.issuer != self.issuer else ''}"
+            f"decided. It fails once at most: if admission closed it, before {REMEMBERED:,} "
+            f"more are admitted.{lost if ticket.issuer != self.issuer else ''}"
         )
+
+    def remember(self, ticket: Ticket, reward: float, use: list[float]) -> None:
+        self.served[ticket.number] = ticket.issuer, reward, use
+        if len(self.served) > REMEMBERED:
+            del self.served[next(iter(self.served))]
+
+    def take_back(self, ticket: Any) -> tuple[float, list[float]] | None:
+        """The reward and use of a ticket that is remembered, which it then no longer is."""
+        entry = self.served.get(ticket.number) if isinstance(ticket, Ticket) else None
+        return self.served.pop(ticket.number)[1:] if entry and entry[0] == ticket.issuer else None
 
     def close_if_done(self, pending: Pending) -> None:
         """Call after a ticket is decided, released or settled."""
@@ -76,7 +92,7 @@ class TicketBook:
             vars(each) | {name: _as_json(getattr(each, name)) for name in _RECORDS}
             for each in self.open.values()
         ]
-        return vars(self) | {"open": entries}
+        return vars(self) | {"open": entries, "served": [[n, *e] for n, e in self.served.items()]}
 
     @classmethod
     def from_json(cls, saved: dict[str, Any]) -> "TicketBook":
@@ -85,6 +101,7 @@ class TicketBook:
         for entry in saved["open"]:
             records = {name: _from_json(kind, entry.get(name)) for name, kind in _RECORDS.items()}
             book.open[entry["ticket"]["number"]] = Pending(**entry | records)
+        book.served = {number: tuple(entry) for number, *entry in saved.get("served", [])}
         return book
 
 

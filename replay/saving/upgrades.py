@@ -14,11 +14,12 @@ from policies.exponential import Seen
 from policies.helpers.errors import InputError
 from policies.helpers.means import sums_so_far
 from replay.engine.active_plan import BY_THE_RULE
+from replay.engine.rates import memory_of
 from replay.engine.run import Run
 from replay.engine.tickets import Ticket, TicketBook
 from replay.saving.arrays import Arrays, flattened, of_samples
 
-FORMAT = 5
+FORMAT = 6
 
 Snapshot = dict[str, Any]
 
@@ -33,7 +34,7 @@ def upgraded(snapshot: Snapshot) -> Snapshot:
     state = getattr(snapshot.get("rule"), "state", None)
     if found < 4 and isinstance(state, Sums | Seen | Votes):
         snapshot["arrays"] |= flattened("rule", state)
-    for step in (_from_1, _from_2, _from_3, _from_4)[found - 1 :]:
+    for step in (_from_1, _from_2, _from_3, _from_4, _from_5)[found - 1 :]:
         snapshot["arrays"] = step(snapshot["arrays"], snapshot)
     return snapshot
 
@@ -148,3 +149,19 @@ def _from_4(old: Arrays, snapshot: Snapshot) -> Arrays:
         for name, new in moved.items()
         if f"rule/clusters/{name}" in old
     }
+
+
+def _from_5(old: Arrays, snapshot: Snapshot) -> Arrays:
+    """In format 5 a stay began with its ticket, and `until` expected the mean rate so far."""
+    facts = snapshot["facts"]
+    for entry in facts["tickets"]["open"]:
+        entry["start"] = entry["ticket"]["time"]
+    if facts.get("until") is None:
+        return old
+    count, first, now = (
+        old[f"accounts/totals/{n}"].item() for n in ("opened", "first_time", "time")
+    )
+    if now > first:
+        age = (now - first) / memory_of(first, facts["until"])
+        count *= -math.expm1(-age) / age
+    return old | {"accounts/totals/recent": np.array([count])}
