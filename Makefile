@@ -51,6 +51,7 @@ bench-history: $(READY)
 
 bench-routing: $(READY)
 	$(BIN)/python -m benchmarks.routing $(ARGS)
+	$(if $(ARGS),$(BIN)/python -m benchmarks.gateway $(ARGS))
 
 # Python keeps the bytecode of what it imports. If it is told not to, all is compiled now, on every
 # core; like pip, we pass over a dependency's files that are not for this Python.

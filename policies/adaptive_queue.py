@@ -15,8 +15,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from policies.adaptive import durations
 from policies.base import Moment, RunView, Stay
+from policies.helpers import durations
 from policies.helpers.arrays import Floats
 from policies.helpers.compiled import inlined
 from policies.helpers.parameters import parameters

@@ -198,6 +198,9 @@ def _show_summary(manifest: dict[str, Any], runs: pl.DataFrame) -> None:
             for each in part.to_dicts()
         ]
         table(list(rows[0]), [list(each.values()) for each in rows])
+        if "v_mix_high" in part.columns and not is_queued(manifest):
+            best = presentation.interval(part.row(0, named=True), "v_mix")
+            say(f"The benchmark, v_mix, is {best} for a request.")
     if is_queued(manifest):
         say(f"\n{waits.MEANINGS}{'' if unit.name else waits.UNKNOWN_UNITS}")
     elif statistics.capacities(runs):

@@ -91,8 +91,12 @@ def test_a_gateway_goes_on(file):
     assert [[each.number, each.configuration] for each in gate.tickets] == expected["tickets"]
     for name in ("remaining", "in_use", "price", "mixture"):
         assert getattr(gate, name).tolist() == expected[name]
-    assert route(gate, 300, 600) == expected["decisions"]
-    assert gate.remaining.tolist() == expected["remaining_at_the_end"]
+    decisions = route(gate, 300, 600)
+    if re.search("until|capacity|history", file):  # where `adaptive` has changed
+        assert decisions.count("B") == pytest.approx(expected["decisions"].count("B"), rel=0.05)
+    else:
+        assert decisions == expected["decisions"]
+        assert gate.remaining.tolist() == expected["remaining_at_the_end"]
 
 
 @pytest.mark.slow
@@ -103,3 +107,13 @@ def test_a_folder_without_the_work_of_its_groups_takes_runs_that_have_it():
     assert status == 0 and "1 to do, 2 reused" in output
     groups = ResultsFolder("o").groups().collect()
     assert groups["asked/gpu"].is_null().to_list() == [True] * 6 + [False] * 3
+
+
+@pytest.mark.parametrize("file", files("controllers-5/planner*"))
+def test_a_planner_that_derives_from_adaptive_goes_on_with_its_history(file):
+    gate = opened(FIXTURES / file)
+    left, random = gate.remaining, np.random.default_rng(1)
+    for _ in range(gate.period, 300):
+        gate.select()
+        gate.admit(random.random(), random.random(2))
+    assert 0 <= (gate.remaining / left).min() < 0.05

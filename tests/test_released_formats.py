@@ -24,7 +24,7 @@ RUNS = json.loads((FIXTURES / "released-runs.json").read_text())
 # The policies whose results have changed since, and so their ids.
 CHANGED = {
     "09e8818": {"adaptive", "sp-ucb-olp", "greedy", "one-hot", "oracle"},
-    "8206e66": set(),
+    "8206e66": {"adaptive"},
 }
 STORED = ["adaptive", "dual-descent", "greedy", "one-hot", "random", "reservoir", "sp-ucb-olp"]
 FILES = [f"{name}.{kind}" for name in [*STORED, "ucb-bwk"] for kind in ("npz", "pickle.gz")]

@@ -41,12 +41,16 @@ class Adaptive(Planner):
     max_samples: SampleLimit = 2**15
     _voting = None  # type: Voting | None
 
+    def __getstate__(self) -> dict[str, object]:
+        """The forecast follows from the run's setup, and is made again."""
+        return {name: value for name, value in vars(self).items() if name != "_demand"}
+
     def admission_rule(self, run: RunView) -> Rule:
         self._voting = Voting() if run.timed else None
         return self._voting or Rule()
 
     def plan(self, run: RunView) -> Planning:
-        if "_demand" not in vars(self):  # it follows from the run's setup, and so is never saved
+        if "_demand" not in vars(self):
             self._demand = Forecast(run, Cells(run), self.max_samples)
         if self._voting:
             return (yield from self._plan_under_capacity(run, self._voting))

@@ -18,9 +18,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from policies.adaptive import durations, shadows
+from policies.adaptive import shadows
 from policies.base import Moment, Request, Rule, RunView, Stay
-from policies.helpers import means
+from policies.helpers import durations, means
 from policies.helpers.arrays import Floats
 from policies.helpers.compiled import inlined
 from policies.helpers.departures import TOLERANCE, over_by, with_room

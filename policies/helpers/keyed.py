@@ -82,6 +82,14 @@ def uniforms(stream: int, start: int, count: int) -> Floats:
     return draws
 
 
+@compiled
+def uniforms_at(stream: int, positions: Integers) -> Floats:
+    draws = np.empty(len(positions))
+    for i, position in enumerate(positions):
+        draws[i] = uniform(stream, position)
+    return draws
+
+
 @inlined
 def _polynomial(c: tuple[float, ...], x: float) -> float:
     return ((((c[0] * x + c[1]) * x + c[2]) * x + c[3]) * x + c[4]) * x + c[5]

@@ -17,6 +17,7 @@ from replay.results.presentation import (
     percent,
     ratio,
 )
+from replay.results.tables import is_resampled
 
 _LATEX = {
     **{character: f"\\{character}" for character in "&%$#_{}"},
@@ -56,6 +57,8 @@ def _sheet(view: SweepView, rows: pl.DataFrame, cells_of: Any) -> Sheet:
 def summary_sheet(view: SweepView, most: int | None = None) -> Sheet:
     def cells(row: Mapping[str, Any]) -> dict[str, str]:
         shared = {"CR": interval(row, "cr"), "Worst CR": ratio(row["cr_worst"])}
+        if "v_mix_high" in row:
+            shared["Benchmark"] = interval(row, "v_mix")
         if "overspent_worst" in row:
             shared["Overspent"] = excess(row["overspent_worst"])
         if not view.capacities:
@@ -136,5 +139,7 @@ def as_latex(sheet: Sheet, manifest: Mapping[str, Any]) -> bytes:
     notes = ["Synthetic data."] * manifest["synthetic"]
     if parts := manifest.get("invented"):
         notes.append(f"Invented {listed(parts)}.")
+    if is_resampled(manifest):
+        notes.append("Resampled from a log whose router is assumed to have seen only the class.")
     lines += [rf"\multicolumn{{{columns}}}{{l}}{{\footnotesize {note}}} \\" for note in notes]
     return "\n".join([*lines, r"\end{tabular}", ""]).encode()

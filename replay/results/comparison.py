@@ -15,6 +15,7 @@ from replay.results import statistics
 from replay.results.differences import differences, requests_of
 from replay.results.folder import ResultsFolder
 from replay.results.queue_tables import is_queued
+from replay.results.tables import RESAMPLED
 from replay.sweeps.changes import MOST_SWEEPS
 
 # What the difference from the first sweep is called, by figure.
@@ -125,15 +126,15 @@ class Comparison:
                 samples = [own[figure].to_numpy(), -theirs[figure].to_numpy()]
             found[name] = mean = float(sum(each.mean() for each in samples))
             if min(map(len, samples)) > 1:
-                reach = _reach(samples)
+                reach = _reach(samples, RESAMPLED in own.columns or RESAMPLED in theirs.columns)
                 found |= {f"{name}_low": mean - reach, f"{name}_high": mean + reach}
         return found
 
 
-def _reach(samples: list[np.ndarray]) -> float:
-    """Half the 95% interval of the sum of independent samples' means."""
+def _reach(samples: list[np.ndarray], is_resampled: bool) -> float:
+    """Half the 95% interval of the sum of independent samples' means: see `with_intervals`."""
     sizes = np.array([len(each) for each in samples])
-    variances = np.array([each.var(ddof=1) for each in samples]) / sizes
+    variances = np.array([each.var(ddof=1) for each in samples]) * (1 / sizes + is_resampled)
     if not (total := variances.sum()):
         return 0.0
     freedom = 1 / ((variances / total) ** 2 / (sizes - 1)).sum()

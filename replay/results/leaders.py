@@ -5,12 +5,16 @@ from typing import Any
 
 import polars as pl
 
+from replay.results.tables import is_resampled
+
 Row = dict[str, Any]
 
 
 def seeds_change_requests(manifest: Mapping[str, Any]) -> bool:
     experiment = manifest["experiment"]
     if "trace" not in experiment or any(each["noise"] for each in experiment["configuration"]):
+        return True
+    if is_resampled(manifest):
         return True
     window = experiment["trace"].get("window")
     return window == "shuffled" or (window == "random" and experiment["horizon"] != ["all"])

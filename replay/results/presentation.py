@@ -97,7 +97,7 @@ def interval(row: Mapping[str, Any], name: str) -> str:
         return "n/a"
     reach = 0.0 if high is None else high - mean
     size = max(abs(mean), reach)
-    if name in ("cr", "difference", "gain"):
+    if name in ("cr", "difference", "gain") or (name == "v_mix" and 0.1 <= size < 10):
         style, least = (".1%", 1e-3) if name == "gain" else (".4f", 1e-4)
     elif 1e-3 <= size < 1e9:
         decimals = max(1, 2 - math.floor(math.log10(size)))

@@ -9,6 +9,7 @@ from scipy.special import stdtrit
 
 from replay.results.queue_tables import LOGGED
 from replay.results.regret import CAUSES
+from replay.results.tables import RESAMPLED
 
 SETTING = ("rho", "horizon")
 CASE = ("policy", "label", *SETTING)  # what the runs that are averaged share
@@ -24,18 +25,25 @@ def _mean(name: str) -> pl.Expr:
 def with_intervals(
     rows: pl.LazyFrame, by: Sequence[str], means: Sequence[str], bounded: Sequence[str]
 ) -> pl.DataFrame:
-    """`seeds` and the `means` of each group, with `_sd`, `_low` and `_high` for `bounded`."""
+    """`seeds` and the `means` of each group, with `_sd`, `_low` and `_high` for `bounded`.
+
+    Seeds that are RESAMPLED from one log differ as other logs would. Their interval is that of a
+    bootstrap, which more seeds don't close.
+    """
+    is_resampled = pl.col(RESAMPLED).any() if RESAMPLED in rows.collect_schema() else pl.lit(False)
     groups = (
         rows.group_by(by, maintain_order=True)
         .agg(
             pl.len().cast(pl.Int64).alias("seeds"),
+            is_resampled.alias(RESAMPLED),
             *map(_mean, means),
             *(pl.col(name).std().alias(f"{name}_sd") for name in bounded),
         )
         .collect()
     )
     seeds = groups["seeds"].to_numpy()
-    reach = pl.Series(stdtrit(seeds - 1, 0.975) / np.sqrt(seeds), nan_to_null=True)
+    divisors = seeds / np.where(groups.drop_in_place(RESAMPLED), 1 + seeds, 1)
+    reach = pl.Series(stdtrit(seeds - 1, 0.975) / np.sqrt(divisors), nan_to_null=True)
     return groups.with_columns(
         (pl.col(name) + sign * reach * pl.col(f"{name}_sd")).alias(f"{name}_{end}")
         for name in bounded
@@ -110,6 +118,9 @@ def summarise(runs: pl.DataFrame) -> pl.DataFrame:
         plain += [f"{kind}/{name}" for kind in ("capacity", "utilisation") for name in held]
     if "v_no_context" in runs.columns:
         plain += ["v_mix", "v_no_context"]
+    if RESAMPLED in runs.columns:
+        bounded += ["reward", "v_mix"]
+        plain = [name for name in plain if name not in bounded]
     worst = {"cr_worst": pl.col("cr").min()}
     if late := _names(runs, "overspent"):
         plain += [f"overspent/{name}" for name in late]
@@ -152,7 +163,7 @@ def paired(runs: pl.DataFrame, against: Sequence[str]) -> pl.DataFrame:
     """Each policy's main figures less those of each label in `against`, over shared seeds."""
     is_queued = "wait_mean" in runs.columns
     figures = ["wait_mean", "wait_max", "slowdown"] if is_queued else ["cr", "regret"]
-    ours = runs.lazy().select("label", *SETTING, "seed", *figures)
+    ours = runs.lazy().select("label", *SETTING, "seed", *figures, f"^{RESAMPLED}$")
     theirs = ours.filter(pl.col("label").is_in(list(against))).rename({"label": "against"})
     differences = (
         ours.join(theirs, on=[*SETTING, "seed"], suffix="_theirs", maintain_order="left_right")

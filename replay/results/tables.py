@@ -21,6 +21,7 @@ RUN_LIST = pl.Schema(
     }
 )
 BENCHMARKS = "v_mix", "v_fixed", "v_hindsight"
+RESAMPLED = "resampled"  # a column that marks runs on a log with only the served outcomes
 _GROUP_TOTALS = ("arrivals", "admitted", "reward")
 
 
@@ -48,6 +49,10 @@ def has_classes(manifest: Mapping[str, Any]) -> bool:
 
 def is_late(manifest: Mapping[str, Any]) -> bool:
     return "delay" in manifest["experiment"].get("trace", {})
+
+
+def is_resampled(manifest: Mapping[str, Any]) -> bool:
+    return "served_by" in manifest["experiment"].get("trace", {})
 
 
 def is_grouped(manifest: Mapping[str, Any]) -> bool:
@@ -190,6 +195,8 @@ def unfold(records: pl.DataFrame, manifest: Mapping[str, Any]) -> Tables:
     runs = runs.with_columns(**_parameters(manifest))
     if capacities(manifest):
         runs = runs.with_columns(_column_or_nulls(records, "unrewarded"))
+    if is_resampled(manifest):
+        runs, series = (each.with_columns(pl.lit(True).alias(RESAMPLED)) for each in (runs, series))
     found = Tables(runs.hstack(causes), series, _groups(records, manifest), choices)
     return _with_a_queue(found, records, manifest) if is_queued(manifest) else found
 

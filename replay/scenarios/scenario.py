@@ -16,6 +16,7 @@ from policies.helpers.compiled import compiled
 from replay.common.bulk import Bulk
 from replay.scenarios.arrivals import ESTIMATE, NO_CONTEXT, UNQUOTED, Arrivals
 from replay.scenarios.queueing import Queueing
+from replay.scenarios.served import ServedLog
 from replay.scenarios.windows import Rows, Windows
 
 NO_PERIOD = -1  # the `start` of arrivals that resemble a run's, but belong to none
@@ -133,9 +134,10 @@ class TraceScenario(Scenario):
     floor: Floats  # (K,) the least reward, or -inf
     windows: Windows
     by_default: NDArray[np.bool_]  # (d,) which limits follow the window
+    log: ServedLog | None = None  # if the trace has only the served outcomes
 
     def is_seeded(self, horizon: int) -> bool:
-        return bool(self.noise.any()) or self.windows.vary(horizon)
+        return bool(self.noise.any() or self.log) or self.windows.vary(horizon)
 
     @property
     def history_size(self) -> int:
@@ -163,21 +165,26 @@ class TraceScenario(Scenario):
     ) -> tuple[History | None, Integers | None]:
         if not self.windows.history:
             return None, None
-        table = read_only(self.windows.before(rows, seed, horizon))
+        table = self.windows.before(rows, seed, horizon)
+        table = read_only(self.log.with_gaps(table) if self.log else table)
         uses = table.take(self.columns, axis=1)
         if self.timed:
             uses *= np.where(self.held, table[:, self.timing[:, ESTIMATE], None], 1.0)
         rewards = self._rewards(table, keyed.key(seed, "history"), 0)
+        rewards[np.isnan(table[:, self.reward_columns])] = np.nan
         classes = read_only(table[:, self.context].astype(np.int64)) if self.contexts else None
         return History(read_only(rewards), read_only(uses)), classes
 
     def like(self, rows: Rows, setting: Setting, periods: Integers) -> Arrivals:
         first = self.windows.history + self.windows.shift(setting.seed, setting.horizon)
-        table = read_only(rows.take(first + periods))
+        table = self._whole(rows, rows.take(first + periods), setting.seed)
         rewards = self._rewards(table, keyed.key(setting.seed, "noise"), 0)
         return Arrivals(
             NO_PERIOD, rewards, table, self.columns, self.timing, self.context, self.quotes
         )
+
+    def _whole(self, rows: Rows, table: Floats, seed: int) -> Floats:
+        return read_only(self.log.filled(rows, table, seed) if self.log else table)
 
     def _rewards(self, table: Floats, stream: int, start: int) -> Floats:
         noisy = self.noise.any()
@@ -191,12 +198,12 @@ class TraceScenario(Scenario):
             read = lru_cache(1)(
                 partial(self.windows.read, rows, horizon=horizon, start=start, stop=stop)
             )
-            yield partial(self._arrivals, read, start, self.windows.vary(horizon))
+            yield partial(self._arrivals, rows, read, start, self.windows.vary(horizon))
 
     def _arrivals(
-        self, read: Callable[[int], Floats], start: int, own: bool, seed: int
+        self, rows: Rows, read: Callable[[int], Floats], start: int, own: bool, seed: int
     ) -> Arrivals:
-        table = read_only(read(seed if own else 0))
+        table = self._whole(rows, read(seed if own else 0), seed)
         rewards = self._rewards(table, keyed.key(seed, "noise"), start)
         return Arrivals(start, rewards, table, self.columns, self.timing, self.context, self.quotes)
 

@@ -17,12 +17,15 @@ from replay.plugins.specs import PolicySpec
 from replay.scenarios.arrivals import NO_COLUMN, NO_CONTEXT, UNQUOTED, UNTIMED, QueueColumns
 from replay.scenarios.queueing import Queueing
 from replay.scenarios.scenario import Scenario, Tags, TraceScenario
+from replay.scenarios.served import ServedLog
 from replay.scenarios.synthetic import SyntheticScenario, population
 from replay.scenarios.windows import Windows
 from replay.sweeps.amounts import Amounts, resource
 from replay.sweeps.experiment import Experiment, Quote, SyntheticExperiment, TraceExperiment
+from replay.sweeps.served_table import sorted_by_cell
 from replay.traces.evaluation import evaluate_trace
 from replay.traces.expression_set import DURATION, Derived, Role
+from replay.traces.expressions import quoted
 from replay.traces.formats import FORMATS
 from replay.traces.opening import open_trace
 from replay.traces.source import Notify
@@ -158,17 +161,21 @@ class _Layout:
         if settings.trace.duration:
             self.time = self._column("trace.time", "time")
             self.duration = self._column("trace.duration", "duration", DURATION)
+        served_by = settings.trace.served_by
+        self._owners = [each.name if served_by else None for each in settings.configurations]
         for k, each in enumerate(settings.configurations):
             key = f"configuration[{k + 1}]"
-            self.rewards.append(self._column(f"{key}.reward", "reward", each.reward))
-            for name, text in each.use.items():
-                j = resource(f"{key}.use", name, resources)
-                self.uses[k, j] = self._column(f"{key}.use.{name}", "use", text)
+            self.rewards.append(self._column(f"{key}.reward", "reward", each.reward, k))
+            uses = {resource(f"{key}.use", n, resources): (n, t) for n, t in each.use.items()}
+            if served_by:  # each configuration needs columns of its own
+                uses = {j: (name, quoted(name)) for j, name in enumerate(resources)} | uses
+            for j, (name, text) in uses.items():
+                self.uses[k, j] = self._column(f"{key}.use.{name}", "use", text, k)
             if settings.trace.duration:
                 text = each.duration or DURATION
-                duration = estimate = self._column(f"{key}.duration", "duration", text)
+                duration = estimate = self._column(f"{key}.duration", "duration", text, k)
                 if settings.trace.estimate:
-                    estimate = self._column(f"{key}.duration", "estimate", text)
+                    estimate = self._column(f"{key}.duration", "estimate", text, k)
                 timing.append([self.time, duration, estimate])
         self.timing = np.array(timing) if timing else UNTIMED
         self.quotes = self._quotes(settings, resources, held)
@@ -184,6 +191,7 @@ class _Layout:
         if settings.queue and self.duration and (wait := settings.trace.wait):
             logged = self._column("trace.wait", "wait", wait)
             self.queue = self.queue._replace(logged_wait=logged, logged_duration=self.duration)
+        self.served = self._column("trace.served_by", "served_by", served_by) if served_by else None
         if decisions:
             self.tags |= {role: self._column("trace", role) for role in _ORIGIN}
 
@@ -208,22 +216,37 @@ class _Layout:
                         f"{key}.use names {name}, a capacity, whose use is never late. Remove "
                         f"it, or give {name} a budget."
                     )
-                uses[j] = self._column(f"{key}.use.{name}", "use", text)
+                uses[j] = self._column(f"{key}.use.{name}", "use", text, k)
             if lacking := [name for name, use in zip(resources, uses, strict=True) if use < 0]:
                 raise InputError(
                     f"trace.delay needs a quote for each budget, to reserve at admission, and "
                     f"configuration[{k + 1}] ({each.name}) has none for {', '.join(lacking)}. "
                     f'Add one to it, as in quote.use = {{ {lacking[0]} = "0.01" }}.'
                 )
-            rows.append([self._column(f"{key}.reward", "reward", quote.reward), *uses])
+            rows.append([self._column(f"{key}.reward", "reward", quote.reward, k), *uses])
         return np.array(rows, np.int64) if rows else UNQUOTED
 
-    def _column(self, key: str, role: Role, text: str = "") -> int:
+    def _column(self, key: str, role: Role, text: str = "", k: int | None = None) -> int:
+        """`k` is the configuration whose outcome or quote it is."""
+        owner = None if k is None else self._owners[k]
         for index, each in enumerate(self.derived):
-            if (each.role, each.text) == (role, text):
+            if (each.role, each.text, each.owner) == (role, text, owner):
                 return self._first + index
-        self.derived.append(Derived(key, role, text))
+        self.derived.append(Derived(key, role, text, owner))
         return self._first + len(self.derived) - 1
+
+    def as_a_log(self, rows: Spool, history: int, classes: int) -> tuple[ServedLog | None, Spool]:
+        if self.served is None:
+            return None, rows
+        numbered = list(enumerate(self.derived, self._first))
+        own = [[at for at, each in numbered if each.owner == name] for name in self._owners]
+        log, rows = sorted_by_cell(rows, history, self.served, self.context, own, classes or 1)
+        if lacking := [str(self._owners[k]) for k in np.flatnonzero(log.counts.sum(axis=0) == 0)]:
+            raise InputError(
+                f"trace.served_by names {', '.join(lacking)} in no usable row, so nothing is known "
+                "of that. Give each configuration the name that the log has for it, or remove it."
+            )
+        return log, rows
 
 
 def from_trace(
@@ -237,7 +260,7 @@ def from_trace(
     _check_trace_timing(settings)
     configurations = settings.configurations
     history, kind = settings.trace.history, settings.trace.window
-    whole = "all" in settings.horizon or kind == "random"
+    whole = "all" in settings.horizon or kind == "random" or settings.trace.served_by
     with tempfile.TemporaryDirectory() as scratch:
         source = open_trace(settings.trace, path.parent, trace, Path(scratch), notify)
         resources = list(source.settings.named_resources())
@@ -260,6 +283,7 @@ def from_trace(
             + " ".join([*summary.notes, cure])
         )
 
+    log, rows = layout.as_a_log(rows, history, len(summary.contexts))
     windows = Windows(usable, kind, settings.trace.start, history, layout.time, layout.duration)
     in_order, limits = replace(windows, kind="first"), {}
     for horizon in horizons:
@@ -283,6 +307,7 @@ def from_trace(
         floor=np.array([-np.inf if each.floor is None else each.floor for each in configurations]),
         windows=windows,
         by_default=amounts.by_default,
+        log=log,
         tags=tags,
         seasons=settings.trace.seasons,
         context=layout.context,

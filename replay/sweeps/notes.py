@@ -13,6 +13,7 @@ from replay.traces.summary import TraceSummary
 
 _MANY = 0.05  # the share of oversized requests that is worth a note
 _LOOKED_AT = 2**18  # requests
+_THIN, _NAMED = 30, 20  # rows in a cell of a log, below which it is named; and the most that are
 
 
 def notes_on(
@@ -27,6 +28,7 @@ def notes_on(
         yield from _stragglers(scenario, rows, Setting(seeds[0], 1.0, min(scenario.limits)))
     if isinstance(scenario, TraceScenario) and isinstance(experiment, TraceExperiment):
         yield from _on_idle_keys(experiment, scenario)
+        yield from _on_a_served_log(scenario, len(seeds))
     if isinstance(scenario, TraceScenario) and len(seeds) > 1:
         yield from _on_seeds(scenario, seeds, max(scenario.limits))
 
@@ -36,6 +38,35 @@ def _on_idle_keys(experiment: TraceExperiment, scenario: TraceScenario) -> Itera
         yield "trace.wait is shown only beside the waits of a queue. Add a [queue] table."
     if experiment.trace.speedup != 1 and (scenario.by_default & scenario.held).any():
         yield "A default capacity follows the load, and so undoes trace.speedup. Give [capacity]."
+
+
+def _on_a_served_log(scenario: TraceScenario, seeds: int) -> Iterator[str]:
+    if not scenario.log:
+        return
+    by = "by the class and by chance alone" if scenario.contexts else "by chance alone"
+    yield (
+        "The log has only the served outcome, so a request's outcomes are drawn from rows of its "
+        f"kind that each configuration served, at any time. This assumes that its router chose {by}"
+        ", and that outcomes didn't drift. If it knew more about a request, these figures can be "
+        "far too good, and nothing in the log shows that. Each seed resamples the log, so "
+        + (
+            "the intervals include the log's own sampling, and more seeds won't close them."
+            if seeds > 1
+            else "one seed can't show the log's own sampling. Give 20 or so."
+        )
+    )
+    counts, classes = scenario.log.counts, scenario.contexts or ("all requests",)
+    thin = np.argwhere((counts < _THIN) & (counts.sum(axis=1, keepdims=True) > 0)).tolist()
+    if thin := sorted(thin, key=lambda cell: counts[*cell]):
+        named = (
+            f"{(classes[c] or '(none)')[:60]} under {scenario.configurations[k]} ({counts[c, k]})"
+            for c, k in thin[:_NAMED]
+        )
+        yield (
+            f"{len(thin):,} cell(s) have fewer than {_THIN} rows: {', '.join(named)}"
+            f"{', ...' * (len(thin) > _NAMED)}. Their outcomes are uncertain beyond the intervals, "
+            "and an empty one borrows from the other classes. Merge classes, or log more."
+        )
 
 
 def _oversized(scenario: Scenario, rows: Rows, setting: Setting) -> Iterator[str]:

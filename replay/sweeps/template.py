@@ -13,6 +13,7 @@ from replay.sweeps import invented
 from replay.sweeps.amounts import resource
 from replay.sweeps.experiment import TraceExperiment
 from replay.traces.expressions import quoted
+from replay.traces.gateways import Gateway, gateway_of
 from replay.traces.guessing import USED, is_money, survey
 from replay.traces.settings import TraceSettings
 from replay.traces.source import Notify, silent
@@ -77,6 +78,8 @@ def draft(trace: str, folder: Path, given: dict[str, float], notify: Notify = si
     known = {resources[resource("--capacity", n, resources)]: each for n, each in given.items()}
     if settings.duration and (known or summary.capacities):
         return _with_a_queue(name, path, settings, summary, summary.capacities | known)
+    if gateway := gateway_of(settings):
+        return _of_a_gateway(name, path, gateway, summary)
     return _with_rewards(name, path, settings, summary)
 
 
@@ -114,6 +117,43 @@ def _with_a_queue(
     if others := [each for each in summary.resources if each not in known]:
         advice.append(f"Left out, for want of a --capacity: {', '.join(others)}.")
     return Draft(_joined(parts), summary, advice)
+
+
+def _of_a_gateway(name: str, path: Path, gateway: Gateway, summary: TraceSummary) -> Draft:
+    heading = [
+        "# Run this with `spucb run FILE`. Each row has the outcome of the model that served it.",
+        "# The others' are drawn from rows of the same class, which is fair only if your router",
+        "# chose by that class and by chance alone.",
+        f"name = {_text(name)}",
+        'seeds = "1-20"  # each resamples the log',
+        *(['horizon = 100_000  # requests in a run, or "all"'] * (summary.kept > 2 * _LONG_WINDOW)),
+        "rho = [0.25, 0.5, 1.0]  # factors on the budget",
+        'policies = ["adaptive", "dual-descent", "random", "oracle"]  # see `spucb list`',
+    ]
+    context = gateway.context
+    own = [
+        f"served_by = {_text(gateway.served_by)}  # names a configuration below",
+        f"context = {_text(context)}  # CHECK: the class, known before routing"
+        if context
+        else '# context = "COLUMN"  # the class, known before routing; none was found',
+        "delay = 0  # outcomes are known only after serving, this many requests later",
+    ]
+    spent = (f"per_period.{_key(n)} = {mean:.4g}" for n, mean in gateway.means.items() if mean)
+    parts = [
+        heading,
+        _doubts(summary),
+        _trace(path, gateway.settings, gateway.means, own),
+        ["[budget]  # What the log spent on a request.", *spent],
+    ]
+    for model, largest in gateway.largest.items():
+        quotes = (f"quote.use.{_key(n)} = {x!r}  # its largest bill" for n, x in largest.items())
+        reward = f"reward = {_text(gateway.reward)}"
+        parts.append(["[[configuration]]", f"name = {_text(model)}", reward, *quotes])
+    advice = (
+        f"It replays a log of {len(gateway.largest)} models, with only the outcome of the one that "
+        f"served each row (served_by = {gateway.served_by}). The reward is {gateway.reward}."
+    )
+    return Draft(_joined(parts), summary, [advice])
 
 
 def _on_estimates(settings: TraceSettings) -> str:

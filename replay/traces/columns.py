@@ -96,6 +96,9 @@ class Columns:
         unread = len(cells) - numbers.look_like_numbers(cells).sum()
         return not odd.any() and unread <= 0.1 * len(self._cells(name))
 
+    def distinct(self, name: str) -> int:
+        return self._cells(name).n_unique()
+
     def unread(self) -> dict[str, str]:
         """An example from each column of text that looks like amounts, or is named like times."""
         texts = {n: self._cells(n) for n in self.names if self._schema.kind(n) == "text"}

@@ -19,7 +19,7 @@ from replay.traces.expressions import AS_TEXT, Expression, column_of, quoted
 from replay.traces.formats import Format
 from replay.traces.opening import GENERATED
 from replay.traces.reading import numbers
-from replay.traces.reading.names import find
+from replay.traces.reading.names import Finder, find
 from replay.traces.reading.rows import DROPPED
 from replay.traces.row_filter import RowFilter
 from replay.traces.source import LINE_BITS, PLACE, TIME, TIME_REST, Source
@@ -33,6 +33,7 @@ _OWN = {  # the derived columns that need no expression
     "line": (pl.col(PLACE) % 2**LINE_BITS).cast(pl.Float64),
 }
 _OPTIONAL = {"wait": -1.0, "patience": np.inf}  # what an empty cell stands for
+_NAMED = 8  # of the unknown values of `served_by`
 
 
 def evaluate_trace(
@@ -168,7 +169,13 @@ def _compute(
 
     table = [_Column(e.numbers(columns, height), e, "use") for e in expressions.resources.values()]
     columns = columns | dict(zip(expressions.resources, (c.values for c in table), strict=True))
-    for role, expression in expressions.derived:
+    served = _served(expressions, columns, row_filter)
+    if served is not None:  # only the configurations that use a resource as it is need its value
+        table = [each._replace(values=each.values.fill_null(0.0)) for each in table]
+    for (role, expression), owner in zip(expressions.derived, expressions.owners, strict=True):
+        if role == "served_by" and served is not None:
+            table.append(_Column(served))
+            continue
         if expression is None:
             table.append(_Column(frame.select(_OWN[role]).to_series(), is_time=role == "time"))
             continue
@@ -181,11 +188,39 @@ def _compute(
         if role == "estimate":  # scaled like the configuration's duration
             if_right = expression.numbers(columns | {DURATION: estimate}, height)
             values = (values / duration * estimate).zip_with(duration > 0, if_right)
+        if owner and served is not None:
+            is_known = (served == _configurations(expressions).index(owner)).fill_null(False)
+            values = values.zip_with(is_known, pl.zeros(height, eager=True))
         table.append(_Column(values, expression, None if role in ("reward", "wait") else role))
     for column in timing + table:
         if column.expression:
             row_filter.drop_nulls(column.values, column.expression)
     return timing, table
+
+
+def _configurations(expressions: ExpressionSet) -> list[str]:
+    return list(dict.fromkeys(filter(None, expressions.owners)))
+
+
+def _served(
+    expressions: ExpressionSet, columns: Mapping[str, pl.Series], row_filter: RowFilter
+) -> pl.Series | None:
+    """The number of the configuration that served each row. A row of any other is dropped."""
+    expression = next((each for role, each in expressions.derived if role == "served_by"), None)
+    if expression is None or not (names := _configurations(expressions)):
+        return None
+    labels = _labels(expression, columns, len(row_filter.kept), "served_by")
+    row_filter.drop_nulls(labels, expression)
+    finder, numbers = Finder(names), {}
+    for label in labels.drop_nulls().unique(maintain_order=True):
+        if name := finder.find(label):
+            numbers[label] = names.index(name)
+    served = labels.replace_strict(numbers, default=None, return_dtype=pl.Float64)
+    for label in labels.filter(served.is_null()).drop_nulls().unique(maintain_order=True)[:_NAMED]:
+        reason = f"served by '{label[:60]}', which no configuration is named"
+        row_filter.drop((labels == label).fill_null(False), reason, expression)
+    row_filter.drop(served.is_null(), "served by yet others", expression)
+    return served
 
 
 def _evaluate(

@@ -37,8 +37,9 @@ Role = Literal[
     "context",
     "patience",
     "wait",
+    "served_by",
 ]
-LABELS = "group", "context"  # the roles whose values are names
+LABELS = "group", "context", "served_by"  # the roles whose values are names
 
 
 class Derived(NamedTuple):
@@ -51,6 +52,7 @@ class Derived(NamedTuple):
     key: str
     role: Role
     text: str = ""
+    owner: str | None = None  # with `served_by`, the configuration in whose rows alone it is known
 
 
 class ExpressionSet:
@@ -104,8 +106,9 @@ class ExpressionSet:
                 self.unclipped[name] = self._parse(f"trace.resources.{name}", text)
         self.derived = [
             (role, self._parse(key, text, [*resources, *known], role in LABELS) if text else None)
-            for key, role, text in derived
+            for key, role, text, _ in derived
         ]
+        self.owners = [each.owner for each in derived]
 
     def _parse(
         self, key: str, text: str, hiding: Collection[str] = (), label: bool = False

@@ -58,6 +58,7 @@ class TraceSettings(BaseModel):
     group: Sql | None = omit_if_default()
     context: Sql | None = omit_if_default()
     delay: Annotated[int, Field(ge=0, le=limits.HORIZON)] | None = omit_if_default()
+    served_by: Sql | None = omit_if_default()
     # For files that leave these open.
     member: str | None = None
     encoding: str | None = None

@@ -96,7 +96,7 @@ class TraceSummary:
         return (
             "A replay needs every configuration's outcome for each request, not only that of the "
             f"one which served it. Missing are {reasons}. Measure or estimate the other outcomes, "
-            "and give each a column or an expression."
+            "or name the column that says which served each row, with trace.served_by."
         )
 
     def require_rows(self) -> None:

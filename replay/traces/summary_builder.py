@@ -33,7 +33,8 @@ class SummaryBuilder:
         self._earliest = self._latest = np.zeros(0)  # times
         # By what each column of the table is. Those that only --decisions adds are left out.
         names = [f"resource {name}" for name in expressions.resources]
-        names += [f"{role} {each.text if each else ''}" for role, each in expressions.derived]
+        for (role, each), owner in zip(expressions.derived, expressions.owners, strict=True):
+            names.append(f"{role} {each.text if each else ''}{f' of {owner}' if owner else ''}")
         unneeded = {"file ", "line ", *([] if expressions.duration else ["time "])}
         self._summed = {name: at for at, name in enumerate(names) if name not in unneeded}
         self._checksums = dict.fromkeys(self._summed, 0)

@@ -9,9 +9,9 @@ from hypothesis import strategies as st
 import spucb
 from benchmarks.job_logs import cases
 from benchmarks.workloads import ratios
-from policies.adaptive import durations
 from policies.base import Bounds
 from policies.catalogue import POLICIES
+from policies.helpers import durations
 from policies.helpers.arrays import read_only
 from replay.engine.run import Run, RunSetup
 from replay.engine.solving import solve_inline
