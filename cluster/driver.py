@@ -50,8 +50,11 @@ class RunOptions:
     chunk_size: int | None = None
     shared_solver: bool = False
     report: bool = True
+    debug: bool = False  # needs `local`
 
     def __post_init__(self) -> None:
+        if self.debug and (self.address or self.shared_solver):
+            raise InputError("--debug plays in this process. Leave out the flags for Ray.")
         if self.local and self.address:
             raise InputError("--local and --address exclude each other. Give one.")
         if self.local and self.shared_solver:
@@ -173,7 +176,7 @@ class _Driver:
         if replaced := keep_replaced(folder, self.sweep, run_list):
             listener.note(replaced)
         folder.begin(self.sweep, run_list, again)
-        missing = run_list if again else self._missing(run_list)
+        missing = run_list if again or self.options.debug else self._missing(run_list)
         todo = missing.unique("run_id", keep="first", maintain_order=True)
         writer = ResultWriter(folder, todo, listener.progress)
         listener.planned(todo.height, run_list.height - missing.height)
@@ -196,7 +199,7 @@ class _Driver:
             if writer.failures:
                 text = "\n".join("\n".join([*n, reason]) for reason, n in writer.failures.items())
                 write_bytes(folder.path / "failures.txt", text.encode(errors="replace"))
-            notes = caveats(folder.manifest(), runs, folder.series())
+            notes = [*writer.notes, *caveats(folder.manifest(), runs, folder.series())]
             listener.played(folder.manifest(), runs, notes)
             drawing = stack.enter_context(ThreadPoolExecutor(1)).submit(self._report, runs)
         drawing.result()
@@ -225,7 +228,9 @@ class _Driver:
         chunk_size = options.chunk_size or sweep.scenario.chunk_size
         if options.local:
             listener.stage(Stage.MEASURING)
-            runner = TaskRunner(sweep.scenario, sweep.rows, chunk_size, sweep.decisions)
+            runner = TaskRunner(
+                sweep.scenario, sweep.rows, chunk_size, sweep.decisions, options.debug
+            )
             tick = partial(writer.tick, runner.arrivals_played)
             while task := backlog.next_task(workers=1):
                 backlog.done(task, runner.run_task(task, tick=tick), workers=1)

@@ -9,7 +9,6 @@ from typing import Self
 import polars as pl
 
 from cluster.tasks import Done, Task
-from replay.results import presentation
 from replay.results.folder import ResultsFolder
 
 _WRITERS = 4  # threads, so that no worker waits for the disk
@@ -24,6 +23,7 @@ class ResultWriter:
     ) -> None:
         self.todo = todo
         self.failures: dict[str, list[str]] = {}  # by reason, the runs that it ended
+        self.notes: dict[str, None] = {}  # from the runs, each once
         self.solves = self.sent = 0  # summed over the tasks: see `Done`
         self._folder = folder
         self._show = show
@@ -42,10 +42,9 @@ class ResultWriter:
         )
         self._unwritten += size
         self._settle(_UNWRITTEN)
-        for run_id, label, seed, rho, horizon in task.runs if done.failures else []:
-            if run_id in done.failures:
-                name = f"{label[:180]} | seed {seed} | {presentation.setting(rho, horizon)}"
-                self.failures.setdefault(done.failures[run_id], []).append(name)
+        for name, reason in done.failed(task):
+            self.failures.setdefault(reason, []).append(name)
+        self.notes |= dict.fromkeys(done.notes)
         self.solves += done.solves
         self.sent += done.sent
         self._runs += len(task.runs)

@@ -1,12 +1,12 @@
 """A task, and how it is done, whether in this process or on a worker."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from replay.plugins.specs import PolicySpec
-from replay.results import parts
+from replay.results import parts, presentation
 from replay.scenarios.optima import Optima
 from replay.scenarios.scenario import Scenario, Setting
 from replay.scenarios.windows import Rows
@@ -59,6 +59,16 @@ class Done(NamedTuple):
     seconds: float
     solves: int = 0  # on Ray: the problems that its policies asked for, with each retry
     sent: int = 0  # those that the shared solver took
+    periods: Mapping[str, int] = {}  # by run id, the one in which it failed
+    notes: Sequence[str] = ()
+
+    def failed(self, task: Task) -> Iterator[tuple[str, str]]:
+        """The name of each run that failed, and the reason."""
+        for run_id, label, seed, rho, horizon in task.runs if self.failures else []:
+            if run_id in self.failures:
+                name = f"{label[:180]} | seed {seed} | {presentation.setting(rho, horizon)}"
+                when = f" | period {self.periods[run_id]}" if run_id in self.periods else ""
+                yield name + when, self.failures[run_id]
 
 
 @dataclass
@@ -69,6 +79,7 @@ class TaskRunner:
     rows: Rows
     chunk_size: int
     decisions: bool
+    debug: bool = False
     _batch: RunBatch | None = field(default=None, init=False)
 
     def arrivals_played(self) -> int:
@@ -87,10 +98,12 @@ class TaskRunner:
         if task.only_measure:
             return known
         self._batch = RunBatch(
-            self.scenario, self.rows, jobs, known, self.chunk_size, self.decisions
+            self.scenario, self.rows, jobs, known, self.chunk_size, self.decisions, self.debug
         )
         try:
-            records, failures, decisions, seconds = self._batch.play(solver, tick)
+            records, failures, decisions, seconds, periods, notes = self._batch.play(solver, tick)
         finally:
             self._batch = None
-        return Done(parts.packed(records), decisions, failures, seconds)
+        return Done(
+            parts.packed(records), decisions, failures, seconds, periods=periods, notes=notes
+        )

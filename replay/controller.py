@@ -3,6 +3,7 @@
 import copy
 import math
 import threading
+import warnings
 from collections.abc import Iterable, Sequence
 from os import PathLike
 from typing import Any, Self
@@ -16,7 +17,7 @@ from policies.helpers.errors import InputError
 from replay.common import checks, limits
 from replay.engine import compiling, settling
 from replay.engine.rates import FIRST_GUESS
-from replay.engine.run import Run, RunSetup
+from replay.engine.run import STALE_PLAN, Run, RunSetup
 from replay.engine.solving import solve_inline
 from replay.engine.tickets import OrderError, Pending, Ticket, TicketBook
 from replay.plugins.specs import Spec, parse_spec
@@ -201,7 +202,11 @@ class Controller:
                 raise OrderError(
                     f"time = {now!r} is past until = {run.until!r}. Start a new Controller."
                 )
-            return self._book.issue(*solve_inline(run.open(now, number, mask)), now, number)
+            had_one = run.has_had_a_stale_plan
+            ticket = self._book.issue(*solve_inline(run.open(now, number, mask)), now, number)
+            if run.has_had_a_stale_plan and not had_one and self._label is None:
+                warnings.warn(f"{type(run.policy).__name__} {STALE_PLAN}", stacklevel=2)
+            return ticket
 
     def decide(
         self, ticket: Ticket, reward: float, consumption: ArrayLike, duration: float | None = None

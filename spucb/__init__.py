@@ -1,6 +1,7 @@
 """Evaluate online admission policies on cluster traces.
 
-Each name is imported when it is first used, so `import spucb` loads no Ray, MLflow or Numba.
+Each name is imported when it is first used, so `import spucb` loads no Ray, MLflow, Numba or
+Gymnasium.
 """
 
 import ast
@@ -51,8 +52,11 @@ if TYPE_CHECKING:
     from replay.results.statistics import summarise as summarise
     from replay.traces.generate import write_synthetic_trace as write_synthetic_trace
     from spucb.api import compile as compile
+    from spucb.api import evaluate as evaluate
     from spucb.api import run as run
+    from spucb.as_arrays import arrivals as arrivals
     from spucb.comparing import compare as compare
+    from spucb.environment import Environment as Environment
     from spucb.viewing import ui as ui
 
 # The imports above are the one list of the public names. This reads each one's module from them.
@@ -63,7 +67,8 @@ _MODULES = {
     for alias in node.names
     if alias.asname
 }
-__all__ = [name for name in _MODULES if name != "compile"]  # `import *` must not hide the built-in
+# `import *` must not hide the built-in `compile`, nor need an extra.
+__all__ = [name for name in _MODULES if name not in ("compile", "Environment")]
 
 
 def _version() -> str:

@@ -54,7 +54,10 @@ Horizon = Annotated[
 ]
 Window = Annotated[
     str | None,
-    typer.Option(metavar="first|random|shuffled", help="Which rows of the trace a seed replays."),
+    typer.Option(metavar="KIND", help="A seed's rows: first, random, disjoint or shuffled."),
+]
+Rows = Annotated[
+    str | None, typer.Option(metavar="A:B", help="Only these of the kept rows, as in 0:50% or 50%:")
 ]
 Set = Annotated[
     list[str] | None,
@@ -88,6 +91,7 @@ def run(
     rho: Rho = None,
     horizon: Horizon = None,
     window: Window = None,
+    rows: Rows = None,
     changes: Set = None,
     decisions: Annotated[
         bool, typer.Option("--decisions", help="Store what became of every request.")
@@ -110,6 +114,9 @@ def run(
     shared_solver: Annotated[
         bool, typer.Option("--shared-solver", help="Send the solver actor even the small problems.")
     ] = False,
+    debug: Annotated[
+        bool, typer.Option("--debug", help="Play your rule as plain Python; stop at an error.")
+    ] = False,
 ) -> None:
     """Run a sweep, or what its folder lacks of it. Flags replace the experiment's values.
 
@@ -124,7 +131,7 @@ def run(
 
     mlflow = where_to_log(tracking_uri, mlflow_experiment, no_mlflow)
     options = run_options(
-        experiment, out, local, address, workers, mlflow, shared_solver, no_report
+        experiment, out, local, address, workers, mlflow, shared_solver, no_report, debug
     )
     flags: dict[str, Any] = {
         "policies": policy,
@@ -132,6 +139,7 @@ def run(
         "rho": rho,
         "horizon": horizon,
         "window": window,
+        "rows": rows,
     }
     reading = partial(prepare_any, experiment, trace, add_policy, decisions, **flags)
     try:
@@ -142,7 +150,7 @@ def run(
             for case in cases:
                 if case.own:
                     say(f"\n{case.name}", "bold")
-                with display.ProgressBar(with_table=not case.own) as bar:
+                with display.ProgressBar(with_table=not case.own, with_bar=not debug) as bar:
                     finished = run_sweep(case.sweep, case.options, bar, again)
                 display.show_places(finished)
                 if finished.failed:
@@ -159,14 +167,35 @@ def run(
     except KeyboardInterrupt:
         warn("Interrupted. Finished runs are saved, and the same command does the rest.")
         raise typer.Exit(130) from None
+    except Exception as error:
+        if not (debug and hasattr(error, "__notes__")):  # a run's error has a note of its period
+            raise
+        say(messages.from_the_users_line(error), stderr=True)
+        raise typer.Exit(1) from None
 
 
 @app.command()
-def report(folder: Folder) -> None:
-    """Write the HTML report, figures and CSV summary of a results folder."""
+def report(
+    folder: Folder,
+    only: Annotated[
+        list[str] | None, typer.Option(metavar="P", help="A policy to show. Repeatable.")
+    ] = None,
+    against: Annotated[
+        str | None, typer.Option(metavar="P", help="Test the others against it. Else the best.")
+    ] = None,
+    name: Annotated[
+        list[str] | None, typer.Option(metavar="P=TEXT", help="A name to show. Repeatable.")
+    ] = None,
+    width: Annotated[
+        float | None, typer.Option(metavar="INCHES", help="Of the figures, such as a column's.")
+    ] = None,
+) -> None:
+    """Write the report of a results folder. With any flag, figures and a table for a paper."""
     from replay.report.page import report
 
-    say(report(folder))
+    say(report(folder, only=only, against=against, name=name, width=width))
+    if only or against or name or width:
+        say(f"Table    {folder / 'summary.tex'}\nFigures  {folder / 'figures'}")
 
 
 @app.command()
@@ -244,6 +273,7 @@ def oracle(
     rho: Rho = None,
     horizon: Horizon = None,
     window: Window = None,
+    rows: Rows = None,
 ) -> None:
     """Show the benchmarks, the optimal mixture and prices, and the optimality residuals."""
     from replay.results.going_on import prepare_any
@@ -252,7 +282,7 @@ def oracle(
 
     flags: dict[str, Any] = {"seeds": seeds, "rho": rho, "horizon": horizon, "window": window}
     with meanwhile() as notify:
-        sweep = prepare_any(experiment, trace, notify=notify, policies="oracle", **flags)
+        sweep = prepare_any(experiment, trace, notify=notify, policies="oracle", rows=rows, **flags)
     show_sweep(sweep)
     show_oracle(sweep)
 
@@ -288,18 +318,24 @@ def init(
         list[str] | None,
         typer.Option(metavar="NAME=N", help="The cluster's size, for a queue. Repeatable."),
     ] = None,
+    built_in: Annotated[
+        str | None, typer.Option("--from", metavar="NAME", help="Copy a built-in experiment.")
+    ] = None,
 ) -> None:
     """Write a commented experiment file that runs as it is."""
-    from replay.sweeps.experiment import BUILT_IN
-    from replay.sweeps.template import INVENTED, capacities, draft
+    from replay.sweeps.template import INVENTED, capacities, copied, draft
     from spucb.display import show_trace
 
     if out.exists():
         raise InputError(f"{out} exists, and is left as it is. Name another file with --out.")
     if trace is None and capacity:
         raise InputError("--capacity is the size of a job log's cluster. Name the log too.")
-    text, advice = BUILT_IN["example-1"].read_text(), [INVENTED]
-    if trace is not None:
+    if built_in and capacity:
+        raise InputError("--from copies an experiment as it is. Change [capacity] in the copy.")
+    if built_in or trace is None:
+        text = copied(built_in or "example-1", trace, out.parent)
+        advice = [f"It is a copy of {built_in}." if built_in else INVENTED]
+    else:
         with meanwhile() as notify:
             text, summary, advice = draft(trace, out.parent, capacities(capacity or []), notify)
         show_trace(summary)

@@ -16,6 +16,7 @@ from cluster.driver import Finished, Stage, SweepListener
 from cluster.tracking import charts
 from replay.common.redact import redact
 from replay.results import presentation, statistics, waits
+from replay.results.caveats import on_shared_rows
 from replay.results.queue_tables import is_queued
 from replay.sweeps.invented import invented_parts
 from replay.sweeps.sweep import Sweep
@@ -86,7 +87,7 @@ def show_sweep(sweep: Sweep) -> None:
 class ProgressBar(SweepListener):
     """A bar on a terminal, and a line now and then in a log."""
 
-    def __init__(self, with_table: bool = True) -> None:
+    def __init__(self, with_table: bool = True, with_bar: bool = True) -> None:
         console = Console(stderr=True)
         self._with_table = with_table
         self._bar = Progress(
@@ -97,7 +98,7 @@ class ProgressBar(SweepListener):
             TimeElapsedColumn(),
             console=console,
             transient=True,
-            disable=not console.is_terminal,
+            disable=not (with_bar and console.is_terminal),
         )
         self._task = self._bar.add_task("", total=1.0, runs="")
         self._runs = 0
@@ -206,6 +207,8 @@ def _show_summary(manifest: dict[str, Any], runs: pl.DataFrame) -> None:
     elif statistics.capacities(runs):
         say("\nThe gain is over first-come, and the utilisation is of the busiest resource.")
         say(presentation.NO_QUEUE)
+    if shared := on_shared_rows(manifest, runs):
+        say(f"\n{shared}\nFor those, give --window disjoint and a horizon that allows it.")
 
 
 def _of_rewards(

@@ -2,12 +2,14 @@
 
 import os
 import shlex
+import traceback
 from pathlib import Path
 
 from cluster.driver import Finished
 from cluster.tracking import uri
 from cluster.tracking.process_handle import TrackingState
 from replay.common.redact import redact
+from replay.plugins.origins import is_ours
 
 _SHOWN = 3  # distinct failures
 
@@ -40,14 +42,23 @@ def about_mlflow(tracked: TrackingState | None, runs: int, folder: Path) -> str 
     )
 
 
-def failures(finished: Finished) -> str:
-    shown = [
-        f"{names[0]}{f', and {len(names) - 1:,} more' if names[1:] else ''}:\n{reason}"
-        for reason, names in list(finished.failures.items())[:_SHOWN]
-    ]
+def first_failures(failures: dict[str, list[str]]) -> str:
     return "\n".join(
-        [
-            *shown,
-            f"{finished.failed:,} run(s) failed. All are in {finished.folder / 'failures.txt'}.",
-        ]
+        f"{names[0]}{f', and {len(names) - 1:,} more' if names[1:] else ''}:\n{reason}"
+        for reason, names in list(failures.items())[:_SHOWN]
     )
+
+
+def failures(finished: Finished) -> str:
+    return (
+        f"{first_failures(finished.failures)}\n{finished.failed:,} run(s) failed. All are in "
+        f"{finished.folder / 'failures.txt'}."
+    )
+
+
+def from_the_users_line(error: BaseException) -> str:
+    """Its traceback without the frames that lead to the user's code, if it has any of that."""
+    frames = error.__traceback__
+    while frames and is_ours(frames.tb_frame.f_code.co_filename):
+        frames = frames.tb_next
+    return "".join(traceback.format_exception(type(error), error, frames or error.__traceback__))

@@ -101,6 +101,7 @@ class Adaptive(Planner):
                 price += (yield SaddleProblem(future, budget, shift)).price / len(futures)
 
         if estimate.counts is None:  # cells are many, and each has few samples
+            mixture = mixture.reshape(cells.shape)
             until = min(until, run.period + 1 + min(run.period // 10, run.outlook // 200))
         plan = Plan(
             mixture, price, Until(until, grown_by_a_tenth(run, estimate.counts)), evenly=True

@@ -13,12 +13,12 @@ COUNT, SURPLUS, USE = range(3)
 _TIE = 1e-9  # some samples lie exactly at the price, and rounding must not pick their side
 
 
-def block_sums(run: RunView, cells: Cells, is_priced: bool) -> Floats:
+def block_sums(run: RunView, cells: Cells | None, is_priced: bool) -> Floats:
     """(3, cells, BLOCKS) the COUNT of samples, their SURPLUS at the run's price or at none, and the
-    USE of those that beat it, as a share of the budgets.
+    USE of those that beat it, as a share of the budgets. Without `cells`, classes are pooled.
     """
     own, price = run.samples, run.price if is_priced else read_only(np.zeros(run.resources))
-    where = own.periods, own.contexts, cells.places
+    where = own.periods, own.contexts, cells.places if cells else np.zeros(1, np.int64)
     return _sums(own.values, own.sizes, where, BLOCKS / max(run.period, 1), price, run.budget)
 
 
@@ -43,7 +43,7 @@ def _sums(
                 margins[i] -= each * values[k, 0, j + 1, i]
                 uses[i] += share * values[k, 0, j + 1, i]
         for i in range(size):
-            cell = (places[contexts[k, i]] if len(contexts) else 0) * len(sizes) + k
+            cell = (places[contexts[k, i]] if len(places) > 1 else 0) * len(sizes) + k
             at = np.uint64(cell * BLOCKS + int(periods[k, i] * per_period))
             sums[COUNT, at] += 1.0
             sums[SURPLUS, at] += max(margins[i], 0.0)

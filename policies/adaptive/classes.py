@@ -12,6 +12,7 @@ import numpy as np
 from policies.adaptive.cells import Estimate, Memory
 from policies.adaptive.effects import shrunk
 from policies.adaptive.forecast import Blend, Forecast, in_season
+from policies.adaptive.forgetting import remembered
 from policies.adaptive.optimism import bonuses, optimism, surpluses, variances
 from policies.base import RunView
 from policies.helpers.arrays import Floats
@@ -35,6 +36,7 @@ def estimated(
         price = (yield SaddleProblem(samples, budget)).price if run.timed else run.price.copy()
         if estimate := _by_class(run, blend, price, budget):
             return estimate
+        memory = remembered(run)
     blend = forecast.blended(run, memory)
     samples, counts, since, _ = blend.memory
 

@@ -1,8 +1,8 @@
 """What `adaptive` makes of its own samples: it keeps them all, unless they show a lasting change.
 
-It looks for one in the surplus and in the use of what it wants, within each cell. A step costs the
-samples before it, and a trend the older half; what is left is tested again. Under a trend, those
-that stay are scaled along it, so that a configuration tried long ago compares fairly.
+It looks for one in the surplus and in the use of what it wants. A step costs the samples before
+it, and a trend the older half; what is left is tested again. Under a trend, those that
+stay are scaled along it, so that a configuration tried long ago compares fairly.
 """
 
 import math
@@ -20,6 +20,7 @@ from policies.samples import Samples
 
 # Thresholds, in standard errors. One full period of a wave stays below both.
 _TREND, _STEP = 4.5, 7.0
+_WITH_CLASSES = 2.0  # times those, as a false alarm loses what many cells took long to learn
 _LEAST_CHANGE = 1e-3  # of the level; smaller changes are ignored, however certain
 _LEAST_IN_A_GROUP = 5  # with fewer samples in some group, no test is made
 # Each configuration keeps at least this many of its latest samples. Under a trend it keeps more,
@@ -29,9 +30,11 @@ _AHEAD = 0.25  # a trend is extrapolated by this share of its length, or of the 
 _NONE = -1
 
 
-def remembered(run: RunView, cells: Cells) -> Memory:
+def remembered(run: RunView, cells: Cells | None = None) -> Memory:
+    """With `cells`, another mix of classes is no change."""
     own, now = run.samples, run.period
-    first, trending = _changes(block_sums(run, cells, is_priced=True))
+    caution = _WITH_CLASSES if cells and len(run.contexts) > 1 else 1.0
+    first, trending = _changes(block_sums(run, cells, is_priced=True), caution)
     if first == 0:
         return Memory(own, run.counts.copy(), 0, own.sizes)
     since, origin = first * now // BLOCKS, trending * now // BLOCKS
@@ -122,7 +125,7 @@ def _is_significant(trend: _Trend, explained: float, errors: float) -> bool:
 
 
 @compiled
-def _changes(sums: Floats) -> tuple[int, int]:
+def _changes(sums: Floats, caution: float) -> tuple[int, int]:
     """The first block to keep, and the one from which a trend was last seen to run, or _NONE."""
     short_loops()
     first: Any = np.int64(0)  # not a literal, for which Numba would compile `_trend` again
@@ -133,9 +136,11 @@ def _changes(sums: Floats) -> tuple[int, int]:
             trend = _trend(sums, first, what)
             if trend.fewest < _LEAST_IN_A_GROUP:
                 return first, trending
-            if trend.by_step > trend.by_trend and _is_significant(trend, trend.by_step, _STEP):
+            if trend.by_step > trend.by_trend and _is_significant(
+                trend, trend.by_step, caution * _STEP
+            ):
                 dropped, stepped = max(dropped, trend.step_at), True
-            elif _is_significant(trend, trend.by_trend, _TREND):
+            elif _is_significant(trend, trend.by_trend, caution * _TREND):
                 dropped = max(dropped, GROUPS // 2)
         if not dropped:
             break

@@ -7,6 +7,13 @@ import numba
 from numba.extending import register_jitable
 
 from policies.helpers.code_cache import keep_on_disk, sources_of
+from policies.helpers.errors import InputError
+
+if numba.config.DISABLE_JIT:
+    raise InputError(
+        "NUMBA_DISABLE_JIT is set, and the engine runs only compiled. Unset it. To play your own "
+        "rule as plain Python, give --debug (in Python, debug=True)."
+    )
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 

@@ -66,7 +66,8 @@ def new_plan(accounts: Accounts, seed: int, contexts: Sequence[str | None]) -> A
     )
 
 
-def adopt(active: ActivePlan, plan: object, accounts: Accounts) -> None:
+def adopt(active: ActivePlan, plan: object, accounts: Accounts) -> bool:
+    """Put a plan in force. Returns whether its `Until` is past already."""
     if not isinstance(plan, Plan):
         raise TypeError(f"plan() returned {plan!r}. It must return a Plan.")
     mixture, price, (period, counts), observe_only, evenly, correction, fallback = plan
@@ -90,6 +91,17 @@ def adopt(active: ActivePlan, plan: object, accounts: Accounts) -> None:
             "A plan needs a mixture of weights >= 0 that sum to 1, and finite prices >= 0; "
             f"got {active.mixture} and {active.price}."
         )
+    return _is_past(accounts.totals, accounts.counts, until, active.until_counts, active.mixture)
+
+
+@compiled
+def _is_past(totals: Any, counts: Integers, until: int, ends: Integers, mixture: Floats) -> bool:
+    """Whether the next request ends the plan, whichever configuration it draws."""
+    short_loops()
+    all_reached = True
+    for k in range(len(counts)):
+        all_reached &= mixture[k] == 0.0 or counts[k] >= ends[k]
+    return all_reached or until <= totals[0].period
 
 
 def _adopt_cells(

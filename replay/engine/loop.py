@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from policies.base import Outcome, Request
+from policies.helpers import keyed
 from policies.helpers.compiled import compiled, inlined
 from policies.helpers.hints import borrowed
 from replay.engine import booking, holdings, queue_steps, scheduling, settling, steps, waiting
@@ -45,12 +46,19 @@ _NO_SCHEDULING: Any = None, None  # Numba drops the branches that would call the
 
 
 @cache
-def loop_for(rule: type, kind: Kind, code_digest: str = "", scheduler: type | None = None) -> Loop:
+def loop_for(
+    rule: type,
+    kind: Kind,
+    code_digest: str = "",
+    scheduler: type | None = None,
+    debug: bool = False,
+) -> Loop:
     """A new `code_digest` says that what a user's class reads may have changed."""
     (timed, by_cell), queued = kind, scheduler is not None
     theirs = [getattr(rule, name) for name in _METHODS]
     theirs += [getattr(scheduler, name) for name in scheduling.METHODS if queued]
-    (select, admit, learn, ended, settled, *others), key = compiled_methods(theirs)
+    (select, admit, learn, ended, settled, *others), key, reseed = compiled_methods(theirs, debug)
+    draws = reseed is not None
     arrive, next_event = scheduling.scheduling_for(others, ended) if queued else _NO_SCHEDULING
 
     def play(state: State, own: Any, schedulers: Any, arrivals: Arrivals) -> int:
@@ -102,9 +110,16 @@ def loop_for(rule: type, kind: Kind, code_digest: str = "", scheduler: type | No
                 return OUT_OF_ROOM
 
     @inlined
+    def seed_step(state: State, period: int, step: int) -> None:
+        """Runs take turns, so a rule that draws from `np.random` has it seeded for each step."""
+        if draws:
+            reseed(int(keyed.uniform(state.plan.tie_key + 1, 4 * period + step) * 2**32))
+
+    @inlined
     def pass_time(state: State, own: Any, schedulers: Any, now: float) -> None:
         """Free whatever has ended by `now`, and tell the rule."""
         own = borrowed(own)
+        seed_step(state, state.accounts.totals[0].period, 0)
         steps.start_clock(state, now)
         if queued:
             while next_event(state, schedulers, own, now):
@@ -119,6 +134,7 @@ def loop_for(rule: type, kind: Kind, code_digest: str = "", scheduler: type | No
     def drain(state: State, own: Any, schedulers: Any) -> bool:
         """Go on after the last arrival until no job waits. Returns whether any did."""
         any_waited = False
+        seed_step(state, state.accounts.totals[0].period, 0)
         while waiting.length(state.queue.waiting) and next_event(state, schedulers, own, np.inf):
             any_waited = True
         queue_steps.record_the_drained(state)
@@ -127,6 +143,7 @@ def loop_for(rule: type, kind: Kind, code_digest: str = "", scheduler: type | No
     @inlined
     def choose(state: State, own: Any, planned: int) -> int:
         """The current request's configuration, unless the rule names none."""
+        seed_step(state, max(state.accounts.totals[0].period, state.accounts.totals[0].opened), 1)
         if by_cell:
             planned = steps.planned_for_class(state, planned, False)
         k: Any = np.int64(select(borrowed(own), moment(state, planned)))
@@ -142,6 +159,7 @@ def loop_for(rule: type, kind: Kind, code_digest: str = "", scheduler: type | No
     ) -> tuple[bool, bool]:
         """Whether the offer is admitted at once, and whether an array must grow before the next."""
         own, totals, mode = borrowed(own), state.accounts.totals[0], state.plan.control[0].admit
+        seed_step(state, totals.period, 2)
         request = quoted = steps.priced(state, jitter)
         if queued:
             request = quoted = queue_steps.as_in_a_queue(state, quoted)
@@ -194,6 +212,7 @@ def loop_for(rule: type, kind: Kind, code_digest: str = "", scheduler: type | No
         if served if settling.is_unbilled(state.accounts, outcome) else of_use:
             settling.learn_use(state.accounts, outcome)
         if is_whole:
+            seed_step(state, outcome.period, 3)
             settled(borrowed(own), moment(state, NONE_CHOSEN), outcome)
 
     def pass_time_live(state: State, own: Any, now: float) -> None:

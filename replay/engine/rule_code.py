@@ -6,12 +6,13 @@ it changes with any edit that matters, and not with the rule's parameters.
 """
 
 import hashlib
+import random
 import sys
 from collections.abc import Callable
 from enum import Enum
 from functools import cache
 from types import CellType, FunctionType, ModuleType
-from typing import Any
+from typing import Any, NamedTuple
 
 import numba
 import numpy as np
@@ -20,6 +21,7 @@ from numba.extending import is_jitted
 
 from policies.helpers.code_cache import sources_of
 from policies.helpers.compiled import inlined
+from replay.engine.debugging import called_back
 from replay.plugins.fingerprints import Fingerprint, cell_values, global_names, names_in
 from replay.plugins.origins import is_ours, is_users
 
@@ -51,6 +53,13 @@ def _goes_by_its_name(thing: Any) -> bool:
     return thing is module or getattr(module, getattr(thing, "__name__", ""), None) is thing
 
 
+def _is_of_a_generator(thing: Any) -> bool:
+    """Whether it is `random` or `numpy.random`, or one of their functions."""
+    owner = getattr(thing, "__self__", thing)
+    is_a_module = owner is random or owner is np.random
+    return is_a_module or isinstance(owner, random.Random | np.random.RandomState)
+
+
 def _is_numba_extended() -> bool:
     """Whether anyone else has given Numba code for a function. No method shows that it uses it."""
     every = (getattr(each, "_overload_func", each) for each in builtin_registry.functions)
@@ -59,7 +68,9 @@ def _is_numba_extended() -> bool:
 
 
 class _Copier:
-    def __init__(self) -> None:
+    def __init__(self, debug: bool) -> None:
+        self.debug = debug  # whether the copies stay plain Python
+        self.draws = False  # whether they may draw from a global generator
         self.functions: list[FunctionType] = []
         self.our_sources: set[str] = set()  # digests of the modules of ours that are reached
         self.is_complete = True  # whether the copies show all that their machine code depends on
@@ -71,6 +82,8 @@ class _Copier:
             return _our_method(method)
         # With bounds checked, a wrong index raises, and never crashes.
         theirs = getattr(method, "py_func", method)
+        if self.debug:
+            return self._function(theirs, called_back)
         return self._function(theirs, lambda copy: inlined(copy, boundscheck=True, _nrt=True))
 
     def _function(self, theirs: FunctionType, wrap: Callable[[FunctionType], Any]) -> Any:
@@ -78,6 +91,9 @@ class _Copier:
         cells = tuple(CellType() for _ in code.co_freevars)
         copy = FunctionType(code, {}, argdefs=theirs.__defaults__, closure=cells)
         self.functions.append(copy)
+        self.draws |= "random" in names
+        if self.debug:  # for whoever stops at a breakpoint
+            copy.__globals__.update(theirs.__globals__)
         wrapped = wrap(copy)
         for cell, value in zip(cells, cell_values(theirs), strict=True):
             cell.cell_contents = self._value(value, names)
@@ -87,6 +103,7 @@ class _Copier:
 
     def _value(self, value: Any, names: set[str]) -> Any:
         """Of a module, only the attributes with those `names` are copied."""
+        self.draws |= _is_of_a_generator(value)
         if isinstance(value, np.ndarray):
             return value.copy("K")
         if isinstance(value, tuple):
@@ -107,7 +124,9 @@ class _Copier:
     def _helper(self, theirs: Any) -> Any:
         def jitted(copy: FunctionType) -> Any:
             vars(copy)["options"] = theirs.targetoptions, str(theirs.locals)  # for the digest
-            self._copies[theirs] = numba.jit(copy, locals=theirs.locals, **theirs.targetoptions)
+            checked = {"boundscheck": theirs.targetoptions.get("boundscheck") is not False}
+            compile = numba.jit(locals=theirs.locals, **theirs.targetoptions | checked)
+            self._copies[theirs] = copy if self.debug else compile(copy)
             return self._copies[theirs]
 
         return self._function(theirs.py_func, jitted)
@@ -121,15 +140,26 @@ class _Copier:
         return copy
 
 
-def compiled_methods(theirs: list[Any]) -> tuple[list[Any], str | None]:
-    """There is no key if the code depends on more than we can see."""
-    copier = _Copier()
+def _reseed(seed: int) -> None:
+    np.random.seed(seed)
+    random.seed(int(seed))
+
+
+class Methods(NamedTuple):
+    methods: list[Any]
+    key: str | None  # None if the code depends on more than we can see
+    reseed: Any = None  # if they may draw from a global generator, what seeds those
+
+
+def compiled_methods(theirs: list[Any], debug: bool = False) -> Methods:
+    copier = _Copier(debug)
     methods = list(map(copier.method, theirs))
-    if copier.functions and (not copier.is_complete or _is_numba_extended()):
-        return methods, None
+    reseed = (called_back if debug else _our_method)(_reseed) if copier.draws else None
+    if copier.functions and (debug or not copier.is_complete or _is_numba_extended()):
+        return Methods(methods, None, reseed)
     facts = Fingerprint(methods).digest, sorted(copier.our_sources)
     key = hashlib.sha256(repr(facts).encode()).hexdigest()
     for function in copier.functions:
         function.__qualname__ += f"_{key[:12]}"  # or an older version could be linked in its place
         function.__module__ = __name__  # loading its code imports the module that it names
-    return methods, key
+    return Methods(methods, key, reseed)

@@ -50,6 +50,10 @@ from replay.scenarios.queueing import Queueing
 # The arrays start with this much room, and grow when they are full.
 _FIRST_SAMPLES, _FIRST_STAYS = 1000, 64
 _REVISED = 0.05  # of the requests to come; a planner's budget for each moves by as much
+STALE_PLAN = (
+    "made a plan whose Until was already past, so it planned again after one request. Until counts "
+    "from the start of the run: for 100 more periods, give Until(run.period + 100)."
+)
 
 
 @dataclass(frozen=True)
@@ -75,6 +79,7 @@ class RunSetup:
     correction: Floats | None = None  # of the quotes, which goes with `optimum`
     until: float | None = None  # live, when the budgets end. Then `horizon` is only a first guess.
     queueing: Queueing | None = None
+    debug: bool = False  # whether a user's compiled methods are played as plain Python
 
 
 def _doubled_if_full(departures: Departures, waiting: int) -> Departures:
@@ -108,6 +113,8 @@ class Run:
         count, resources = setup.configurations, len(setup.limits)
         self.policy = policy
         self.until = setup.until
+        self.has_had_a_stale_plan = False  # one whose `Until` was past when it was made
+        self._debug = setup.debug
         self._code_digest = setup.code_digest
         self._max_samples = max(0, operator.index(policy.max_samples))
         classes, late = len(setup.contexts), setup.delay is not None
@@ -181,7 +188,9 @@ class Run:
         """Get ready to decide requests, by a rule that has been started."""
         self.rule = rule
         scheduler: Any = self.scheduler and type(self.scheduler)
-        self.loop = loop.loop_for(cast(type, type(rule)), self.kind, self._code_digest, scheduler)
+        self.loop = loop.loop_for(
+            cast(type, type(rule)), self.kind, self._code_digest, scheduler, self._debug
+        )
         self._renew_reference()
 
     def _renew_reference(self) -> None:
@@ -240,16 +249,30 @@ class Run:
         while reason := play(self.reference, self.rule.state, schedulers, chunk):
             if reason == loop.PLAN_OVER and self._plans:
                 yield from self.plan_again()
-            elif reason == loop.PLAN_OVER:
-                self._ask_to_select()
-            elif reason == loop.ASKING:
-                self._ask_to_admit()
-            elif reason == loop.TELLING:
-                self._tell(settling.last_removed(self.unsettled))
-            elif reason == loop.OUT_OF_ROOM:
-                self.make_room()
             else:
-                raise self._no_such_configuration()
+                self.attend_to(reason)
+
+    def play_until_asked(self, arrivals: Arrivals) -> int:
+        """For a `Policy` that answers from outside: what to `attend_to`, or 0 at the end."""
+        schedulers, chunk = self.scheduler and self.scheduler.state, reference_to(arrivals)
+        while (
+            reason := self.loop.play(self.reference, self.rule.state, schedulers, chunk)
+        ) == loop.OUT_OF_ROOM:
+            self.make_room()
+        return reason
+
+    def attend_to(self, reason: int) -> None:
+        """Do what the compiled loop has stopped for, unless that is a `Planner`'s plan."""
+        if reason == loop.PLAN_OVER:
+            self._ask_to_select()
+        elif reason == loop.ASKING:
+            self._ask_to_admit()
+        elif reason == loop.TELLING:
+            self._tell(settling.last_removed(self.unsettled))
+        elif reason == loop.OUT_OF_ROOM:
+            self.make_room()
+        else:
+            raise self._no_such_configuration()
 
     def _no_such_configuration(self) -> ValueError:
         return ValueError(f"select() must return one of 0 to {len(self.plan.mixture) - 1}.")
@@ -271,7 +294,7 @@ class Run:
                     self.screener.near[...] = saddle.price
             except StopIteration as finished:
                 plan = finished.value
-        active_plan.adopt(self.plan, plan, self.accounts)
+        self.has_had_a_stale_plan |= active_plan.adopt(self.plan, plan, self.accounts)
 
     # The methods of a policy in Python.
 
@@ -284,10 +307,16 @@ class Run:
         self.plan.mixture[k] = 1.0
         self._admit[0], self._over[0] = active_plan.ASK, False
 
+    @property
+    def offer(self) -> tuple[int, float, Floats, float]:
+        """The configuration, reward, use and estimate of the request that is being decided."""
+        k, reward, estimate, _ = self._request.offer.item()
+        return k, reward, self._request.consumption.copy(), estimate
+
     def _ask_to_admit(self) -> None:
-        policy, request = cast(Policy, self.policy), self._request
-        k, reward, self.view.estimate, _ = request.offer.item()
-        wanted = policy.admit(self.view, k, reward, request.consumption.copy())
+        policy = cast(Policy, self.policy)
+        k, reward, use, self.view.estimate = self.offer
+        wanted = policy.admit(self.view, k, reward, use)
         if wanted is None:
             raise TypeError("admit() returned None. It must return True or False.")
         if policy.price is not None:

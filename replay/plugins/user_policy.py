@@ -6,7 +6,7 @@ import inspect
 import traceback
 import uuid
 from dataclasses import dataclass, field
-from functools import lru_cache, partial
+from functools import cached_property, lru_cache, partial
 from importlib.util import find_spec
 from pathlib import Path
 from types import ModuleType
@@ -38,6 +38,13 @@ class Code:
     def cls(self) -> Any:
         loaded = _loaded(self)
         return loaded if isinstance(loaded, type) else type(loaded)
+
+    @cached_property
+    def may_draw(self) -> bool:
+        """Whether it might use a global generator. Of an installed module, we can't tell."""
+        source = self.source
+        texts = [source] if isinstance(source, bytes) else [t for _, t in source[0].files.values()]
+        return not texts or any(b"random" in text for text in texts)
 
     def build(self, parameters: dict[str, Any]) -> BasePolicy:
         loaded = _loaded(self)

@@ -4,6 +4,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
+from replay.report import drawing
 from replay.report.drawing import by_name, legend, setting_panels
 from replay.report.view import SweepView
 
@@ -30,7 +31,7 @@ def turned_away(view: SweepView) -> Figure | None:
             )
         panel.set_xlim(0, 1)
         panel.xaxis.set_major_formatter(PercentFormatter(1, decimals=0))
-    figure.legend(list(bars), outcomes, loc="outside lower center", ncols=4)
+    drawing.legend_below(figure, list(bars), list(outcomes))
     return figure
 
 

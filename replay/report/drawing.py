@@ -4,6 +4,7 @@ import textwrap
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import matplotlib
 import numpy as np
 import polars as pl
 from matplotlib.axes import Axes
@@ -15,7 +16,9 @@ from matplotlib.ticker import MaxNLocator
 from replay.report.view import MAX_PANELS, SweepView, spread_over
 from replay.results import presentation
 
-STYLE: dict[Any, Any] = {
+_WIDTH = 10.0  # inches, on the page
+_PANEL = 2.4  # the least for each
+_STYLE: dict[Any, Any] = {
     "text.parse_math": False,  # users' names stay text
     "text.usetex": False,
     "axes.formatter.use_mathtext": False,
@@ -25,9 +28,7 @@ STYLE: dict[Any, Any] = {
     "axes.axisbelow": True,
     "axes.formatter.useoffset": False,
     "axes.formatter.limits": (-5, 8),
-    "axes.titlesize": 10,
     "grid.color": "#e8e8e8",
-    "font.size": 9,
     "legend.frameon": False,
     "pdf.fonttype": 42,  # journals refuse Type 3
 }
@@ -35,26 +36,53 @@ DOTTED: dict[str, Any] = {"color": "black", "linestyle": ":", "linewidth": 1.5}
 _BAND_FROM = 8  # seeds; with fewer, an interval is so wide that it hides the curves
 
 
+def style(width: float | None) -> dict[Any, Any]:
+    """At a given width, type is of the size that it has in print."""
+    text, title = (8, 8) if width else (9, 10)
+    sizes = {"font.size": text, "axes.titlesize": title, "figure.titlesize": title}
+    return (
+        _STYLE
+        | sizes
+        | {"figure.figsize": (width or _WIDTH, 1), "savefig.dpi": 300 if width else 110}
+    )
+
+
+def _width() -> float:
+    return matplotlib.rcParams["figure.figsize"][0]
+
+
+def _letters(inches: float) -> int:
+    """About how many fit."""
+    return int(inches * 120 / matplotlib.rcParams["font.size"])
+
+
 def line(number: int) -> dict[str, Any]:
     return {"color": presentation.colour(number), "linestyle": "-" if number < 10 else "--"}
 
 
 def wrapped(name: str, width: int = 44) -> str:
+    width = min(width, _letters(0.4 * _width()))
     return textwrap.fill(name, width, max_lines=4, placeholder="...", break_on_hyphens=False)
 
 
 def panels(titles: Sequence[str], x: str, y: str, height: float = 3.2) -> tuple[Figure, list[Axes]]:
     """Up to three panels a row. Without a name for y, they share a row for each policy."""
     columns = 2 if len(titles) == 4 else min(3, len(titles))
+    columns = max(1, min(columns, int(_width() / _PANEL)))
     rows = -(-len(titles) // columns)
-    figure = Figure(figsize=(10, rows * height + 0.5), layout="constrained")
+    if y:  # a smaller panel keeps some of its shape
+        height *= (_width() / _WIDTH) ** 0.5
+    figure = Figure(figsize=(_width(), rows * height + 0.5), layout="constrained")
+    room = _width() / columns
     axes: list[Axes] = []
     for index, title in enumerate(titles):
         shared = axes[0] if axes and not y else None
         panel = figure.add_subplot(rows, columns, index + 1, sharey=shared)
-        title = wrapped(title, 36 if columns == 3 else 56)
+        title = textwrap.fill(title, _letters(0.8 * room), max_lines=4, placeholder="...")
         panel.set(title=title, xlabel=x, ylabel=y if index % columns == 0 else "")
-        panel.xaxis.set_major_locator(MaxNLocator(8 if columns == 1 else 5, steps=[1, 2, 5, 10]))
+        panel.xaxis.set_major_locator(
+            MaxNLocator(8 if room > 6 else 5 if room > 3.3 or y else 3, steps=[1, 2, 5, 10])
+        )
         panel.tick_params(labelleft=bool(y) or index % columns == 0)
         axes.append(panel)
     return figure, axes
@@ -75,10 +103,21 @@ def legend(figure: Figure, names: Sequence[str], others: Mapping[str, Any] = {})
     """The policies' `names`, and then the `others`, each with the style of its line."""
     styles = [*map(line, range(len(names))), *others.values()]
     handles = [Line2D([], [], **style) for style in styles]
-    names = [*map(wrapped, names), *others]
-    columns = 3 if max(map(len, names)) > 22 else 5
+    return legend_below(figure, handles, [*map(wrapped, names), *others])
+
+
+def legend_below(figure: Figure, handles: Sequence[Any], names: Sequence[str]) -> Figure:
+    """In as many columns as fit. On a narrow figure, it gets room of its own."""
+    longest = max(len(each) for name in names for each in name.splitlines() or [""])
+    columns = max(1, min(5, _letters(_width()) // (longest + 8)))
     figure.legend(handles, names, loc="outside lower center", ncols=columns)
+    if _width() < _WIDTH:
+        figure.set_figheight(figure.get_figheight() + 0.17 * -(-len(names) // columns))
     return figure
+
+
+def heading(figure: Figure, text: str) -> None:
+    figure.suptitle(textwrap.fill(text, _letters(_width())))
 
 
 def band(axes: Axes, number: int, x: Any, rows: pl.DataFrame, name: str, marker: str = "") -> None:
@@ -114,7 +153,7 @@ def by_name(
     by_clock &= view.has_one_clock
     figure, axes = panels(shown, "time" if by_clock else "period", y, 2.9)
     part = f"; the first {len(shown)} of {len(names)}" if len(shown) < len(names) else ""
-    figure.suptitle(view.described(rho, horizon) + part, fontsize=10)
+    heading(figure, view.described(rho, horizon) + part)
     for number, rows in view.by_policy(view.curves, rho=rho, horizon=horizon):
         for name, panel in zip(shown, axes, strict=True):
             x = clock(view, panel, rows) if by_clock else rows["step"].to_numpy()

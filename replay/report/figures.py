@@ -16,7 +16,7 @@ from replay.report import (
     parameter_figures,
     queue_figures,
 )
-from replay.report.drawing import DOTTED, band, by_name, legend, line, panels, wrapped
+from replay.report.drawing import DOTTED, band, by_name, legend, line, panels
 from replay.report.view import SweepView
 from replay.results import statistics, tables
 from replay.results.regret import CAUSES, is_charged_evenly
@@ -69,14 +69,13 @@ def cr_by_policy(view: SweepView) -> Figure | None:
 
 
 def paired_differences(view: SweepView) -> Figure | None:
-    """Each policy's CR less that of the highest mean, on the same seeds, with 95% intervals."""
+    """Each policy's CR less that of one, on the same seeds, with 95% intervals."""
     pairs = view.paired.filter(against=view.reference).drop_nulls("cr")
     if pairs.is_empty():
         return None
     figure, axes = drawing.setting_panels(view, "difference in CR")
-    figure.suptitle(
-        f"Against {wrapped(view.short[view.reference])}: left of the dotted line is worse",
-        fontsize=10,
+    drawing.heading(
+        figure, f"Against {view.short[view.reference]}: left of the dotted line is worse"
     )
     for panel, (rho, horizon) in axes.items():
         panel.axvline(0, **DOTTED)
@@ -108,7 +107,7 @@ def causes_of_regret(view: SweepView) -> Figure | None:
             panel.barh(number, parts, 0.6, starts, color=_CAUSE_COLOURS)
             panel.plot(rows["regret"][0], number, "|", color="black", markersize=16)
     handles = [Patch(color=each) for each in _CAUSE_COLOURS]
-    figure.legend(handles, list(CAUSES.values()), loc="outside lower center", ncols=3)
+    drawing.legend_below(figure, handles, list(CAUSES.values()))
     return figure
 
 

@@ -6,6 +6,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from matplotlib.ticker import PercentFormatter
 
+from replay.report import drawing
 from replay.report.drawing import legend, line, panels, wrapped
 from replay.report.view import MAX_GROUPS, MAX_PANELS, NO_GROUP, SweepView, spread_over
 from replay.results import presentation
@@ -50,7 +51,7 @@ def configuration_by_class(view: SweepView) -> Figure | None:
     titles = [view.described(*each) for each in settings]
     figure, axes = panels(titles, "share of the class", "", 0.9 + 0.22 * len(classes))
     part = f"; the {len(classes)} largest of {sizes.height:,} classes" * (sizes.height > MAX_GROUPS)
-    figure.suptitle(wrapped(view.short[view.reference]) + part, fontsize=10)
+    drawing.heading(figure, view.short[view.reference] + part)
     used = set()
     for panel, (rho, horizon) in zip(axes, settings, strict=True):
         own = rows.filter(pl.col("context").is_in(classes.implode()), rho=rho, horizon=horizon)
@@ -68,5 +69,5 @@ def configuration_by_class(view: SweepView) -> Figure | None:
     axes[0].set_ylim(len(classes) - 0.5, -0.5)
     listed = sorted(used)[:_LISTED]
     handles = [Patch(color=presentation.colour(k)) for k in listed]
-    figure.legend(handles, [wrapped(names[k]) for k in listed], loc="outside lower center", ncols=5)
+    drawing.legend_below(figure, handles, [wrapped(names[k]) for k in listed])
     return figure

@@ -3,7 +3,7 @@
 import base64
 import io
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
 from itertools import product
 from os import PathLike
@@ -17,19 +17,20 @@ from matplotlib.figure import Figure
 
 from policies.helpers.errors import InputError
 from replay.common.atomic import write_bytes
-from replay.report import sheets
-from replay.report.drawing import STYLE
+from replay.report import latex, sheets
+from replay.report.choice import Choice, Names, choice_of
+from replay.report.drawing import style
 from replay.report.figures import FIGURES, QUEUE_FIGURES
 from replay.report.queue_verdict import queue_verdict
 from replay.report.verdict import verdict
 from replay.report.view import MAX_PANELS, MAX_POLICIES, SweepView
 from replay.results import presentation
-from replay.results.caveats import caveats
+from replay.results.caveats import caveats, on_shared_rows
 from replay.results.folder import ResultsFolder
 
 _MAX_ROWS = 500
 _FORMATS = {
-    "png": {"dpi": 110, "pil_kwargs": {"compress_level": 3}},
+    "png": {"pil_kwargs": {"compress_level": 3}},
     "pdf": {"metadata": {"CreationDate": None}},
 }
 
@@ -44,17 +45,18 @@ def rendered(template: str, **values: Any) -> bytes:
 
 
 def view_of(results: ResultsFolder) -> SweepView:
-    details = map(results.table, ("groups", "class_choices", "waits", "sizes"))
-    return SweepView(results.manifest(), results.runs(), results.series(), *details)
+    names = "groups", "class_choices", "waits", "sizes"
+    details: dict[str, Any] = {name: results.table(name) for name in names}
+    return SweepView(results.manifest(), results.runs(), results.series(), **details)
 
 
-def drawn(draw: Callable[[], Figure | None], synthetic: bool) -> Files:
-    with matplotlib.rc_context(STYLE), warnings.catch_warnings():
+def drawn(draw: Callable[[], Figure | None], synthetic: bool, width: float | None = None) -> Files:
+    with matplotlib.rc_context(style(width)), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from font")
         if (figure := draw()) is None:
             return {}
         if synthetic:
-            figure.text(0.998, 0.004, "synthetic data", ha="right", color="#666666", size=8)
+            figure.text(0.998, 0.004, "synthetic data", ha="right", color="#666666", size="small")
         figure.get_layout_engine().execute(figure)  # type: ignore[union-attr]
         figure.set_layout_engine(None)  # or each format would be laid out and drawn twice
         files = {}
@@ -67,11 +69,15 @@ def drawn(draw: Callable[[], Figure | None], synthetic: bool) -> Files:
 def _figures(view: SweepView, folder: Path) -> list[dict[str, str | None]]:
     shown: list[dict[str, str | None]] = []
     folder.mkdir(exist_ok=True)
+    width = view.choice.width if view.choice else None
     ours, others = (QUEUE_FIGURES, FIGURES) if view.is_queued else (FIGURES, QUEUE_FIGURES)
     for stale, format in product(others.values(), _FORMATS):
         (folder / f"{stale.__name__}.{format}").unlink(missing_ok=True)
     for title, figure in ours.items():
-        name, files = figure.__name__, drawn(partial(figure, view), view.manifest["synthetic"])
+        name, files = (
+            figure.__name__,
+            drawn(partial(figure, view), view.manifest["synthetic"], width),
+        )
         for format in _FORMATS:
             if files:
                 write_bytes(folder / f"{name}.{format}", files[format])
@@ -83,9 +89,21 @@ def _figures(view: SweepView, folder: Path) -> list[dict[str, str | None]]:
     return shown
 
 
-def report(folder: str | PathLike[str]) -> Path:
-    """Write the report of a results folder into it, and return the page's path."""
-    return write_report(ResultsFolder(folder))
+def report(
+    folder: str | PathLike[str],
+    *,
+    only: str | Iterable[str] | None = None,
+    against: str | None = None,
+    name: Names = None,
+    width: float | None = None,
+) -> Path:
+    """Write the report of a results folder into it, and return the page's path.
+
+    With any keyword, the page, its figures and summary.tex are made for a paper: of `only` those
+    policies, set `against` one, each by its `name` (a dict, or P=TEXT), and `width` inches wide.
+    """
+    results = ResultsFolder(folder)
+    return write_report(results, choice_of(results.runs(), only, against, name, width))
 
 
 def _of_rewards(view: SweepView) -> dict[str, Any]:
@@ -97,7 +115,7 @@ def _of_rewards(view: SweepView) -> dict[str, Any]:
     }
 
 
-def write_report(results: ResultsFolder) -> Path:
+def write_report(results: ResultsFolder, choice: Choice | None = None) -> Path:
     view = view_of(results)
     if view.runs.is_empty():
         raise InputError(f"{results.path} has no finished run. Run the sweep again to finish it.")
@@ -109,11 +127,18 @@ def write_report(results: ResultsFolder) -> Path:
             if parts := view.manifest.get("invented"):
                 in_order = in_order.with_columns(invented=pl.lit(presentation.listed(parts)))
             write_bytes(results.path / f"{name}.csv", sheets.as_csv(in_order))
-    latex = sheets.as_latex(sheets.summary_sheet(view), view.manifest)
-    write_bytes(results.path / "summary.tex", latex)
+    missing = results.run_list().height - view.runs.height
+    if choice:
+        view = view.chosen(choice)
+        tabular = latex.for_a_paper(view, choice.width)
+    else:
+        tabular = latex.of_the_summary(sheets.summary_sheet(view), view)
+    write_bytes(results.path / "summary.tex", tabular)
 
     notes = [*view.manifest.get("notes", []), *caveats(view.manifest, view.runs, view.series)]
-    if missing := results.run_list().height - view.runs.height:
+    if shared := on_shared_rows(view.manifest, view.runs):
+        notes.append(f"{shared} For those, give --window disjoint.")
+    if missing:
         notes.insert(0, f"{missing:,} of the runs failed or are unfinished, and are not counted.")
     if len(view.settings) > MAX_PANELS or len(view.short) > MAX_POLICIES:
         notes.append(

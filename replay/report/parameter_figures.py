@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import NullFormatter, StrMethodFormatter
 
+from replay.report import drawing
 from replay.report.drawing import band, line, panels, wrapped
 from replay.report.view import MAX_PANELS, MAX_POLICIES, SweepView
 from replay.results import presentation
@@ -63,7 +64,7 @@ def cr_against_parameter(view: SweepView) -> Figure | None:
     if not shown:
         return None
     figure, axes = panels([""] * len(shown), "", "competitive ratio", 4.0)
-    figure.suptitle(presentation.setting(rho, horizon), fontsize=10)
+    drawing.heading(figure, presentation.setting(rho, horizon))
     for panel, name in zip(axes, shown, strict=True):
         values = dict.fromkeys(value for labels in varied[name].values() for value in labels)
         places = _places(panel, list(values))

@@ -55,7 +55,7 @@ def _dots(view: SweepView, table: pl.DataFrame, key: str, names: dict[Any, str])
     curves, places = list(_curves(view, table, rho=rho, horizon=horizon)), list(names)
     height = 0.9 + len(places) * max(0.3, 0.07 * len(curves))
     figure, axes = panels(["mean", "longest"], view.unit.named("wait"), "", height)
-    figure.suptitle(view.described(rho, horizon), fontsize=10)
+    drawing.heading(figure, view.described(rho, horizon))
     for panel, column in zip(axes, ("wait_mean", "wait_max"), strict=True):
         shown = []
         for offset, (style, rows) in zip(
@@ -159,7 +159,7 @@ def work_by_group(view: SweepView) -> Figure | None:
     rows = rows.filter(pl.col("group").is_in(groups))
     height = 0.9 + len(groups) * max(0.3, 0.07 * len(view.labels))
     figure, axes = panels(shown, view.unit.named("amount times duration"), "", height)
-    figure.suptitle(view.described(*view.focus), fontsize=10)
+    drawing.heading(figure, view.described(*view.focus))
     bar = 0.8 / len(view.labels)
     for panel, name in zip(axes, shown, strict=True):
         for number, own in view.by_policy(rows):

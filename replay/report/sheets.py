@@ -1,6 +1,5 @@
-"""The summary as tables: for the page, for a spreadsheet and for LaTeX."""
+"""The summary as tables: for the page, and for a spreadsheet."""
 
-import re
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -12,25 +11,10 @@ from replay.results.presentation import (
     count,
     excess,
     interval,
-    listed,
     of_invented_rewards,
     percent,
     ratio,
 )
-from replay.results.tables import is_resampled
-
-_LATEX = {
-    **{character: f"\\{character}" for character in "&%$#_{}"},
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    "[": "{[}",
-    "*": "{*}",
-    "±": r"$\pm$",
-}
 
 
 class Sheet(NamedTuple):
@@ -122,24 +106,3 @@ def as_csv(table: pl.DataFrame) -> bytes:
     """With an apostrophe before text that a spreadsheet would run as a formula."""
     safe = table.with_columns(pl.col(pl.String).str.replace(r"^([=+\-@\t\r])", "'$1"))
     return safe.write_csv().encode()
-
-
-def as_latex(sheet: Sheet, manifest: Mapping[str, Any]) -> bytes:
-    """A tabular that needs no package."""
-
-    def line(cells: list[str]) -> str:
-        plain = (re.sub(r"\s+", " ", cell) for cell in cells)
-        return " & ".join(cell.translate(str.maketrans(_LATEX)) for cell in plain) + r" \\"
-
-    columns = len(sheet.header)
-    lines = [rf"\begin{{tabular}}{{l{'r' * (columns - 1)}}}", r"\hline", line(sheet.header)]
-    for block in sheet.blocks:
-        lines += [r"\hline", *map(line, block)]
-    lines.append(r"\hline")
-    notes = ["Synthetic data."] * manifest["synthetic"]
-    if parts := manifest.get("invented"):
-        notes.append(f"Invented {listed(parts)}.")
-    if is_resampled(manifest):
-        notes.append("Resampled from a log whose router is assumed to have seen only the class.")
-    lines += [rf"\multicolumn{{{columns}}}{{l}}{{\footnotesize {note}}} \\" for note in notes]
-    return "\n".join([*lines, r"\end{tabular}", ""]).encode()

@@ -1,15 +1,17 @@
 """What the figures draw from: a sweep's tables, and which settings get a panel."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import polars as pl
 
+from replay.report.choice import Choice
 from replay.results import presentation, statistics, tables
 from replay.results.queue_tables import is_queued
 from replay.results.waits import Unit
+from replay.scenarios.windows import SPREAD
 
 MAX_PANELS = 6
 MAX_POLICIES = 16
@@ -38,6 +40,18 @@ class SweepView:
     class_choices: pl.LazyFrame | None = None
     waits: pl.LazyFrame | None = None
     sizes: pl.LazyFrame | None = None
+    choice: Choice | None = None
+
+    def chosen(self, choice: Choice) -> "SweepView":
+        """With only those policies, in their order."""
+        place = pl.col("label").replace_strict(choice.only, range(len(choice.only)))
+
+        def kept(table: Any) -> Any:
+            return table.filter(pl.col("label").is_in(choice.only)).sort(place, maintain_order=True)
+
+        tables = {n: each for n, each in vars(self).items() if isinstance(each, pl.LazyFrame)}
+        lazy = {name: kept(table) for name, table in tables.items()}
+        return replace(self, runs=kept(self.runs), choice=choice, **lazy)
 
     @property
     def is_queued(self) -> bool:
@@ -68,9 +82,9 @@ class SweepView:
     @cached_property
     def short(self) -> dict[str, str]:
         """Each label, with only what sets it apart."""
-        return presentation.short_labels(
-            self.summary["label"].unique(maintain_order=True).to_list()
-        )
+        labels = self.summary["label"].unique(maintain_order=True).to_list()
+        given = self.choice.names if self.choice else {}
+        return {n: given.get(n, short) for n, short in presentation.short_labels(labels).items()}
 
     @cached_property
     def distinctions(self) -> dict[str, presentation.Distinction]:
@@ -92,7 +106,7 @@ class SweepView:
     @property
     def has_one_clock(self) -> bool:
         """Whether the seeds' runs span the same times, or nearly."""
-        return self.manifest["experiment"].get("trace", {}).get("window") != "random"
+        return self.manifest["experiment"].get("trace", {}).get("window") not in SPREAD
 
     @cached_property
     def settings(self) -> list[tuple[float, int]]:
@@ -106,7 +120,14 @@ class SweepView:
 
     @cached_property
     def reference(self) -> str:
-        """The learner with the highest mean CR, which others are set against. It may not lead."""
+        """What others are set against: unless one is chosen, the learner with the best mean, which
+        may not lead.
+        """
+        if self.choice and self.choice.against:
+            return self.choice.against
+        if self.is_queued:
+            waits = self.summary.group_by("label").agg(pl.mean("wait_mean"))
+            return waits.sort("wait_mean", "label", nulls_last=True)["label"][0]
         means = self.summary.group_by("policy", "label").agg(pl.col("cr", "regret").mean())
         return ranked(means.filter(pl.col("label").is_in(self.labels)))["label"][0]
 

@@ -78,3 +78,14 @@ def _older_curves(manifest: Mapping[str, Any], series: pl.LazyFrame) -> Iterator
             f"{count:,} runs are of an earlier release, which didn't record what regret so far and "
             "its causes need. They have only their final figures, until you give --again."
         )
+
+
+def on_shared_rows(manifest: Mapping[str, Any], runs: pl.DataFrame) -> str | None:
+    """If the windows of two seeds overlap. A log that is resampled allows for that."""
+    if "start" not in runs.columns or tables.is_resampled(manifest):
+        return None
+    windows = runs.select("horizon", "seed", "start").unique().sort("start")
+    steps = windows.select(pl.col("start").diff().over("horizon") < pl.col("horizon"))
+    if not steps.to_series().any():
+        return None
+    return "Seeds share rows of the trace, so the intervals are too narrow for other stretches."

@@ -9,7 +9,7 @@ import polars as pl
 from replay.results import tables
 
 # The keys of [trace] that decide which rows a seed replays, and in which order.
-_ROWS = ("format", "time", "where", "start", "window", "member", "served_by")
+_ROWS = ("format", "time", "where", "rows", "start", "window", "member", "served_by")
 _SHOWN_OTHERWISE = ("description", "invented", "seeds", "horizon", "configuration")
 _ABSENT = "-"
 _LONGEST = 80  # characters in a cell

@@ -89,6 +89,25 @@ def read_manifest(path: Path) -> dict[str, Any]:
     return manifest
 
 
+def described(sweep: "Sweep") -> dict[str, Any]:
+    """The part of a manifest that doesn't depend on a folder."""
+    experiment = sweep.experiment.model_copy(update={"policies": list(sweep.policies)})
+    return {
+        "format": FORMAT,
+        "experiment": json.loads(experiment.model_dump_json(exclude_none=True), parse_constant=str),
+        "digest": sweep.digest,
+        "synthetic": sweep.trace is None or sweep.trace.synthetic,
+        "trace": sweep.trace.for_the_manifest() if sweep.trace else None,
+        "resources": sweep.scenario.resources,
+        "capacities": list(compress(sweep.scenario.resources, sweep.scenario.held)),
+        "notes": sweep.notes,
+        "configurations": sweep.scenario.configurations,
+        "parameters": {label: spec.parameters for label, spec in sweep.policies.items()},
+        "invented": invented_parts(sweep.experiment, sweep.scenario.resources),
+        "decisions": sweep.decisions,
+    }
+
+
 class ResultsFolder:
     def __init__(self, path: str | PathLike[str]) -> None:
         self.path = Path(path).expanduser()
@@ -154,26 +173,12 @@ class ResultsFolder:
         packed = parquet.packed(run_list)
         list_path = self._parts / f"{hashlib.sha256(packed).hexdigest()[:16]}.plan"
         write_bytes(list_path, packed)
-        experiment = sweep.experiment.model_copy(update={"policies": list(sweep.policies)})
         queueing = sweep.scenario.queueing
         scheduler_folder = queueing.scheduler_folder if queueing else None
         manifest = {
-            "format": FORMAT,
+            **described(sweep),
             "id": identity,
             "place": self._place(),
-            "experiment": json.loads(
-                experiment.model_dump_json(exclude_none=True), parse_constant=str
-            ),
-            "digest": sweep.digest,
-            "synthetic": sweep.trace is None or sweep.trace.synthetic,
-            "trace": sweep.trace.for_the_manifest() if sweep.trace else None,
-            "resources": sweep.scenario.resources,
-            "capacities": list(compress(sweep.scenario.resources, sweep.scenario.held)),
-            "notes": sweep.notes,
-            "configurations": sweep.scenario.configurations,
-            "parameters": {label: spec.parameters for label, spec in sweep.policies.items()},
-            "invented": invented_parts(sweep.experiment, sweep.scenario.resources),
-            "decisions": sweep.decisions,
             "ran_in": self._way_to(Path()),
             "policy_folders": {
                 label: spec.folder and self._way_to(spec.folder)

@@ -6,6 +6,7 @@ from typing import Any
 import polars as pl
 
 from replay.results.tables import is_resampled
+from replay.scenarios.windows import SPREAD
 
 Row = dict[str, Any]
 
@@ -17,7 +18,7 @@ def seeds_change_requests(manifest: Mapping[str, Any]) -> bool:
     if is_resampled(manifest):
         return True
     window = experiment["trace"].get("window")
-    return window == "shuffled" or (window == "random" and experiment["horizon"] != ["all"])
+    return window == "shuffled" or (window in SPREAD and experiment["horizon"] != ["all"])
 
 
 def contenders(summary: pl.DataFrame, manifest: Mapping[str, Any]) -> list[Row]:

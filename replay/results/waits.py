@@ -45,7 +45,7 @@ def number(value: float) -> str:
     return f"{value:,.{max(0, 2 - math.floor(math.log10(abs(value))))}f}"
 
 
-def _with_interval(row: Mapping[str, Any], name: str, unit: Unit) -> str:
+def with_interval(row: Mapping[str, Any], name: str, unit: Unit) -> str:
     mean, high = row[name], row.get(f"{name}_high")
     if mean is None or high is None:
         return unit.shown(mean)
@@ -84,10 +84,10 @@ def cells(
 ) -> dict[str, str]:
     """Of a row of the `summary`, by heading. Columns that are 0 throughout are left out."""
     found = {
-        unit.named("mean wait"): _with_interval(row, "wait_mean", unit),
+        unit.named("mean wait"): with_interval(row, "wait_mean", unit),
         unit.named("p95"): unit.shown(row["wait_p95"]),
         unit.named("longest"): unit.shown(row["wait_max"]),
-        "slowdown": _with_interval(row, "slowdown", Unit("", 1.0)),
+        "slowdown": with_interval(row, "slowdown", Unit("", 1.0)),
         "utilisation": presentation.percent(busiest(row)),
     }
     for name in ("expired", "no_room", "priced_out", "no_reward"):

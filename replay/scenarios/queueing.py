@@ -17,3 +17,4 @@ class Queueing:
     scheduler_digest: str = ""
     scheduler_folder: Path | None = None  # that a user's SPEC is relative to
     speedup: float = 1.0  # of the arrivals, against the log's own
+    users_scheduler: str | None = None  # its label, if it isn't built in

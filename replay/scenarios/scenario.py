@@ -17,7 +17,7 @@ from replay.common.bulk import Bulk
 from replay.scenarios.arrivals import ESTIMATE, NO_CONTEXT, UNQUOTED, Arrivals
 from replay.scenarios.queueing import Queueing
 from replay.scenarios.served import ServedLog
-from replay.scenarios.windows import Rows, Windows
+from replay.scenarios.windows import SPREAD, Rows, Windows
 
 NO_PERIOD = -1  # the `start` of arrivals that resemble a run's, but belong to none
 
@@ -147,7 +147,7 @@ class TraceScenario(Scenario):
         """A window that doesn't use a resource gets the whole trace's default for it."""
         seed, rho, horizon = setting
         limits = self.limits[horizon]
-        own_mean = self.windows.kind == "random" or (self.windows.kind == "shuffled" and self.timed)
+        own_mean = self.windows.kind in SPREAD or (self.windows.kind == "shuffled" and self.timed)
         if own_mean and self.by_default.any():
             means = self.windows.means(rows, seed, horizon, len(limits))
             own = default_limits(means, self.held, horizon)

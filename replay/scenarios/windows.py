@@ -10,6 +10,7 @@ from policies.helpers.arrays import Floats, Integers
 from replay.common.bulk import Bulk, bulk_of, rows_to_look_at
 
 _SUMMED = 2**15  # rows at a time
+SPREAD = "random", "disjoint"  # the kinds of window that lie all over the trace
 
 
 class Rows(Protocol):
@@ -25,7 +26,7 @@ class Windows:
     """The table has the earliest window's history, and then `rows` rows for the windows."""
 
     rows: int
-    kind: str = "first"  # or random, or shuffled
+    kind: str = "first"  # or shuffled, or one of SPREAD
     earliest: int = 0  # how many kept rows of the trace come before the earliest window
     history: int = 0
     time: int | None = None  # under capacity, the table's column of times
@@ -33,10 +34,13 @@ class Windows:
 
     def vary(self, horizon: int) -> bool:
         """Whether seeds get different windows."""
-        return self.kind == "shuffled" or (self.kind == "random" and horizon < self.rows)
+        return self.kind == "shuffled" or (self.kind in SPREAD and horizon < self.rows)
 
     def shift(self, seed: int, horizon: int) -> int:
         """How many rows after the earliest window this one starts."""
+        if self.kind == "disjoint":  # in a fixed random order, so that a few cover the trace too
+            count = self.rows // horizon
+            return horizon * keyed.permuted(keyed.key(0, "window"), count, seed % count, 1).item()
         if self.kind != "random":
             return 0
         return int(keyed.uniform(keyed.key(seed, "window"), 0) * (self.rows - horizon + 1))

@@ -4,6 +4,7 @@ import math
 import time
 import traceback
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import cache, lru_cache, partial
 from typing import Any, NamedTuple
@@ -11,12 +12,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from policies.base import History, Planner
-from policies.helpers.arrays import Integers
+from policies.helpers.arrays import Floats, Integers
 from policies.saddle.problem import Answers, Problems, Saddle, SaddleProblem
 from policies.saddle.solve import solve
 from replay.engine import settling
 from replay.engine.curves import choices_between_points
-from replay.engine.run import Run, RunSetup
+from replay.engine.run import STALE_PLAN, Run, RunSetup
 from replay.engine.solving import Solving, solve_inline
 from replay.plugins.specs import PolicySpec
 from replay.scenarios.arrivals import Arrivals
@@ -24,6 +25,7 @@ from replay.scenarios.optima import Optima
 from replay.scenarios.scenario import Scenario, Setting
 from replay.scenarios.windows import Rows
 from replay.sweeps.decisions import Details
+from replay.sweeps.global_draws import GlobalDraws
 
 _RUNS_PER_MESSAGE = 64  # enough to make a message to the solver cheap, and still fit in cache
 
@@ -55,6 +57,8 @@ class BatchResult(NamedTuple):
     failures: dict[str, str]  # by run id, the traceback
     decisions: dict[str, bytes]  # by run id, if they were asked for
     seconds: float  # that the runs took, without the time spent waiting for a solver
+    periods: dict[str, int]  # by run id, the one in which it failed
+    notes: list[str]
 
 
 def raise_if_interrupted(error: BaseException | None) -> None:
@@ -63,6 +67,22 @@ def raise_if_interrupted(error: BaseException | None) -> None:
         if isinstance(error, KeyboardInterrupt):
             raise KeyboardInterrupt from None
         error = error.__cause__ or error.__context__
+
+
+def setup_of(scenario: Scenario, setting: Setting, limits: Floats, **more: Any) -> RunSetup:
+    return RunSetup(
+        configurations=len(scenario.configurations),
+        limits=limits,
+        held=scenario.held,
+        horizon=setting.horizon,
+        seed=setting.seed,
+        names=scenario.configurations,
+        seasons=scenario.seasons,
+        contexts=scenario.contexts,
+        delay=scenario.delay,
+        queueing=scenario.queueing,
+        **more,
+    )
 
 
 class RunBatch:
@@ -76,7 +96,10 @@ class RunBatch:
         benchmarks: dict[Setting, Optima],
         chunk_size: int | None = None,
         decisions: bool = False,
+        debug: bool = False,
     ) -> None:
+        """With `debug`, users' compiled methods are plain Python, and the first error is raised."""
+        self._debug = debug
         self._scenario = scenario
         self._rows = rows
         self._jobs = jobs
@@ -85,6 +108,12 @@ class RunBatch:
         self._chunk_size = min(chunk_size or scenario.chunk_size, self._horizon)
         self._runs: dict[int, Run] = {}
         self._failures: dict[str, str] = {}
+        self._periods: dict[str, int] = {}
+        self._draws = {
+            number: GlobalDraws(job.setting.seed)
+            for number, job in enumerate(jobs)
+            if job.policy.code and job.policy.code.may_draw
+        }
         self._solving = 0.0  # seconds
         self._logs = decisions or scenario.tags.group is not None
         detailed = range(len(jobs) if self._logs or scenario.queueing else 0)
@@ -93,33 +122,28 @@ class RunBatch:
         for number, job in enumerate(jobs):
             setup = self._setup(job.setting, *history(job.setting.seed))
             try:
-                self._runs[number] = Run(job.policy.build(), setup).start()
+                with self._draws[number].in_force() if number in self._draws else nullcontext():
+                    self._runs[number] = Run(job.policy.build(), setup).start()
             except (Exception, SystemExit) as error:
                 self._fail(number, error)
 
     def _setup(
         self, setting: Setting, history: History | None, its_classes: Integers | None
     ) -> RunSetup:
-        scenario, known = self._scenario, self._benchmarks[setting]
-        return RunSetup(
-            configurations=len(scenario.configurations),
-            limits=known.limits,
-            held=scenario.held,
-            horizon=setting.horizon,
-            seed=setting.seed,
+        known = self._benchmarks[setting]
+        return setup_of(
+            self._scenario,
+            setting,
+            known.limits,
             bounds=known.bounds,
             optimum=known.optimum,
             schedule=known.schedule,
-            names=scenario.configurations,
             history=history,
             history_contexts=its_classes,
-            seasons=scenario.seasons,
-            contexts=scenario.contexts,
-            delay=scenario.delay,
             correction=known.correction,
             bulk=(known.bulk.first, known.bulk.last) if known.bulk else (0, 0),
             log_rows=self._chunk_size if self._logs else 0,
-            queueing=scenario.queueing,
+            debug=self._debug,
         )
 
     def arrivals_played(self) -> int:
@@ -150,10 +174,13 @@ class RunBatch:
             if details.decisions and number in self._runs
         }
         seconds = time.perf_counter() - started - self._solving
-        return BatchResult(records, self._failures, decisions, seconds)
+        stale = (self._jobs[n].policy for n, run in self._runs.items() if run.has_had_a_stale_plan)
+        notes = [f"{each.label} {STALE_PLAN}" for each in stale if each.code]
+        return BatchResult(records, self._failures, decisions, seconds, self._periods, notes)
 
     def _advance(self, chunks: dict[int, Arrivals], solver: Solver) -> None:
         playing = {number: self._runs[number].advance(chunk) for number, chunk in chunks.items()}
+        playing |= {n: self._draws[n].during(playing[n]) for n in playing if n in self._draws}
         asked = self._resume(playing, [(number, None) for number in playing])
         while len(asked) >= solver.least_together:
             self._solving -= time.perf_counter()
@@ -186,8 +213,19 @@ class RunBatch:
 
     def _fail(self, number: int, error: BaseException) -> None:
         raise_if_interrupted(error)
-        self._runs.pop(number, None)
-        self._failures[self._jobs[number].run_id] = "".join(traceback.format_exception(error))
+        job, run = self._jobs[number], self._runs.pop(number, None)
+        period = self._periods[job.run_id] = run.view.period if run else 0
+        if self._debug:
+            error.add_note(f"In {job.policy.label}, seed {job.setting.seed}, period {period}.")
+            raise error
+        reason = "".join(traceback.format_exception(error))
+        scheduler = self._scenario.queueing and self._scenario.queueing.users_scheduler
+        if theirs := job.policy.label if job.policy.code else scheduler:
+            reason += (
+                f"To stop at the line of {theirs} that failed, with print() and breakpoint() "
+                "working, give --debug (in Python, debug=True).\n"
+            )
+        self._failures[job.run_id] = reason
 
     def _record(self, number: int, run: Run) -> dict[str, Any]:
         job = self._jobs[number]

@@ -19,7 +19,7 @@ from replay.scenarios.queueing import Queueing
 from replay.scenarios.scenario import Scenario, Tags, TraceScenario
 from replay.scenarios.served import ServedLog
 from replay.scenarios.synthetic import SyntheticScenario, population
-from replay.scenarios.windows import Windows
+from replay.scenarios.windows import SPREAD, Windows
 from replay.sweeps.amounts import Amounts, resource
 from replay.sweeps.experiment import Experiment, Quote, SyntheticExperiment, TraceExperiment
 from replay.sweeps.served_table import sorted_by_cell
@@ -28,7 +28,7 @@ from replay.traces.expression_set import DURATION, Derived, Role
 from replay.traces.expressions import quoted
 from replay.traces.formats import FORMATS
 from replay.traces.opening import open_trace
-from replay.traces.source import Notify
+from replay.traces.source import Notify, Source
 from replay.traces.spool import Spool
 from replay.traces.summary import TraceSummary
 
@@ -47,7 +47,10 @@ def _queueing(
         return None
     terms = QueueTerms(settings.queue.short * (second or 1.0), settings.queue.depth, groups, second)
     speedup = settings.trace.speedup if isinstance(settings, TraceExperiment) else 1.0
-    return Queueing(terms, columns, scheduler.build, scheduler.digest, scheduler.folder, speedup)
+    theirs = scheduler.label if scheduler.code else None
+    return Queueing(
+        terms, columns, scheduler.build, scheduler.digest, scheduler.folder, speedup, theirs
+    )
 
 
 def _constant_patience(settings: SyntheticExperiment) -> float:
@@ -249,6 +252,31 @@ class _Layout:
         return log, rows
 
 
+def _span(source: Source, derived: list[Derived]) -> tuple[int, int]:
+    """Of `trace.rows`. It takes a pass of its own to count the kept rows."""
+    kept = evaluate_trace(source, derived, 0)[0].kept
+    first, stop = source.settings.span(kept)
+    if first >= stop:
+        raise InputError(
+            f"rows {source.settings.rows} hold none of the {kept:,} kept rows. Give a rising range "
+            "within those."
+        )
+    return first, stop
+
+
+def _check_disjoint(windows: Windows, seeds: set[int], horizons: list[int]) -> None:
+    for horizon in horizons:
+        count = windows.rows // horizon
+        if len({seed % count for seed in seeds}) < len(seeds):
+            cure = f"Give --seeds 1-{min(count, len(seeds))}"
+            if count < len(seeds) <= windows.rows:
+                cure += f", or a --horizon of at most {windows.rows // len(seeds)}"
+            raise InputError(
+                f"{windows.rows:,} rows make {count:,} disjoint window(s) of {horizon:,}, which "
+                f"consecutive seeds take in turn, so two of yours would share one. {cure}."
+            )
+
+
 def from_trace(
     settings: TraceExperiment,
     scheduler: PolicySpec | None,
@@ -260,7 +288,7 @@ def from_trace(
     _check_trace_timing(settings)
     configurations = settings.configurations
     history, kind = settings.trace.history, settings.trace.window
-    whole = "all" in settings.horizon or kind == "random" or settings.trace.served_by
+    whole = "all" in settings.horizon or kind in SPREAD or settings.trace.served_by
     with tempfile.TemporaryDirectory() as scratch:
         source = open_trace(settings.trace, path.parent, trace, Path(scratch), notify)
         resources = list(source.settings.named_resources())
@@ -268,12 +296,17 @@ def from_trace(
         completed = settings.model_copy(update={"trace": source.settings})
         layout = _Layout(completed, resources, amounts.held, decisions)
         needed = None if whole else history + max(settings.horizon)
-        summary, rows = evaluate_trace(source, layout.derived, needed)
+        first, skip = 0, settings.trace.start - history
+        if settings.trace.rows:
+            first, stop = _span(source, layout.derived)
+            needed = max(0, min(stop - first - skip, needed or stop))
+        summary, rows = evaluate_trace(source, layout.derived, needed, skip=first + skip)
     checks.cells(len(summary.contexts), len(configurations), "trace.context")
     usable = max(0, rows.rows - history)
     horizons = [usable if horizon == "all" else horizon for horizon in settings.horizon]
     if max(horizons) > usable or not usable:
         after = f" after trace.start = {settings.trace.start:,}" if settings.trace.start else ""
+        after = f" in rows {settings.trace.rows}{after}" if settings.trace.rows else after
         cure = "Start earlier, with less history." if history else "Start earlier."
         if usable:
             cure = f"Use --horizon all, or at most {usable}."
@@ -284,10 +317,13 @@ def from_trace(
         )
 
     log, rows = layout.as_a_log(rows, history, len(summary.contexts))
-    windows = Windows(usable, kind, settings.trace.start, history, layout.time, layout.duration)
+    earliest = first + settings.trace.start
+    windows = Windows(usable, kind, earliest, history, layout.time, layout.duration)
+    if kind == "disjoint":
+        _check_disjoint(windows, set(settings.seeds), horizons)
     in_order, limits = replace(windows, kind="first"), {}
     for horizon in horizons:
-        means = in_order.means(rows, 0, usable if kind == "random" else horizon, len(resources))
+        means = in_order.means(rows, 0, usable if kind in SPREAD else horizon, len(resources))
         limits[horizon] = amounts.limits(horizon, means)
     if summary.time is None:
         layout.tags.pop("time", None)

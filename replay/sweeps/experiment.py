@@ -264,18 +264,17 @@ def checked_experiment(
     keys: dict[str, Any], flags: dict[str, Any], path: Path
 ) -> TraceExperiment | SyntheticExperiment:
     flags = {key: value for key, value in flags.items() if value is not None}
-    window = flags.pop("window", None)
+    of_the_trace = {key: flags.pop(key) for key in ("window", "rows") if key in flags}
     changes = flags.pop("set", {})
     data = changed(keys, changes) | flags
-    if window is not None:
-        if window not in WINDOWS:
-            raise InputError(f"--window: there is no '{window}'. {suggest(str(window), WINDOWS)}")
-        if isinstance(data.get("trace"), dict):
-            data["trace"]["window"] = window
-        elif window != "first":
-            raise InputError(
-                f"{data['name']} is synthetic, so each seed draws anew. Drop --window."
-            )
+    if (window := of_the_trace.get("window", "first")) not in WINDOWS:
+        raise InputError(f"--window: there is no '{window}'. {suggest(str(window), WINDOWS)}")
+    if isinstance(data.get("trace"), dict):
+        data["trace"] = data["trace"] | of_the_trace
+    elif needless := [f"--{key}" for key, value in of_the_trace.items() if value != "first"]:
+        raise InputError(
+            f"{data['name']} is synthetic, so each seed draws anew. Drop {needless[0]}."
+        )
     try:
         return (TraceExperiment if "trace" in data else SyntheticExperiment).model_validate(data)
     except ValidationError as error:
@@ -284,7 +283,9 @@ def checked_experiment(
         top = str(first["loc"][0]) if first["loc"] else ""
         key = "".join(f"[{p + 1}]" if isinstance(p, int) else f".{p}" for p in first["loc"])[1:]
         where = _FLAGS[top] if top in flags else f"{path}: {top if top in _FLAGS else key}"
-        if any(each.lower().startswith(top) for each in changes) and top not in flags:
+        if key == "trace.rows" and "rows" in of_the_trace:
+            where = "--rows"
+        elif any(each.lower().startswith(top) for each in changes) and top not in flags:
             where += ", after --set"
         raise InputError(f"{where}: {_explain(first, 'trace' in data)}") from None
 

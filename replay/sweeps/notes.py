@@ -116,7 +116,7 @@ def _on_seeds(scenario: TraceScenario, seeds: list[int], horizon: int) -> Iterat
         yield (
             "The seeds change nothing in the requests, as there is no noise and one window. They "
             "move only a policy's own random draws. For evidence across the trace, use --window "
-            "random with a horizon well below its rows."
+            "disjoint with a horizon well below its rows."
         )
     elif windows.kind == "random":
         starts = sorted(windows.shift(seed, horizon) for seed in seeds)
@@ -125,5 +125,5 @@ def _on_seeds(scenario: TraceScenario, seeds: list[int], horizon: int) -> Iterat
             yield (
                 f"The {len(seeds):,} windows of {horizon:,} rows overlap: together they hold "
                 f"{covered:,} rows, as many as {covered / horizon:,.1f} separate ones. So the "
-                "intervals are about this trace, and understate how other periods may differ."
+                "intervals are too narrow for other periods. Try --window disjoint."
             )

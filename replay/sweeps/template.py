@@ -8,10 +8,10 @@ import tomllib
 from pathlib import Path
 from typing import NamedTuple
 
-from policies.helpers.errors import InputError
+from policies.helpers.errors import InputError, suggest
 from replay.sweeps import invented
 from replay.sweeps.amounts import resource
-from replay.sweeps.experiment import TraceExperiment
+from replay.sweeps.experiment import BUILT_IN, TraceExperiment
 from replay.traces.expressions import quoted
 from replay.traces.gateways import Gateway, gateway_of
 from replay.traces.guessing import USED, is_money, survey
@@ -59,15 +59,33 @@ def capacities(flags: list[str]) -> dict[str, float]:
     return found
 
 
+def _seen_from(folder: Path, trace: str) -> Path:
+    if (path := Path(trace).expanduser()).is_absolute():
+        return path
+    return Path(os.path.relpath(path.absolute().parent.resolve() / path.name, folder.resolve()))
+
+
+def copied(name: str, trace: str | None, folder: Path) -> str:
+    """A built-in experiment, as a file in `folder`. Its results go by that file's name."""
+    if name.lower() not in BUILT_IN:
+        raise InputError(f"--from: '{name}' is no built-in experiment. {suggest(name, BUILT_IN)}")
+    text = re.sub(r"(?m)^name = .*\n(?=description)", "", BUILT_IN[name.lower()].read_text())
+    if trace is None:
+        return text
+    if "\n[trace]\n" not in text:
+        raise InputError(f"{name} is synthetic, and takes no trace. Leave that out.")
+    return text.replace(
+        "\n[trace]\n", f"\n[trace]\npath = {_text(str(_seen_from(folder, trace)))}\n"
+    )
+
+
 def draft(trace: str, folder: Path, given: dict[str, float], notify: Notify = silent) -> Draft:
     """An experiment file in `folder` that runs on `trace` as it is.
 
     If the cluster's size is `given`, or the log states it, the experiment has a queue.
     """
     settings, summary = survey(trace, assume=True, notify=notify)
-    path = Path(trace).expanduser()
-    if not path.is_absolute():
-        path = Path(os.path.relpath(path.absolute().parent.resolve() / path.name, folder.resolve()))
+    path = _seen_from(folder, trace)
     name = re.sub(r"[^\w -]+", "", path.name.partition(".")[0])[:60].strip() or "trace"
     if given and not settings.duration:
         raise InputError(
@@ -244,7 +262,7 @@ def _trace(
         lines.append(f"# where = {_text(condition)}  # keep only these rows")
     lines += [
         "# start = 1000  # skip this many kept rows",
-        '# window = "random"  # each seed replays another stretch of the trace, not the first',
+        '# window = "disjoint"  # each seed replays another stretch of the trace, not the first',
         *own,
         "",
         "[trace.resources]  # What a request uses. Remove any that is no resource, here and below.",

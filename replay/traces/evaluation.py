@@ -37,9 +37,9 @@ _NAMED = 8  # of the unknown values of `served_by`
 
 
 def evaluate_trace(
-    source: Source, derived: list[Derived], rows: int | None, lenient: bool = False
+    source: Source, derived: list[Derived], rows: int | None, lenient: bool = False, skip: int = 0
 ) -> tuple[TraceSummary, Spool]:
-    """Spool up to `rows` kept rows, from the history on: the resources, then the derived columns.
+    """Spool up to `rows` kept rows, after the first `skip`: the resources, then derived columns.
 
     A `lenient` reading, for trying out guesses, lets pass negative amounts and the lack of rows.
     """
@@ -66,7 +66,7 @@ def evaluate_trace(
                 what = f"row(s) dropped: {what}"
             summary.notes.append(f"{count:,} {what}. The first is {place}.")
         summary.notes = list(dict.fromkeys([*source.notes, *trace.findings.notes, *summary.notes]))
-        spool = _evaluate(source, trace, expressions, summary, rows, lenient)
+        spool = _evaluate(source, trace, expressions, summary, rows, lenient, skip)
     if expressions.time:
         summary.time = expressions.time.text
         inputs = map(column_of, expressions.time.inputs.values())
@@ -230,6 +230,7 @@ def _evaluate(
     summary: TraceSummary,
     rows: int | None,
     lenient: bool,
+    skip: int,
 ) -> Spool:
     spool = Spool(len(expressions.resources) + len(expressions.derived))
     builder = SummaryBuilder(expressions, summary)
@@ -251,7 +252,7 @@ def _evaluate(
 
         # The classes are those of all rows, so that they don't depend on a sweep's other horizons.
         table = [_coded(each, "context", summary.contexts) for each in table]
-        first = max(0, source.settings.start - source.settings.history - summary.kept)
+        first = max(0, skip - summary.kept)
         count = frame.height - first
         if rows is not None:
             count = min(count, rows - spool.rows)

@@ -1,7 +1,9 @@
 """The `[trace]` table of an experiment file."""
 
 import codecs
+import re
 import unicodedata
+from fractions import Fraction
 from typing import Annotated, Any, Literal, Self, get_args
 
 from pydantic import (
@@ -32,7 +34,7 @@ def _number_is_text(value: Any) -> Any:
     return repr(value) if type(value) in (int, float) else value
 
 
-Window = Literal["first", "random", "shuffled"]
+Window = Literal["first", "random", "disjoint", "shuffled"]
 WINDOWS = get_args(Window)
 Name = Annotated[str, AfterValidator(_printable)]
 Sql = Annotated[str, BeforeValidator(_number_is_text)]
@@ -51,6 +53,7 @@ class TraceSettings(BaseModel):
     estimate: Sql | None = omit_if_default()
     wait: Sql | None = omit_if_default()
     speedup: Annotated[float, Field(gt=0, allow_inf_nan=False)] = omit_if_default(1.0)
+    rows: str | None = omit_if_default()  # of the kept ones; `start` counts from their first
     start: Annotated[int, Field(ge=0, le=limits.HORIZON)] = 0
     window: Window = omit_if_default("first")
     history: Annotated[int, Field(ge=0, le=limits.HORIZON)] = omit_if_default(0)
@@ -79,6 +82,17 @@ class TraceSettings(BaseModel):
         return self.model_copy(
             update={"resources": resources, "duration": duration, "estimate": estimate}
         )
+
+    def span(self, kept: int) -> tuple[int, int]:
+        """Where `rows` begin and end among so many `kept` ones."""
+
+        def place(text: str, default: int) -> int:
+            if text.endswith("%"):
+                return kept * Fraction(text[:-1]) // 100
+            return min(int(text), kept) if text else default
+
+        first, _, stop = (self.rows or "").partition(":")
+        return place(first, 0), place(stop, kept)
 
     def named_resources(self) -> dict[str, str]:
         """Of completed settings."""
@@ -110,6 +124,17 @@ class TraceSettings(BaseModel):
                 "Set history to the rows of those seasons together"
             )
         return self
+
+    @field_validator("rows", mode="before")
+    @classmethod
+    def _a_range(cls, value: Any) -> Any:
+        text, end = re.sub(r"[\s_]", "", str(value)), r"(\d{1,13}|(100|\d\d?(\.\d{1,9})?)%)?"
+        if value is not None and not re.fullmatch(f"{end}:{end}", text, re.ASCII):
+            raise ValueError(
+                f"{value!r:.80} is no range of rows; give two numbers or per cents with a colon, "
+                "like 0:50%, 50%: or 1000:5000"
+            )
+        return value and text
 
     @field_validator("where", mode="before")
     @classmethod

@@ -10,7 +10,6 @@ from benchmarks import history
 from benchmarks.airline import Airline
 from benchmarks.family import FAMILY
 from benchmarks.quality import ratios
-from policies.adaptive.cells import Cells
 from policies.adaptive.forgetting import remembered
 from tests.support.shared import shared
 
@@ -39,7 +38,7 @@ def test_it_forgets_only_under_change(name, share):
     class Counting(spucb.Adaptive):
         def plan(self, run):
             if run.period > 1000:
-                forgot.append(remembered(run, Cells(run)).since > 0)
+                forgot.append(remembered(run).since > 0)
             return super().plan(run)
 
     rewards, uses = FAMILY[name].draw(np.random.default_rng(0), np.random.default_rng(1))

@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 
 import spucb
-from replay.report.drawing import STYLE
+from replay.report.drawing import style
 from replay.report.figures import FIGURES
 from replay.report.page import view_of
 from replay.report.parameter_figures import cr_against_parameter
@@ -98,7 +98,7 @@ def test_a_long_logarithmic_axis_has_plain_numbers_whatever_the_users_style():
     flags = {"seeds": 1, "horizon": 20, "local": True, "no_mlflow": True, "out": "o"}
     with matplotlib.rc_context({"text.usetex": True, "axes.formatter.use_mathtext": True}):
         spucb.run("example-1", policy=f"dual-descent:alpha=[{alphas}]", **flags)
-    with matplotlib.rc_context(STYLE):
+    with matplotlib.rc_context(style(None)):
         figure = cr_against_parameter(view_of(ResultsFolder("o")))
         figure.draw_without_rendering()
     labels = [label.get_text() for label in figure.axes[0].get_xticklabels(which="both")]
