@@ -78,7 +78,9 @@ def panels(titles: Sequence[str], x: str, y: str, height: float = 3.2) -> tuple[
     for index, title in enumerate(titles):
         shared = axes[0] if axes and not y else None
         panel = figure.add_subplot(rows, columns, index + 1, sharey=shared)
-        title = textwrap.fill(title, _letters(0.8 * room), max_lines=4, placeholder="...")
+        title = textwrap.fill(
+            title, _letters((0.8 if y or room > 4 else 0.55) * room), max_lines=4, placeholder="..."
+        )
         panel.set(title=title, xlabel=x, ylabel=y if index % columns == 0 else "")
         panel.xaxis.set_major_locator(
             MaxNLocator(8 if room > 6 else 5 if room > 3.3 or y else 3, steps=[1, 2, 5, 10])
@@ -109,7 +111,7 @@ def legend(figure: Figure, names: Sequence[str], others: Mapping[str, Any] = {})
 def legend_below(figure: Figure, handles: Sequence[Any], names: Sequence[str]) -> Figure:
     """In as many columns as fit. On a narrow figure, it gets room of its own."""
     longest = max(len(each) for name in names for each in name.splitlines() or [""])
-    columns = max(1, min(5, _letters(_width()) // (longest + 8)))
+    columns = max(1, min(5, _letters(_width()) // (longest + 5)))
     figure.legend(handles, names, loc="outside lower center", ncols=columns)
     if _width() < _WIDTH:
         figure.set_figheight(figure.get_figheight() + 0.17 * -(-len(names) // columns))

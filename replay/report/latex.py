@@ -34,6 +34,7 @@ _ESCAPES = str.maketrans(
         "|": r"\textbar{}",
         "[": "{[}",
         "*": "{*}",
+        "†": r"\dag{}",
         "±": r"$\pm$",
     }
 )
@@ -122,18 +123,23 @@ def for_a_paper(view: SweepView, width: float | None) -> bytes:
         for row in rows.to_dicts():
             cells = _figures(view, row, by_case.get((row["label"], rho, horizon)))
             main, *others = (re.sub("^-", "$-$", _text(each)) for each in cells.values())
-            main = rf"\textbf{{{main}}}" if row["label"] in best else main
+            if row["label"] in best:
+                main = rf"\textbf{{{main}}}" if row["label"] == best[0] else rf"\dag\,{main}"
             lines.append(_line([_text(view.short[row["label"]]), main, *others]))
             header = ["Policy", *cells]
         setting = _text(presentation.setting(rho, horizon)).replace("rho", r"$\rho$")
         blocks.append([_line([rf"\multicolumn{{{len(header)}}}{{l}}{{{setting}}}"]), *lines])
     seeds = " to ".join(map(str, sorted({min(view.summary["seeds"]), max(view.summary["seeds"])})))
     tests = pairs["p"].count()
-    tested = f", and p has Holm's correction for {tests} test(s)" if tests else "; none is tested"
+    tested = (
+        f", and p has Holm's correction for {tests} test{'s' * (tests > 1)}"
+        if tests
+        else "; none is tested"
+    )
     notes = [
-        f"Means of {seeds} seed(s), with 95% intervals.",
+        f"Means of {seeds} seed{'s' * (seeds != '1')}, with 95% intervals.",
         f"Differences from {view.short[view.reference]} are paired by seed{tested}.",
-        "Bold: the best learner" + (", and any that can't be told from it." if tests else "."),
+        "Bold: the best mean of a learner." + " †: within noise of that." * bool(tests),
         *filter(None, [on_shared_rows(view.manifest, view.runs)]),
         *_on_the_data(view),
     ]

@@ -63,18 +63,18 @@ def test_the_table_has_the_chosen_policies_and_their_corrected_tests(runs):
     assert "random" in Path("o/summary.csv").read_text() and compiled_width() <= 3.3
 
 
-def test_policies_that_cannot_be_told_apart_are_both_bold(runs):
+def test_policies_that_cannot_be_told_apart_are_marked(runs):
     spucb.report("o", only=[PAPERS, "greedy", "random"])
-    assert ["textbf" in row[1] for row in table()] == [True, True, False] * 2
+    assert [bool(re.search("textbf|dag", row[1])) for row in table()] == [True, True, False] * 2
+    assert sum("textbf" in row[1] for row in table()) == 2
 
 
 @pytest.mark.figures
 @pytest.mark.slow
 def test_figures_have_the_width_and_names_stay_text(runs):
     page = spucb.report("o", name={PAPERS: ODD}, width=3.3)
-    assert (
-        "<b>" not in page.read_text() and len(figures := list(Path("o").glob("figures/*.pdf"))) > 5
-    )
+    figures = list(Path("o").glob("figures/*.pdf"))
+    assert "<b>" not in page.read_text() and len(figures) > 5
     for figure in figures:
         assert b"/MediaBox [ 0 0 237.6 " in figure.read_bytes()
     assert compiled_width()
