@@ -20,6 +20,7 @@ import spucb
 from benchmarks.against_release import engines
 from benchmarks.baselines import polars_sort, repeated
 from benchmarks.departures import capacity
+from benchmarks.evaluating import evaluate
 from benchmarks.logging_speed import tracking
 from benchmarks.long_runs import long_runs, whole_trace
 from benchmarks.marginal import PAPERS, runs
@@ -183,6 +184,7 @@ PARTS = {
         whole_trace,
         capacity,
         queue,
+        evaluate,
         late,
         scale,
         scaling,

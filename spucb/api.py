@@ -21,6 +21,7 @@ from replay.plugins.specs import Spec
 from replay.results.going_on import manifest_of, prepare_any
 from replay.sweeps import changes
 from replay.sweeps.changes import Given
+from replay.sweeps.last_trace import from_the_last_trace
 from replay.sweeps.sweep import Sweep
 from spucb import messages
 from spucb.planning import Case, compared, planned
@@ -168,7 +169,8 @@ def evaluate(
         policy, policies, seeds=seeds, rho=rho, horizon=horizon, window=window, rows=rows
     )
     grid = changes.cases(set)
-    sweeps = [prepare_any(experiment, trace, add_policy, set=each, **flags) for each in grid]
+    reading = partial(prepare_any, experiment, trace, add_policy, read=from_the_last_trace, **flags)
+    sweeps = [reading(set=each) for each in grid]
     played = list(map(_evaluated, sweeps, changes.varied(grid), repeat(debug)))
     return pl.concat(played, how="diagonal_relaxed")
 

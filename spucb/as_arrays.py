@@ -12,6 +12,7 @@ from replay.results.going_on import prepare_any
 from replay.scenarios.arrivals import DURATION, ESTIMATE
 from replay.scenarios.scenario import Setting
 from replay.sweeps import changes
+from replay.sweeps.last_trace import from_the_last_trace
 from replay.sweeps.measuring import measure
 from replay.sweeps.sweep import Sweep
 from spucb.api import notes_of, warn_of
@@ -43,7 +44,8 @@ def one_setting(
 ) -> tuple[Sweep, Setting]:
     """Where the experiment has several values of rho or horizons, the first is taken."""
     given, *others = changes.cases(set)
-    sweep = prepare_any(experiment, trace, policies="first-come", set=given, **flags)
+    flags |= {"policies": "first-come", "set": given, "read": from_the_last_trace}
+    sweep = prepare_any(experiment, trace, **flags)
     axes: dict[str, list[Any]] = {"seeds": sweep.experiment.seeds, "rho": sweep.experiment.rho}
     axes["horizon"] = list(sweep.scenario.limits)
     several = [name for name, values in axes.items() if len(values) > 1]
@@ -85,7 +87,7 @@ def arrivals(
         mixture=None if scenario.queueing else known.optimum.mixture.copy(),
         configurations=scenario.configurations,
         resources=scenario.resources,
-        held=scenario.held,
+        held=scenario.held.copy(),
         times=whole.times.copy() if is_timed else None,
         durations=table.take(whole.timing[:, DURATION], axis=1) if is_timed else None,
         estimates=table.take(whole.timing[:, ESTIMATE], axis=1) if is_timed else None,

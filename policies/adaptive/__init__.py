@@ -22,7 +22,7 @@ from policies.adaptive.voting import Voting
 from policies.base import Plan, Planner, Planning, Rule, RunView, Until
 from policies.helpers.arrays import Floats
 from policies.helpers.parameters import SampleLimit, parameters
-from policies.helpers.schedules import grown_by_a_tenth, round_robin
+from policies.helpers.schedules import grown_by_a_tenth, round_robin, tried_all
 from policies.saddle.problem import SaddleProblem
 
 
@@ -62,7 +62,7 @@ class Adaptive(Planner):
 
     def _can_compare(self, run: RunView) -> bool:
         """Whether every configuration has a quote, two samples, or a place in the history."""
-        return bool((run.counts >= (1 if run.late else 2 * self._demand.is_unknown)).all())
+        return tried_all(run, 1 if run.late else 2) or self._demand.stands_in(run)
 
     def _plan_under_capacity(self, run: RunView, voting: Voting) -> Planning:
         held, until = run.held, run.period + voting.make_room(run)
@@ -87,7 +87,9 @@ class Adaptive(Planner):
         else:
             estimate = yield from classes.estimated(run, forecast, memory, budget)
         samples, budget = estimate.samples, estimate.budget
-        shift = estimate.shift - availability.losses(run, cells, samples)
+        shift = estimate.shift
+        if run.setbacks:
+            shift = shift - availability.losses(run, cells, samples)
 
         plain = yield SaddleProblem(samples, budget, shift)
         mixture, price = plain.mixture, plain.price
@@ -106,7 +108,9 @@ class Adaptive(Planner):
         plan = Plan(
             mixture, price, Until(until, grown_by_a_tenth(run, estimate.counts)), evenly=True
         )
-        return cells.in_the_runs_order(availability.guarded(run, cells, estimate, plan))
+        if run.setbacks or run.late:
+            plan = availability.guarded(run, cells, estimate, plan)
+        return cells.in_the_runs_order(plan) if run.contexts else plan
 
 
 def _next_plan_period(run: RunView) -> int:

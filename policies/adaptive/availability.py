@@ -31,8 +31,6 @@ def _lost(run: RunView, cells: Cells, classes: int) -> Floats:
 
 def losses(run: RunView, cells: Cells, samples: Samples) -> Floats:
     """What to take off each row's mean surplus. What is left out loses far more than it has."""
-    if not run.setbacks:
-        return np.zeros(len(samples.sizes))
     lost = _lost(run, cells, len(samples.shares)).ravel()
     most = surpluses(samples.values, samples.sizes, np.zeros(run.resources))[0].max() or 1.0
     means = surpluses(samples.values, samples.sizes, run.price.copy())[0]

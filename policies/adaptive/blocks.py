@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from policies.adaptive.cells import Cells
+from policies.adaptive.cells import Arrays, Cells, arrays_of
 from policies.base import RunView
 from policies.helpers.arrays import Floats, Integers, read_only
 from policies.helpers.compiled import compiled
@@ -11,27 +11,21 @@ BLOCKS = 64  # enough to halve the run three times and still fill every group
 GROUPS = 8  # of blocks. Their scatter measures the noise, bursts included.
 COUNT, SURPLUS, USE = range(3)
 _TIE = 1e-9  # some samples lie exactly at the price, and rounding must not pick their side
+_POOLED = np.zeros(1, np.int64)
 
 
 def block_sums(run: RunView, cells: Cells | None, is_priced: bool) -> Floats:
     """(3, cells, BLOCKS) the COUNT of samples, their SURPLUS at the run's price or at none, and the
     USE of those that beat it, as a share of the budgets. Without `cells`, classes are pooled.
     """
-    own, price = run.samples, run.price if is_priced else read_only(np.zeros(run.resources))
-    where = own.periods, own.contexts, cells.places if cells else np.zeros(1, np.int64)
-    return _sums(own.values, own.sizes, where, BLOCKS / max(run.period, 1), price, run.budget)
+    price = run.price if is_priced else read_only(np.zeros(run.resources))
+    places = cells.places if cells else _POOLED
+    return _sums(arrays_of(run.samples), places, max(run.period, 1), price, run.budget)
 
 
 @compiled
-def _sums(
-    values: Floats,
-    sizes: Integers,
-    where: tuple[Integers, Integers, Integers],
-    per_period: float,
-    price: Floats,
-    budget: Floats,
-) -> Floats:
-    periods, contexts, places = where
+def _sums(samples: Arrays, places: Integers, now: int, price: Floats, budget: Floats) -> Floats:
+    (values, sizes, periods, contexts), per_period = samples, BLOCKS / now
     sums = np.zeros((3, len(places) * len(sizes) * BLOCKS))
     margins, uses = np.empty(sizes.max()), np.empty(sizes.max())
     for k, size in enumerate(sizes):

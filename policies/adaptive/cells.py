@@ -16,6 +16,13 @@ FEWEST = 16  # samples in a cell. One with fewer borrows its configuration's, fr
 _MOST_IN_ALL = 2**15  # samples in a problem: as many as `adaptive` keeps of one configuration
 
 
+Arrays = tuple[Floats, Integers, Integers, Integers]  # of `Samples`, for compiled code
+
+
+def arrays_of(samples: Samples) -> Arrays:
+    return samples.values, samples.sizes, samples.periods, samples.contexts
+
+
 class Memory(NamedTuple):
     """Samples, by configuration or by cell."""
 
@@ -30,7 +37,7 @@ class Estimate(NamedTuple):
 
     samples: Samples
     budget: Floats
-    shift: Floats | float = 0.0  # of each row's mean surplus
+    shift: Floats  # of each row's mean surplus
     optimism: Callable[[Saddle], Floats | None] = lambda _: None  # given the solution without it
     counts: Integers | None = None  # (K,) if the samples are by configuration
     lines: Floats | None = None  # with late outcomes: see `Plan.correction`
@@ -47,8 +54,7 @@ class Cells:
         self.most = max(4 * FEWEST, _MOST_IN_ALL // (len(self.order) * run.configurations))
 
     def sorted(self, memory: Memory, shares: Floats) -> Memory:
-        own = memory.samples
-        values, sizes, owned = _sorted(own.values, own.sizes, own.contexts, self.places, self.most)
+        values, sizes, owned = _sorted(arrays_of(memory.samples), self.places, self.most)
         return Memory(Samples(values, sizes, shares), owned, memory.since, owned)
 
     def in_the_runs_order(self, plan: Plan) -> Plan:
@@ -57,10 +63,9 @@ class Cells:
 
 
 @compiled
-def _sorted(
-    values: Floats, sizes: Integers, contexts: Integers, places: Integers, most: int
-) -> tuple[Floats, Integers, Integers]:
+def _sorted(samples: Arrays, places: Integers, most: int) -> tuple[Floats, Integers, Integers]:
     """Each cell takes its latest `most` samples."""
+    values, sizes, _, contexts = samples
     configurations, rows = len(sizes), values.shape[2]
     cells, longest = len(places) * configurations, max(FEWEST, min(most, sizes.max()))
     result = np.empty((cells, 1, rows, longest))

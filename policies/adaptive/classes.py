@@ -4,8 +4,8 @@ Classes are pooled until they clearly differ. Then the saddle problem takes each
 a shift moves the cell's mean surplus to the value that `effects` shrinks it to.
 """
 
+import math
 from collections.abc import Generator
-from typing import Any
 
 import numpy as np
 
@@ -15,7 +15,9 @@ from policies.adaptive.forecast import Blend, Forecast, in_season
 from policies.adaptive.forgetting import remembered
 from policies.adaptive.optimism import bonuses, optimism, surpluses, variances
 from policies.base import RunView
-from policies.helpers.arrays import Floats
+from policies.helpers.arrays import Floats, indices
+from policies.helpers.compiled import compiled, inlined
+from policies.helpers.hints import short_loops
 from policies.helpers.keyed import JITTER
 from policies.saddle.problem import Saddle, SaddleProblem
 
@@ -45,7 +47,7 @@ def estimated(
         own = bonuses(samples.values, samples.sizes, counts, plain.mixture, plain.price, periods)
         return _sum(own, in_season(blend, plain.price))
 
-    return Estimate(samples, budget, optimism=bonus, counts=counts)
+    return Estimate(samples, budget, np.zeros(len(counts)), bonus, counts)
 
 
 def _sum(first: Floats | None, second: Floats | None) -> Floats | None:
@@ -59,36 +61,70 @@ def _by_class(run: RunView, blend: Blend, price: Floats, budget: Floats) -> Esti
     squares = counts * spreads
     if evidence(counts, means, squares) < _CLEAR:
         return None
-    between = counts * (means - np.average(means, weights=counts)) ** 2
-    spread = (squares + between).sum() / counts.sum()
-    # A cell that was unlucky shows no surplus and so no variance, so it has at least its class's.
-    overall = (squares.sum() + _PRIOR * spread) / ((counts - 1).clip(0).sum() + _PRIOR)
-    noise = variances(counts, squares, overall, _PRIOR, axis=1)
-    expected, doubts = shrunk(means, counts, np.zeros_like(counts), noise, _GUESS * spread)
-    tries = samples.shares[:, None] * (run.outlook - since) / run.configurations
-    # Equal bonuses are told apart by position; otherwise rounding, and so the units, would.
-    bonus = (
-        _OPTIMISM * optimism(doubts, noise, tries) * (1 - JITTER * np.arange(run.configurations))
-    )
+    tries = samples.shares * (run.outlook - since) / run.configurations
+    expected, bonus = _estimates(counts, means, squares, tries)
     shift = expected.ravel() - surpluses(samples.values, samples.sizes, price)[0]
     hope = bonus.ravel() if bonus.any() else None
     return Estimate(samples, budget, shift, lambda plain: _sum(hope, in_season(blend, plain.price)))
 
 
+@compiled
 def evidence(counts: Floats, means: Floats, squares: Floats) -> float:
-    """By how many standard errors the classes differ, under all configurations or under one."""
-    count, freedom = counts.sum(axis=0), (counts > 0).sum(axis=0) - 1
-    level = (counts * means).sum(axis=0) / count.clip(1)
-    between = (counts * (means - level) ** 2).sum(axis=0)
-    # Differences no larger than the tie-breaking are none.
-    if not (differ := (freedom > 0) & (between > count * (JITTER * level) ** 2)).any():
-        return 0.0
-    statistics = ((count - 1) * between)[differ] / (between + squares.sum(axis=0))[differ]
-    alone = _as_normal(statistics, freedom[differ]).max() - 0.5
-    return max(alone, _as_normal(statistics.sum(), freedom[differ].sum()))
+    """By how many standard errors the classes differ, under all configurations or under one.
+
+    Each configuration's statistic is about chi-squared, and Wilson and Hilferty's cube root makes
+    that about normal.
+    """
+    short_loops()
+    highest = statistics = freedoms = 0.0
+    for k in range(counts.shape[1]):
+        count = total = within = between = 0.0
+        freedom = -1.0
+        for c in range(len(counts)):
+            count += counts[c, k]
+            total += counts[c, k] * means[c, k]
+            within += squares[c, k]
+            freedom += counts[c, k] > 0
+        for c in range(len(counts)):
+            between += counts[c, k] * (means[c, k] - total / count) ** 2
+        # Differences no larger than the tie-breaking are none.
+        if freedom > 0.0 and between > count * (JITTER * total / count) ** 2:
+            statistic = (count - 1.0) * between / (between + within)
+            highest = max(highest, _as_normal(statistic, freedom) - 0.5)
+            statistics += statistic
+            freedoms += freedom
+    return max(highest, _as_normal(statistics, freedoms)) if freedoms else 0.0
 
 
-def _as_normal(chi_squared: Any, freedom: Any) -> Any:
-    """By Wilson and Hilferty's cube root."""
-    variance = 2 / (9 * freedom)
-    return ((chi_squared / freedom) ** (1 / 3) - 1 + variance) / np.sqrt(variance)
+@inlined
+def _as_normal(statistic: float, freedom: float) -> float:
+    variance = 2.0 / (9.0 * freedom)
+    return ((statistic / freedom) ** (1 / 3) - 1.0 + variance) / math.sqrt(variance)
+
+
+@compiled
+def _estimates(
+    counts: Floats, means: Floats, squares: Floats, tries: Floats
+) -> tuple[Floats, Floats]:
+    """(C, K) the shrunk mean surpluses, and their optimism."""
+    short_loops()
+    count = total = between = within = freedom = 0.0
+    for c, k in indices(*counts.shape):
+        count += counts[c, k]
+        total += counts[c, k] * means[c, k]
+        within += squares[c, k]
+        freedom += max(counts[c, k] - 1.0, 0.0)
+    for c, k in indices(*counts.shape):
+        between += counts[c, k] * (means[c, k] - total / count) ** 2
+    spread = (within + between) / count
+    bonus, noise = np.zeros(counts.shape), np.empty(counts.shape)
+    # A cell that was unlucky shows no surplus and so no variance, so it has at least its class's.
+    overall = (within + _PRIOR * spread) / (freedom + _PRIOR)
+    for c in range(len(counts)):
+        for k, variance in enumerate(variances(counts[c], squares[c], overall, _PRIOR)):
+            noise[c, k] = variance
+    expected, doubts = shrunk(means, counts, bonus, noise, _GUESS * spread)
+    for c, k in indices(*counts.shape):
+        # Equal bonuses are told apart by position; otherwise rounding, and so the units, would.
+        bonus[c, k] = _OPTIMISM * optimism(doubts[c, k], noise[c, k], tries[c]) * (1.0 - JITTER * k)
+    return expected, bonus

@@ -8,7 +8,7 @@ are pooled, and where they say much each cell keeps its own mean.
 import numpy as np
 
 from policies.helpers.arrays import Floats, indices
-from policies.helpers.compiled import compiled, inlined
+from policies.helpers.compiled import called, inlined
 from policies.helpers.hints import short_loops
 
 _ROUNDS = 8  # of backfitting: a fixed number, as the effects only have to be roughly right
@@ -49,7 +49,7 @@ def _weigh(counts: Floats, noise: Floats, of_cells: float, weights: Floats) -> N
             weights[c, k] = counts[c, k] / (counts[c, k] * of_cells + noise[c, k])
 
 
-@compiled
+@called
 def shrunk(
     means: Floats, counts: Floats, awaited: Floats, noise: Floats, guess: Floats
 ) -> tuple[Floats, Floats]:

@@ -22,8 +22,7 @@ from policies.samples import Samples
 _OFF = 2.5  # standard errors, past which the history's level is taken to be wrong
 _HALF_TRUSTED = 0.3  # the relative error at which the history gets half its weight
 _MOST_FUTURES = 16  # each costs a solve at every plan
-_WARM = 0.25  # a history without seasons counts as at most this share of the horizon
-_TRIED = 0.1  # and as at most this share of the tries that each configuration would get evenly
+_WARM = 0.25  # of the horizon, the most that a history counts as in samples, and in tries
 
 
 class Blend(NamedTuple):
@@ -35,7 +34,10 @@ class Blend(NamedTuple):
 class Forecast:
     def __init__(self, run: RunView, cells: Cells, most: int) -> None:
         self.cells, self.past = cells, Past(run, cells, most)
-        self.is_unknown = self.past.pooled.known == 0  # (K,)
+
+    def stands_in(self, run: RunView) -> bool:
+        """Whether the history has every configuration that lacks two samples. It has no quotes."""
+        return not run.late and bool((run.counts + 2 * self.past.pooled.known >= 2).all())
 
     def shares(self, run: RunView) -> Floats:
         """(C,) of the classes. One that hasn't come yet still needs a mixture."""
@@ -65,7 +67,7 @@ class Forecast:
         values = _blend((table.values, ahead), (own.values, taken), weights, factors)
 
         # If the history is wrong about what was tried, it may be wrong about the rest too.
-        most = _TRIED * run.outlook / run.configurations if is_pooled else np.inf
+        most = _WARM * run.outlook / run.configurations if is_pooled else np.inf
         tries = (np.minimum(table.known, most) * trust * (factors == 1).all()).astype(int)
         counts = memory.counts + np.maximum(tries, table.known > 0)
         sizes = ahead + taken

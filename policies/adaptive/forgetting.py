@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from policies.adaptive.blocks import BLOCKS, COUNT, GROUPS, SURPLUS, USE, block_sums
-from policies.adaptive.cells import Cells, Memory
+from policies.adaptive.cells import Arrays, Cells, Memory, arrays_of
 from policies.base import RunView
 from policies.helpers.arrays import Floats, Integers
 from policies.helpers.compiled import called, compiled, inlined
@@ -46,8 +46,7 @@ def remembered(run: RunView, cells: Cells | None = None) -> Memory:
         )
     aim = now + _AHEAD * min(now - origin, run.outlook - now)
     oldest = np.array([_oldest(own.periods[k, :n], since, least) for k, n in enumerate(own.sizes)])
-    arrays = own.values, own.sizes, own.periods, own.contexts
-    values, sizes, contexts = _kept(arrays, oldest, origin, aim, growth)
+    values, sizes, contexts = _kept(arrays_of(own), oldest, origin, aim, growth)
     kept = Samples(values, sizes)
     kept.contexts = contexts
     return Memory(kept, run.counts * sizes // np.maximum(own.sizes, 1), since, sizes)
@@ -58,11 +57,22 @@ def class_counts(run: RunView, cells: Cells, earlier: Integers) -> Integers:
     if not run.contexts:
         return np.ones(1, np.int64)
     counts = run.class_counts[cells.order] + earlier
-    own, since = run.samples, run.period - run.period // GROUPS
-    latest = [own.contexts[k, :n][own.periods[k, :n] >= since] for k, n in enumerate(own.sizes)]
-    recent = np.bincount(np.concatenate(latest), minlength=len(counts))[cells.order]
-    usual = counts * recent.sum() / max(counts.sum(), 1)
-    return recent if (np.abs(recent - usual) > _TREND * np.sqrt(usual + 1)).any() else counts
+    since = run.period - run.period // GROUPS
+    return _latest_if_other(counts, arrays_of(run.samples), cells.places, since)
+
+
+@compiled
+def _latest_if_other(counts: Integers, samples: Arrays, places: Integers, since: int) -> Integers:
+    _, sizes, periods, contexts = samples
+    latest = np.zeros_like(counts)
+    for k, size in enumerate(sizes):
+        for i in range(size):
+            latest[places[contexts[k, i]]] += periods[k, i] >= since
+    scale = latest.sum() / max(counts.sum(), 1)
+    for c, count in enumerate(counts):
+        if abs(latest[c] - scale * count) > _TREND * math.sqrt(scale * count + 1):
+            return latest
+    return counts
 
 
 class _Trend(NamedTuple):
@@ -170,11 +180,7 @@ def _oldest(periods: Integers, since: int, least: int) -> int:
 
 @compiled
 def _kept(
-    samples: tuple[Floats, Integers, Integers, Integers],
-    oldest: Integers,
-    origin: int,
-    aim: float,
-    growth: Floats,
+    samples: Arrays, oldest: Integers, origin: int, aim: float, growth: Floats
 ) -> tuple[Floats, Integers, Integers]:
     """The samples from each configuration's `oldest` period on, as they would be at `aim`.
 

@@ -1,38 +1,45 @@
 """The bonus of MOSS, sqrt(2 variance ln(T / (K N)) / N), and the variances that go into it."""
 
-from typing import Any
+import math
 
 import numpy as np
 
-from policies.helpers.arrays import Floats, Integers
-from policies.helpers.compiled import called, compiled, compiled_sum
+from policies.helpers.arrays import Floats, Integers, indices
+from policies.helpers.compiled import called, compiled, compiled_sum, inlined
 from policies.helpers.hints import short_loops
 from policies.helpers.keyed import JITTER
 
 _PRIOR = 2.0  # pseudo-samples at the pooled variance; it matters only for the first few
 
 
+@inlined
+def moss(variance: float, count: float, shortfall: float) -> float:
+    """For a mean of `count` draws, where an even share of the run is `shortfall` times as many."""
+    return math.sqrt(2.0 * variance * max(0.0, math.log(shortfall)) / count)
+
+
+@inlined
+def optimism(doubt: float, noise: float, tries: float) -> float:
+    """For a mean whose variance is `doubt`. It is known as well as from noise / doubt draws."""
+    return moss(doubt, 1.0, tries / max(1.0, noise / doubt)) if doubt > 0.0 else 0.0
+
+
 @called
-def moss(variance: Any, count: Any, tries: Any) -> Any:
-    """For a mean of `count` draws, where an even share of the run is so many `tries`."""
-    return np.sqrt(2.0 * variance * np.log(np.maximum(tries / count, 1.0)) / count)
-
-
-def optimism(doubts: Floats, noise: Floats, tries: Floats) -> Floats:
-    """For means whose variances are `doubts`. Each is known as well as from noise / doubt draws."""
-    draws = np.maximum(noise / doubts, 1.0)
-    return moss(doubts * draws, draws, tries)
-
-
-def variances(counts: Floats, squares: Floats, guess: float, prior: float, axis: Any) -> Floats:
-    """Each cell's variance, from its centred sum of squares, and at least that of all on `axis`.
+def variances(counts: Floats, squares: Floats, guess: float, prior: float) -> Floats:
+    """Each cell's variance, from its centred sum of squares, and at least that of all together.
 
     That is shrunk toward `guess`, and each cell's toward that, as if by `prior` more samples.
     """
-    freedom = np.maximum(counts - 1.0, 0.0)
-    overall = squares.sum(axis, keepdims=True) + prior * guess
-    overall /= freedom.sum(axis, keepdims=True) + prior
-    return np.maximum((squares + prior * overall) / (freedom + prior), overall)
+    short_loops()
+    total, freedom = prior * guess, prior
+    for at in indices(*counts.shape):
+        total += squares[at]
+        freedom += max(counts[at] - 1.0, 0.0)
+    result, overall = np.empty(counts.shape), total / freedom
+    for at in indices(*counts.shape):
+        own = (squares[at] + prior * overall) / (max(counts[at] - 1.0, 0.0) + prior)
+        result[at] = max(own, overall)
+    return result
 
 
 @compiled_sum
@@ -82,7 +89,7 @@ def bonuses(
     for k, count in enumerate(counts):
         variance = max(average, (count * own[k] + _PRIOR * pooled) / (count + _PRIOR))
         # Equal bonuses are told apart by position; otherwise rounding, and so the units, would.
-        bonus[k] = moss(variance, count, horizon / len(counts)) * (1.0 - JITTER * k)
+        bonus[k] = moss(variance, count, horizon / (len(counts) * count)) * (1.0 - JITTER * k)
 
     chosen = mixture.argmax()
     for k in range(len(counts)):

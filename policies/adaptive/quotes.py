@@ -7,7 +7,8 @@ lines, and admission shares it. Requests in flight count as known, and a cell th
 pay for only a few times gets no optimism.
 """
 
-from typing import Any, NamedTuple
+import math
+from typing import Any
 
 import numpy as np
 
@@ -20,8 +21,18 @@ from policies.adaptive.rehearsal import Retired
 from policies.base import Plan, RunView
 from policies.helpers import changes, keyed, regression
 from policies.helpers.arrays import Floats, Integers, indices
-from policies.helpers.compiled import compiled
-from policies.helpers.regression import INTERCEPT, SLOPE
+from policies.helpers.compiled import called, compiled, inlined
+from policies.helpers.hints import short_loops
+from policies.helpers.regression import (
+    COUNT,
+    INTERCEPT,
+    PRODUCTS,
+    QUOTE,
+    QUOTE_SQUARES,
+    SLOPE,
+    TRUTH,
+    TRUTH_SQUARES,
+)
 from policies.helpers.schedules import round_robin
 
 Quotes = Retired
@@ -55,33 +66,16 @@ def corrected(run: RunView, forecast: Forecast, memory: Memory, capacity: Floats
     samples = cells.sorted(memory, forecast.shares(run)).samples
     fits, past, course, is_worse = _evidence(run, forecast)
     awaited = run.awaited[cells.order].astype(float)
-    quotes = _moments(samples.values, samples.sizes).reshape(4, *fits.shape[:3])
-    tries = samples.shares[:, None] * run.outlook / run.configurations
+    quotes = _moments(samples.values, samples.sizes, fits.shape)
+    tries = samples.shares * run.outlook / run.configurations
+    losses = run.worst_losses[cells.order]
     left, room = (np.where(held, np.inf, run.budget - each) for each in (run.settled, run.used))
-    lines, affordable = np.zeros((*fits.shape[:3], 2)), np.full(cells.shape, np.inf)
-    lines[:, :, 1:, SLOPE] = 1.0
-    for j in np.flatnonzero(~held).tolist():
-        seen = _observed(fits[:, :, j + 1], past[:, :, j + 1], quotes[..., j + 1], is_use=True)
-        waiting = awaited[:, :, 1].copy()
-        means, doubts, noise = _uses(seen, waiting)
-        allowance = _EXPLORED * samples.shares[:, None] * left[j]
-        affordable = np.minimum(affordable, _over(allowance, means, np.inf))
-        variance = (waiting * means**2 * (noise + waiting * doubts)).sum()
-        left[j] -= (waiting * means).sum() + _MARGIN * np.sqrt(variance)
-        means *= np.exp(-_OPTIMISM * optimism(doubts, noise, np.minimum(tries, affordable)))
-        slopes = seen.slopes * _over(means, np.where(seen.counts, seen.means, seen.quoted), 0.0)
-        lines[:, :, j + 1] = np.stack([means - slopes * quotes[0, :, :, j + 1], slopes], axis=-1)
-
-    seen = _observed(fits[:, :, 0], past[:, :, 0], quotes[..., 0], is_use=False)
-    means, doubts, noise = _rewards(seen, awaited[:, :, 0].copy())
-    bonus = optimism(doubts, noise, np.minimum(tries, affordable))
-    means += (_OPTIMISM + _SHARED_OPTIMISM / len(means)) * bonus
-    _fill_rewards(lines, means, seen.slopes, quotes, run.worst_losses[cells.order])
+    lines, owed, affordable = _lines(fits, past, awaited, quotes, losses, tries, left)
     _correct(samples.values, samples.sizes, lines, room, course)
     # The last requests must fit beside reservations too, however much of those comes back.
-    budget = np.where(held, capacity, np.minimum(left, room).clip(0) / periods)
-    probes = np.where(is_worse, affordable.sum(axis=0).clip(0) * _EXPLORED / periods, 0.0)
-    return Estimate(samples, budget, lines=lines, probes=probes)
+    budget = np.where(held, capacity, np.maximum(np.minimum(left - owed, room), 0) / periods)
+    probes = np.where(is_worse, np.maximum(affordable.sum(axis=0), 0) * _EXPLORED / periods, 0.0)
+    return Estimate(samples, budget, np.zeros(len(samples.sizes)), lines=lines, probes=probes)
 
 
 def _evidence(run: RunView, forecast: Forecast) -> tuple[Floats, Floats, Floats, Any]:
@@ -94,106 +88,171 @@ def _evidence(run: RunView, forecast: Forecast) -> tuple[Floats, Floats, Floats,
         now, reach = past.first_ahead(run), max(past.size // (2 * GROUPS), 1)
         start, stop = max(now - reach, 0), min(now + reach, past.size)
         since = run.period - run.horizon // GROUPS
-        course = _over(course, past.course(start, stop, 1), 1.0)
+        near = past.course(start, stop, 1)
+        course = np.divide(course, near, out=np.ones_like(course), where=near > 0)
     fits, moves = changes.since_the_last(run.fits, run.outcomes, run.outcome_counts, since)
     fits = fits[forecast.cells.order]
-    earlier = np.zeros_like(fits)
-    regression.add_unquoted(earlier, past.rows[start:stop], past.classes[start:stop])
-    changes.drop_what_differs(earlier, fits)
+    earlier = np.zeros(fits.shape)
+    if past.size:
+        regression.add_unquoted(earlier, past.rows[start:stop], past.classes[start:stop])
+        changes.drop_what_differs(earlier, fits)
     return fits, earlier, course, (moves[:, 0] < 0) | (moves[:, 1:] > 0).any(axis=1)
 
 
-def _over(amounts: Any, divisors: Floats, otherwise: Any) -> Floats:
-    """Their quotient, where the divisor is positive."""
-    return np.where(divisors > 0, amounts / np.where(divisors > 0, divisors, 1.0), otherwise)
-
-
-class _Seen(NamedTuple):
-    """(C, K) each, for the reward or one use."""
-
-    counts: Floats
-    means: Floats  # of the truth, at the cell's mean quote
-    squares: Floats  # about the line
-    slopes: Floats
-    quoted: Floats  # the value that the quote alone suggests
-
-
-def _observed(fits: Floats, past: Floats, quotes: Floats, is_use: bool) -> _Seen:
-    """Slopes are pooled within a configuration. For a use they go with the cell's mean."""
-    count, quote, truth, quote_squares, products, truth_squares = fits.transpose(2, 0, 1)
-    earlier, _, was, _, _, earlier_squares = past.transpose(2, 0, 1)
-    mean, prior = quotes[0], _PRIOR * quotes[1]
-    quoted, true = (count * quote + earlier * mean).sum(), (count * truth + earlier * was).sum()
-    usual = true / quoted if quoted > 0 and true > 0 else 1.0
-    scale = _over(truth, quote * is_use, usual)
-    guess = prior * scale**2 / len(count)
-    sums = (scale * products + guess).sum(axis=0), (scale**2 * quote_squares + guess).sum(axis=0)
-    slopes = scale * _over(*sums, 1.0)
-    # A cell's own slope takes ten times the evidence.
-    weight = (quote_squares + 10 * prior) * (quote_squares > 0)
-    slopes = _over(products + 10 * prior * slopes, weight, slopes)
-    total = count * (truth + slopes * (mean - quote)) + earlier * was
-    squares = (truth_squares - slopes * (2 * products - slopes * quote_squares)).clip(0)
-    counts = count + earlier
-    return _Seen(counts, total / counts.clip(1), squares + earlier_squares, slopes, usual * mean)
-
-
-def _uses(seen: _Seen, awaited: Floats) -> tuple[Floats, Floats, Floats]:
-    """(C, K) each cell's mean use, the variance of its logarithm, and that of one outcome's."""
-    # If it is quoted as free, only its own outcomes can say otherwise.
-    scales = np.where(seen.quoted > 0, seen.quoted, seen.means.clip(0))
-    means = np.maximum(seen.means, _over(_LEAST_USE * scales, seen.counts, 0.0))
-    logs = np.log(_over(means, scales * (seen.counts > 0), 1.0))
-    noise = variances(seen.counts, _over(seen.squares, means**2, 0.0), 0.25, _PRIOR, None)
-    logs, doubts = shrunk(logs, seen.counts, awaited, noise, _USE_GUESS)
-    return scales * np.exp(logs), doubts, noise
-
-
-def _rewards(seen: _Seen, awaited: Floats) -> tuple[Floats, Floats, Floats]:
-    """Like `_uses`, with the variances of the rewards themselves."""
-    errors = (seen.means - seen.quoted) * (seen.counts > 0)
-    # Before the first outcomes, rewards are taken to vary by a quarter of their size.
-    total = (seen.squares + seen.counts * errors**2).sum() + _PRIOR * (seen.quoted**2).mean() / 16
-    spread = total / (seen.counts.sum() + _PRIOR) or 1.0
-    noise = variances(seen.counts, seen.squares, spread, _PRIOR, None)
-    errors, doubts = shrunk(errors, seen.counts, awaited, noise, _REWARD_GUESS * spread)
-    return errors + seen.quoted, doubts, noise
-
-
 @compiled
-def _moments(values: Floats, sizes: Integers) -> Floats:
-    """(4, cells, 1 + d) the mean, variance, lowest and highest of each cell's quotes."""
-    moments = np.zeros((4, len(sizes), values.shape[2]))
-    for cell, row in np.ndindex(len(sizes), values.shape[2]):
-        quotes, own = values[cell, 0, row, : sizes[cell]], moments[:, cell, row]
-        mean = squares = 0.0
+def _moments(values: Floats, sizes: Integers, shape: tuple[int, ...]) -> Floats:
+    """(C, K, 1 + d, 4) the mean, variance, lowest and highest of each cell's quotes."""
+    moments = np.zeros((shape[0], shape[1], shape[2], 4))
+    for c, k, row in indices(shape[0], shape[1], shape[2]):
+        quotes = values[c * shape[1] + k, 0, row, : sizes[c * shape[1] + k]]
+        total = squares = 0.0
         lowest = highest = quotes[0]
         for quote in quotes:  # about the first, so that equal quotes have exactly their mean
-            mean += (quote - quotes[0]) / len(quotes)
-            squares += (quote - quotes[0]) ** 2 / len(quotes)
+            total += quote - quotes[0]
+            squares += (quote - quotes[0]) ** 2
             lowest, highest = min(lowest, quote), max(highest, quote)
-        own[0], own[1], own[2], own[3] = (
-            quotes[0] + mean,
-            max(0, squares - mean**2),
-            lowest,
-            highest,
-        )
+        moments[c, k, row, 2], moments[c, k, row, 3] = lowest, highest
+        moments[c, k, row, 0] = quotes[0] + total / len(quotes)
+        moments[c, k, row, 1] = max(0.0, squares / len(quotes) - (total / len(quotes)) ** 2)
     return moments
 
 
+@inlined
+def _ratio(fit: Floats, otherwise: float) -> float:
+    return fit[TRUTH] / fit[QUOTE] if fit[QUOTE] > 0.0 and fit[TRUTH] >= 0.0 else otherwise
+
+
+@called
+def _observed(fits: Floats, past: Floats, quotes: Floats, is_use: bool) -> Floats:
+    """For one reward or use, (5, C, K): each cell's count, its mean truth at its mean quote, the
+    sum of squares about its line, the line's slope, and the value that the quote alone suggests.
+
+    Slopes are pooled within a configuration. For a use they are in proportion to the cell's mean.
+    """
+    short_loops()
+    classes, configurations = fits.shape[:2]
+    quoted = truth = 0.0
+    for c, k in indices(classes, configurations):
+        quoted += fits[c, k, COUNT] * fits[c, k, QUOTE] + past[c, k, COUNT] * quotes[c, k, 0]
+        truth += fits[c, k, COUNT] * fits[c, k, TRUTH] + past[c, k, COUNT] * past[c, k, TRUTH]
+    usual = truth / quoted if quoted > 0.0 and truth > 0.0 else 1.0
+    result = np.zeros((5, classes, configurations))
+    for k in range(configurations):
+        products = squares = 0.0
+        for c in range(classes):
+            scale = _ratio(fits[c, k], usual) if is_use else usual
+            prior = _PRIOR * scale**2 * quotes[c, k, 1] / classes
+            products += scale * fits[c, k, PRODUCTS] + prior
+            squares += scale**2 * fits[c, k, QUOTE_SQUARES] + prior
+        common = products / squares if squares > 0.0 else 1.0
+        for c in range(classes):
+            fit, earlier, quote = fits[c, k], past[c, k], quotes[c, k, 0]
+            slope = common * (_ratio(fit, usual) if is_use else usual)
+            prior = 10 * _PRIOR * quotes[c, k, 1]  # a cell's own slope takes ten times the evidence
+            if fit[QUOTE_SQUARES] > 0.0:
+                slope = (fit[PRODUCTS] + prior * slope) / (fit[QUOTE_SQUARES] + prior)
+            count = fit[COUNT] + earlier[COUNT]
+            total = fit[COUNT] * (fit[TRUTH] + slope * (quote - fit[QUOTE]))
+            about = fit[TRUTH_SQUARES] - slope * (2 * fit[PRODUCTS] - slope * fit[QUOTE_SQUARES])
+            result[0, c, k] = count
+            result[1, c, k] = (total + earlier[COUNT] * earlier[TRUTH]) / max(count, 1.0)
+            result[2, c, k] = max(about, 0.0) + earlier[TRUTH_SQUARES]
+            result[3, c, k] = slope
+            result[4, c, k] = usual * quote
+    return result
+
+
+@called
+def _uses(observed: Floats, awaited: Floats) -> tuple[Floats, Floats, Floats]:
+    """(C, K) each cell's mean use, the variance of its logarithm, and that of one outcome's."""
+    counts, means, squares, _, suggested = observed
+    logs, relative, scales = np.zeros(counts.shape), np.zeros(counts.shape), suggested.copy()
+    for c, k in indices(*counts.shape):
+        if not scales[c, k] > 0.0:  # quoted as free, so only its own outcomes can say otherwise
+            scales[c, k] = max(means[c, k], 0.0)
+        if counts[c, k] and scales[c, k] > 0.0:
+            mean = max(means[c, k], _LEAST_USE * scales[c, k] / counts[c, k])
+            logs[c, k] = math.log(mean / scales[c, k])
+            relative[c, k] = squares[c, k] / mean**2
+    noise = variances(counts, relative, 0.25, _PRIOR)
+    uses, doubts = shrunk(logs, counts, awaited, noise, _USE_GUESS.copy())
+    for c, k in indices(*counts.shape):
+        uses[c, k] = scales[c, k] * math.exp(uses[c, k])
+    return uses, doubts, noise
+
+
+@called
+def _rewards(observed: Floats, awaited: Floats) -> tuple[Floats, Floats, Floats]:
+    """Like `_uses`, with the variances of the rewards themselves."""
+    counts, means, squares, _, suggested = observed
+    errors = np.zeros(counts.shape)
+    count = total = size = 0.0
+    for c, k in indices(*counts.shape):
+        errors[c, k] = means[c, k] - suggested[c, k] if counts[c, k] else 0.0
+        count += counts[c, k]
+        total += squares[c, k] + counts[c, k] * errors[c, k] ** 2
+        size += suggested[c, k] ** 2 / counts.size
+    # Before the first outcomes, rewards are taken to vary by a quarter of their size.
+    spread = (total + _PRIOR * size / 16) / (count + _PRIOR) or 1.0
+    noise = variances(counts, squares, spread, _PRIOR)
+    rewards, doubts = shrunk(errors, counts, awaited, noise, _REWARD_GUESS * spread)
+    for c, k in indices(*counts.shape):
+        rewards[c, k] += suggested[c, k]
+    return rewards, doubts, noise
+
+
 @compiled
-def _fill_rewards(
-    lines: Floats, means: Floats, slopes: Floats, quotes: Floats, losses: Floats
-) -> None:
-    for c, k in indices(*means.shape):
-        quote, variance, lowest, highest = quotes[:, c, k, 0]
-        slope = regression.bounded_slope(
-            slopes[c, k], quote, means[c, k], lowest, highest, losses[c, k]
-        )
-        slope *= (
-            variance > (keyed.JITTER * quote) ** 2
-        )  # they differ by their tie-breaking at least
-        lines[c, k, 0, INTERCEPT], lines[c, k, 0, SLOPE] = means[c, k] - slope * quote, slope
+def _lines(
+    fits: Floats,
+    past: Floats,
+    awaited: Floats,
+    quotes: Floats,
+    losses: Floats,
+    tries: Floats,
+    left: Floats,
+) -> tuple[Floats, Floats, Floats]:
+    """The plan's correction; (d,) what the requests in flight may turn out to use; and (C, K) how
+    many requests of each cell the budget for exploring can pay for.
+    """
+    short_loops()
+    classes, configurations, rows = fits.shape[:3]
+    lines, owed = np.zeros((classes, configurations, rows, 2)), np.zeros(rows - 1)
+    affordable, variance = np.full((classes, configurations), np.inf), np.zeros(rows - 1)
+    explored = _EXPLORED * tries / tries.sum()
+    for row in range(rows - 1, -1, -1):  # the reward last, since its optimism depends on the uses
+        if row and left[row - 1] == np.inf:
+            lines[:, :, row, SLOPE] = 1.0
+            continue
+        observed = _observed(fits[:, :, row], past[:, :, row], quotes[:, :, row], row > 0)
+        waiting = awaited[:, :, min(row, 1)].copy()
+        if row:
+            means, doubts, noise = _uses(observed, waiting)
+        else:
+            means, doubts, noise = _rewards(observed, waiting)
+        for c, k in indices(classes, configurations):
+            mean, slope = means[c, k], observed[3, c, k]
+            if row and mean > 0.0:
+                owed[row - 1] += waiting[c, k] * mean
+                relative = noise[c, k] + waiting[c, k] * doubts[c, k]
+                variance[row - 1] += waiting[c, k] * mean**2 * relative
+                affordable[c, k] = min(affordable[c, k], explored[c] * left[row - 1] / mean)
+            bonus = optimism(doubts[c, k], noise[c, k], min(tries[c], affordable[c, k]))
+            if row:
+                mean *= math.exp(-_OPTIMISM * bonus)
+                seen = observed[1 if observed[0, c, k] else 4, c, k]
+                slope *= mean / seen if seen > 0.0 else 0.0
+            else:
+                mean += (_OPTIMISM + _SHARED_OPTIMISM / classes) * bonus
+                quote, _, lowest, highest = quotes[c, k, 0]
+                slope = regression.bounded_slope(slope, quote, mean, lowest, highest, losses[c, k])
+            # The samples' quotes of rewards differ by their tie-breaking, if by nothing else.
+            if quotes[c, k, row, 1] <= (keyed.JITTER * quotes[c, k, row, 0]) ** 2 and not row:
+                slope = 0.0
+            lines[c, k, row, INTERCEPT] = mean - slope * quotes[c, k, row, 0]
+            lines[c, k, row, SLOPE] = slope
+    for j in range(rows - 1):
+        owed[j] += _MARGIN * math.sqrt(variance[j])
+    return lines, owed, affordable
 
 
 @compiled

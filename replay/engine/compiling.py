@@ -29,6 +29,7 @@ from replay.scenarios.queueing import Queueing
 _REQUESTS = 400
 _RISING = np.arange(1.0, _REQUESTS + 1)  # rewards and times, so that `adaptive` finds a trend
 _ONE = np.ones(1)
+_PAST = History(read_only(np.ones((1, 1))), read_only(np.ones((1, 1, 2))))
 
 
 def _any_solution(problem: SaddleProblem) -> Saddle:
@@ -49,11 +50,11 @@ def _runs(name: str, kind: Kind, has_history: bool = False) -> list[Run]:
         queueing=Queueing() if name in SCHEDULERS else None,
     )
     setups = [plain]
-    if kind.by_cell:  # late outcomes, and classes that say nothing
+    if kind.by_cell:  # late outcomes, and classes
         setups = [replace(plain, delay=0), replace(plain, contexts=("a", "b"))]
+        setups.append(replace(plain, delay=0, history=_PAST))
     if kind.by_cell or has_history:
-        past = History(read_only(np.ones((1, 1))), read_only(np.ones((1, 1, 2))))
-        setups.append(replace(plain, history=past, contexts=("a",) * kind.by_cell))
+        setups.append(replace(plain, history=_PAST, contexts=("a",) * kind.by_cell))
     return [Run(BY_NAME[name](), each).start() for each in setups]
 
 
@@ -67,11 +68,16 @@ def for_replays(name: str, kind: Kind) -> None:
         solve_inline(run.advance(arrivals), _any_solution)
 
 
+def _class_at(run: Run, now: float) -> int:
+    """Of two classes, the second earns more, so that they differ."""
+    return int(len(run.view.contexts) > 1 and now > _REQUESTS / 2)
+
+
 @cache
 def _for_live_plans(name: str, kind: Kind, has_history: bool) -> None:
     for run in _runs(name, kind, has_history):
         for now in _RISING.tolist():
-            _, k = solve_inline(run.open(now, 0), _any_solution)
+            _, k = solve_inline(run.open(now, _class_at(run, now)), _any_solution)
             run.decide(k, now, np.ones(2), 1.0)
             run.close(k)
 

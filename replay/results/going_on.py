@@ -12,8 +12,9 @@ from policies.catalogue import BY_NAME
 from policies.helpers.errors import InputError
 from replay.plugins.specs import PolicySpec, Spec, parse_specs, source_file
 from replay.results.folder import MANIFEST, read_manifest
+from replay.sweeps.building import from_trace
 from replay.sweeps.experiment import BUILT_IN, checked_experiment
-from replay.sweeps.sweep import Sweep, assemble, prepare, scheduler_of, sets_the_scheduler
+from replay.sweeps.sweep import Reader, Sweep, assemble, prepare, scheduler_of, sets_the_scheduler
 from replay.traces.opening import FRAME, GENERATED
 from replay.traces.source import Notify, silent
 
@@ -33,6 +34,7 @@ def prepare_any(
     add_policy: Spec | Iterable[Spec] | None = None,
     decisions: bool = False,
     notify: Notify = silent,
+    read: Reader = from_trace,
     **flags: Any,
 ) -> Sweep:
     """As `prepare`, but `experiment` may be a results folder too."""
@@ -43,7 +45,7 @@ def prepare_any(
     if "trace.path" in changes and trace is None:
         trace = changes.pop("trace.path")
     if (path := manifest_of(experiment)) is None:
-        return prepare(experiment, trace, add_policy, decisions, notify, **flags)
+        return prepare(experiment, trace, add_policy, decisions, notify, read, **flags)
     manifest = read_manifest(path)
     try:
         keys = _with_infinities(manifest["experiment"])
@@ -62,7 +64,9 @@ def prepare_any(
     decisions |= manifest.get("decisions", (path.parent / "decisions").is_dir())
     its_folder = path.parent / (manifest.get("scheduler_folder") or "")
     scheduler = scheduler_of(settings, Path() if sets_the_scheduler(flags) else its_folder)
-    sweep = assemble(settings, path, specs, scheduler, trace, add_policy, decisions, notify, [])
+    sweep = assemble(
+        settings, path, specs, scheduler, trace, add_policy, decisions, notify, [], read
+    )
     sweep.notes.extend(_changes(manifest, sweep, path.parent))
     changed_keys = dict.fromkeys([*manifest.get("changed_keys", []), *(flags.get("set") or ())])
     return replace(sweep, changed_keys=tuple(changed_keys))

@@ -3,7 +3,7 @@
 import hashlib
 import json
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from itertools import product
 from os import PathLike
@@ -35,6 +35,8 @@ from replay.traces.spool import Spool
 from replay.traces.summary import TraceSummary
 
 ALGORITHM = 1  # part of every run's id: raise it with any change that alters a result
+
+Reader = Callable[..., tuple[Scenario, Spool, TraceSummary]]  # `from_trace`, or its like
 
 
 @dataclass(frozen=True)
@@ -93,6 +95,7 @@ def prepare(
     add_policy: Spec | Iterable[Spec] | None = None,
     decisions: bool = False,
     notify: Notify = silent,
+    read: Reader = from_trace,
     **flags: Any,
 ) -> Sweep:
     """Read and check everything that a sweep needs. `flags` are the experiment's own keys."""
@@ -102,7 +105,9 @@ def prepare(
     folder = path.parent if flags.get("policies") is None else Path()
     specs = parse_specs(settings.policies, folder)
     scheduler = scheduler_of(settings, Path() if sets_the_scheduler(flags) else path.parent)
-    sweep = assemble(settings, path, specs, scheduler, trace, add_policy, decisions, notify, notes)
+    sweep = assemble(
+        settings, path, specs, scheduler, trace, add_policy, decisions, notify, notes, read
+    )
     return replace(sweep, changed_keys=tuple(flags.get("set") or ()))
 
 
@@ -134,6 +139,7 @@ def assemble(
     decisions: bool,
     notify: Notify,
     notes: list[str],
+    read: Reader,
 ) -> Sweep:
     """The sweep of `settings`, which were read from `path`."""
     if add_policy:
@@ -152,9 +158,7 @@ def assemble(
                     "with a [capacity] and durations."
                 )
         if isinstance(settings, TraceExperiment):
-            scenario, rows, summary = from_trace(
-                settings, scheduler, path, trace, decisions, notify
-            )
+            scenario, rows, summary = read(settings, scheduler, path, trace, decisions, notify)
         elif trace is not None:
             raise InputError(
                 "it is synthetic, and takes no --trace. `spucb list` shows the others."

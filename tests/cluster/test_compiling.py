@@ -43,10 +43,14 @@ def serve(gate, contexts=(None,), late=False):
     random, held, timed = np.random.default_rng(0), [], len(gate.in_use)
     with event.install_recorder("numba:compiler_lock") as recorder:
         for period in range(1500):
-            ticket = gate.open(period if timed else None, contexts[period % len(contexts)])
+            allowed = [1] if period % 100 == 99 else None
+            ticket = gate.open(period if timed else None, contexts[period % len(contexts)], allowed)
             reward = period * (1 + period % 2) + random.random()
             use = random.random(timed + len(gate.remaining))
-            if gate.decide(ticket, reward, use, 3.0 if timed else None):
+            admitted = gate.decide(ticket, reward, use, 3.0 if timed else None)
+            if admitted and period > 1400:
+                gate.fail(ticket)
+            elif admitted:
                 held += [ticket] * timed
                 if late:
                     gate.settle(ticket, reward, use)

@@ -93,7 +93,7 @@ def test_classes_differ_only_beyond_noise():
 
 
 def test_optimism_ends_once_a_cell_has_had_its_share():
-    bonus = optimism(1 / np.array([1.0, 10, 100]), np.ones(3), np.full(3, 50.0))
+    bonus = [optimism(1 / count, 1.0, 50.0) for count in (1, 10, 100)]
     assert bonus[0] > bonus[1] > bonus[2] == 0
 
 

@@ -196,3 +196,10 @@ def test_a_copy_runs_like_its_original_on_the_trace_that_is_given():
     )
     assert ours["run_id"].equals(theirs["run_id"]) and ours["sweep"][0].startswith("mine")
     assert cli("init", "--from=alibab").status == cli("init", "t.csv", "--from=s0").status == 2
+
+
+def test_a_trace_that_has_changed_is_read_again():
+    file = numbered()
+    assert spucb.arrivals(file).rewards.shape == spucb.arrivals(file).rewards.shape == (101, 1)
+    write("t.csv", "n\n7\n")
+    assert spucb.arrivals(file).rewards.tolist() == [[7]]
