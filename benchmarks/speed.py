@@ -1,6 +1,22 @@
 """Each speed target beside its baseline, as Markdown: python -m benchmarks.speed [PART...]
 
 `--sample` names real rows of Alibaba 2018. Without them, the synthetic trace stands in.
+
+Each line is measured beside its baseline. --sample names real rows of Alibaba 2018; without those,
+a synthetic trace stands in.
+
+- HiGHS solves the paper's LP through SciPy, with default options. A run on HiGHS is our engine with
+  that solver, on all the samples. A cold solve checks and copies its input, but compiles nothing.
+- The fixed plan is the slower of `oracle` and `random` on the synthetic trace, and includes reading
+  the rows and drawing the noise. Users' policies are timed on the sample.
+- The 14.3 million rows are the sample 256 times, with an empty trace cache; under capacity, end to
+  end in time. Polars reads the four needed columns, filters and sorts. SimPy gets a million rows.
+- Memory is the peak sum over all processes, which counts shared pages once for each.
+- Logging is `spucb sync`, less the same with 2 runs, to a server of one process.
+- The bytes to a node are all that crosses loopback, less that of a sweep with a tiny trace.
+- The 800 workers are a simulation. The real driver hands tasks to one actor, which waits out each
+  task's measured time and returns as many bytes as a worker. No trace is streamed, and the tables
+  and the report are left out.
 """
 
 import argparse

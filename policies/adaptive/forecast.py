@@ -22,7 +22,8 @@ from policies.samples import Samples
 _OFF = 2.5  # standard errors, past which the history's level is taken to be wrong
 _HALF_TRUSTED = 0.3  # the relative error at which the history gets half its weight
 _MOST_FUTURES = 16  # each costs a solve at every plan
-_WARM = 0.25  # of the horizon, the most that a history counts as in samples, and in tries
+_WARM = 0.25  # a history without seasons counts as at most this share of the horizon
+_TRIED = 0.1  # and as at most this share of the tries that each configuration would get evenly
 
 
 class Blend(NamedTuple):
@@ -67,7 +68,7 @@ class Forecast:
         values = _blend((table.values, ahead), (own.values, taken), weights, factors)
 
         # If the history is wrong about what was tried, it may be wrong about the rest too.
-        most = _WARM * run.outlook / run.configurations if is_pooled else np.inf
+        most = _TRIED * run.outlook / run.configurations if is_pooled else np.inf
         tries = (np.minimum(table.known, most) * trust * (factors == 1).all()).astype(int)
         counts = memory.counts + np.maximum(tries, table.known > 0)
         sizes = ahead + taken

@@ -1,4 +1,14 @@
-"""Bringing a Controller's snapshot of any earlier format up to today's, one format at a time."""
+"""Bringing a Controller's snapshot of any earlier format up to today's, one format at a time.
+
+Pickles name these, so they must stay importable, with their fields in order:
+
+- Any Controller: `replay.controller.Controller`. A ticket or a solution: `Ticket` and `Saddle`.
+- With a user's policy: `RunView`, `Bounds`, `History` and `Samples`. If that derives from a
+  built-in one: `Sums`, `Seen` or `Voting`; and up to format 5, `Forecast`, `Cells` and `Quotes`.
+- Format 1: `replay.engine.Run`.
+- Format 2: `policies.adaptive.rehearsal`, `Regression`, `Shadows` and `Departures`.
+- Format 3: `Votes`, `shadows.Clusters`, `policies.adaptive.durations.Predictor` and `Departures`.
+"""
 
 import math
 import secrets

@@ -106,3 +106,21 @@ def test_an_airline(name, randomised_lp):
     airline = Airline.read(shared(f"history/rm_200_4_{name}.txt"))
     revenues = [airline.revenue("adaptive", 10, 1.0, seed) for seed in range(20)]
     assert np.mean(revenues) >= 0.99 * randomised_lp
+
+
+@pytest.mark.parametrize("missing", [1, 3000])
+def test_gaps_in_a_history_cost_little(missing):
+    recipe = FAMILY["drift: a high season"]
+    (rewards, uses), now = (
+        recipe.draw(np.random.default_rng(0), np.random.default_rng(n)) for n in (1, 2)
+    )
+
+    def earned():
+        told = {"history": (rewards, uses), "seasons": 1}
+        gate = spucb.Controller("adaptive", 5, 0.35 * uses.sum(axis=0).mean(axis=0), 5000, **told)
+        chosen = ((r[k := gate.select()], a[k]) for r, a in zip(*now, strict=True))
+        return sum(reward for reward, use in chosen if gate.admit(reward, use))
+
+    whole = earned()
+    rewards.flat[np.random.default_rng(3).choice(rewards.size, missing)] = np.nan
+    assert earned() > 0.99 * whole

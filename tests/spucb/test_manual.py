@@ -2,48 +2,113 @@
 
 import re
 import runpy
+import shlex
+import subprocess
 from pathlib import Path
 
 import pytest
 
 import spucb
-from tests.support.prompts import routing
+from policies.base import Moment
+from tests.support.prompts import as_published, prompts, routing
 from tests.support.shared import ROOT
-from tests.support.sweeps import blocks, cli, mean, play, write
+from tests.support.sweeps import blocks, cli, documented, mean, play, write
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
-def run_python(page):
-    """Each block as a script of its own. Returns the names that each has defined."""
-    scripts = (write(f"block_{n}.py", text) for n, text in enumerate(blocks(page, "python")))
-    return [runpy.run_path(str(script)) for script in scripts]
+def run_python(text, number=0):
+    """As a script, under the name in its first line if it has one. Returns what it has defined."""
+    named = re.match(r"# (\w+\.py)\n", text)
+    return runpy.run_path(str(write(named[1] if named else f"block_{number}.py", text)))
 
 
-@pytest.mark.parametrize(
-    "page", [each for each in PAGES if blocks(each, "python")], ids=lambda page: page.stem
-)
-def test_the_python_blocks_run(page, store):
-    assert all({"spucb", "pl"} & set(names) for names in run_python(page))
+@pytest.fixture
+def offline(monkeypatch):
+    """Downloads are synthetic files, and no UI is served. Other tests do both against servers."""
+
+    def fetch(url, sha256, target, progress):
+        if "jsonl" in url:
+            write(target, as_published(prompts(count=100)))
+        else:
+            target.parent.mkdir(parents=True)
+            spucb.write_synthetic_trace(target, 7000)
+
+    monkeypatch.setenv("SPUCB_CACHE", str(Path("cache").absolute()))
+    monkeypatch.setattr("replay.traces.fetch.fetch", fetch)
+    monkeypatch.setattr("cluster.tracking.ui.serve", lambda *_, **__: None)
+    monkeypatch.setattr("cluster.tracking.ui.check_free", lambda port: None)
+
+
+def run_command(words):
+    """Ours run in this process, on small files. test_cluster.py has the same on Ray's nodes."""
+    if words[0] == "make":
+        return subprocess.check_output(["make", "--dry-run", "-C", ROOT, words[1]], text=True)
+    if "sacct" in words:  # whose fields must be those that we can read
+        fields = next(word for word in words if word.startswith("--format=")).partition("=")[2]
+        return str(write(words[-1], as_sacct_prints(fields.split(","))))
+    if "spucb" not in words:
+        return subprocess.check_output([*words, "--help"], text=True)
+    line = shlex.join(words[words.index("spucb") + 1 :])
+    arguments = shlex.split(line.replace("--address auto", "").replace("/data/", ""))
+    if "batch_task.csv" in arguments and not Path("batch_task.csv").exists():
+        spucb.write_synthetic_trace("batch_task.csv", 7000)
+        documented("Planner").replace("mine.py")
+    if arguments[0] == "run":
+        arguments += ["--local", *["--seeds=1-2"] * (arguments[1] in ("alibaba", "llm-routing"))]
+    status, output = cli(*arguments)
+    assert status == 0, output
+    return output
+
+
+def as_sacct_prints(fields):
+    cells = {"User": "a", "Account": "b", "Elapsed": "00:30:00", "Timelimit": "01:00:00"}
+    lines = ["|".join(fields)]
+    for day in range(1, 29):
+        times = {"Submit": "09:00", "Start": "09:30", "End": "10:00"}
+        own = {name: f"2024-02-{day:02}T{time}:00" for name, time in times.items()}
+        own |= cells | {"JobID": str(day), "AllocTRES": f"cpu={day},mem=4G,gres/gpu=1"}
+        lines.append("|".join(own[name] for name in fields))
+    return "\n".join(lines) + "\n"
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+def test_every_block_runs_in_order_and_prints_what_is_shown(page, store, offline):
+    output = ""
+    for number, (kind, text) in enumerate(
+        re.findall(r"```(\w+)\n(.*?)```", page.read_text(), re.S)
+    ):
+        if kind == "python":
+            assert {"spucb", "pl"} & set(run_python(text, number))
+        elif kind == "sh":
+            lines = text.replace("\\\n", " ").splitlines()
+            output = "".join(run_command(shlex.split(line, comments=True)) for line in lines)
+        elif kind == "text" and page.name != "README.md":
+            assert_shows(output, text)
 
 
 @pytest.mark.slow
-def test_the_capacity_story():
-    _, serving = run_python("docs/capacity.md")
-    assert serving["gate"].period == 1
-    write("cluster.toml", blocks("docs/capacity.md", "toml")[0])
-    status, output = cli("run", "cluster.toml", "--local", "--no-mlflow", "--rho=1")
-    assert status == 0 and "end is empty" in output
-    assert_shows(output, blocks("docs/capacity.md", "text")[0])
-
-
-@pytest.mark.slow
-def test_the_routing_story():
-    _, service = run_python("docs/routing.md")
+def test_the_gateway_serves_through_its_outage_and_goes_on_after_a_restart():
+    text = blocks("docs/routing.md", "python")[1]
+    service = run_python(text)
     served, left = service["served"], service["gate"].remaining[0]
     assert 0 <= left < 0.1 and served.count(("code", "large")) > served.count(("chat", "large"))
-    runs = play(write("routing.toml", blocks("docs/routing.md", "toml")[0]), rho=1, seeds="1-3")
-    assert mean(runs, policy="adaptive") > 0.97 > mean(runs, policy="dual-descent")
+    assert sum(model == "refused" for _, model in served) < 200
+    assert ("code", "large") not in served[1000:2000] and ("code", "large") in served[2000:]
+    assert 0 <= run_python(text)["gate"].remaining[0] <= left
+
+
+def test_what_a_policy_is_said_to_see_exists():
+    page = (ROOT / "docs/own-policies.md").read_text()
+    run = spucb.Controller("adaptive", 1, [1], 1)._run.view
+    views = page.partition("## What a policy sees")[2].partition("A capacity is")[0]
+    own = {"RunView", "admit", "max_samples", "rewards", "consumptions"}
+    assert all(hasattr(run, name) for name in set(re.findall(r"`(\w+)`", views)) - own)
+    (moment,) = re.findall("Here `run` has only (.*)", page)
+    assert set(re.findall(r"`(\w+)`", moment)) == set(Moment._fields)
+    for kind in (spucb.Plan, spucb.SaddleProblem):
+        (signature,) = re.findall(rf"`{kind.__name__}\((.*?)\)`", page)
+        assert tuple(re.findall(r"(?:^|, )(\w+)", signature)) == kind._fields
 
 
 @pytest.mark.slow

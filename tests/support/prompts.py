@@ -1,5 +1,7 @@
 """A small synthetic routing problem, in which only the large model can answer hard prompts."""
 
+import json
+
 import numpy as np
 import polars as pl
 
@@ -45,3 +47,13 @@ use.dollars = "tokens"
 {large}
 """,
     )
+
+
+def as_published(table):
+    """In the form of llm-routing's file."""
+    models = "meta-llama/llama-3.1-8b-instruct mistralai/mistral-large-2512 google/gemini-2.5-pro"
+    lines = []
+    for kind, small, *_ in table.rows():
+        arms = {name: {"reward": small, "cost": 1e-5} for name in models.split()}
+        lines.append(json.dumps({"source": f"{kind}/{len(lines)}", "arms": arms}))
+    return "\n".join(lines)

@@ -1,6 +1,5 @@
 """Classes and late outcomes in a sweep."""
 
-import json
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +12,7 @@ import spucb
 from policies.catalogue import POLICIES
 from replay.sweeps.experiment import BUILT_IN
 from replay.sweeps.sweep import prepare
-from tests.support.prompts import prompts, routing
+from tests.support.prompts import as_published, prompts, routing
 from tests.support.shared import shared
 from tests.support.sweeps import cli, mean, play, write
 
@@ -202,12 +201,7 @@ def test_bad_input_names_its_cause(trace, quotes, cause):
 def test_the_built_in_experiment_reads_nested_json_and_asks_for_its_download():
     with pytest.raises(spucb.InputError, match="spucb fetch llm-routing"):
         prepare("llm-routing")
-    models = "meta-llama/llama-3.1-8b-instruct mistralai/mistral-large-2512 google/gemini-2.5-pro"
-    lines = []
-    for kind, small, *_ in prompts(count=40).rows():
-        arms = {name: {"reward": small, "cost": 1e-5} for name in models.split()}
-        lines.append(json.dumps({"source": f"{kind}/{len(lines)}", "arms": arms}))
-    sweep = prepare("llm-routing", write("synthetic.jsonl", "\n".join(lines)))
+    sweep = prepare("llm-routing", write("synthetic.jsonl", as_published(prompts(count=40))))
     assert set(sweep.scenario.contexts) == {"easy", "hard"} and sweep.trace.kept == 40
 
 
