@@ -11,19 +11,24 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from policies.adaptive import Adaptive
 from policies.base import Outcome, Stay
 from policies.helpers.arrays import Floats
 from policies.helpers.errors import InputError
 from replay.common import checks, limits
 from replay.engine import compiling, settling
 from replay.engine.rates import FIRST_GUESS
-from replay.engine.run import STALE_PLAN, Run, RunSetup
+from replay.engine.run import SEASONS_NEED_A_BUDGET, STALE_PLAN, Run, RunSetup
 from replay.engine.solving import solve_inline
 from replay.engine.tickets import OrderError, Pending, Ticket, TicketBook
 from replay.plugins.specs import Spec, parse_spec
 from replay.saving import files, snapshots
 
 _ENDLESS = 2**40  # the horizon of a Controller that needs none
+_SEASONS_NEED_CLASSES = (
+    "Once the classes differ, adaptive can follow seasons only if the history has classes too. "
+    "Give them as its third item."
+)
 
 
 def _numbered(names: Iterable[str | None]) -> dict[str, int]:
@@ -126,6 +131,11 @@ class Controller:
             built = policy() if isinstance(policy, type) else copy.deepcopy(policy)
         if built.clairvoyant:
             raise InputError(f"{spec.name} needs to know the future. Live, use adaptive.")
+        if seasons and isinstance(built, Adaptive):
+            if budget is None:
+                warnings.warn(SEASONS_NEED_A_BUDGET, stacklevel=2)
+            elif len(names) > 1 and past_classes is None and not late:
+                warnings.warn(_SEASONS_NEED_CLASSES, stacklevel=2)
         self._begin(Run(built, setup).start(), None if spec.code else spec.label, TicketBook())
 
     def _begin(self, run: Run, label: str | None, book: TicketBook) -> None:

@@ -6,6 +6,7 @@ Gymnasium.
 
 import ast
 from importlib import import_module
+from importlib.util import find_spec
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -89,4 +90,4 @@ def __getattr__(name: str) -> Any:
 
 
 def __dir__() -> list[str]:
-    return list(_MODULES)
+    return [name for name in _MODULES if name != "Environment" or find_spec("gymnasium")]

@@ -95,7 +95,7 @@ class Adaptive(Planner):
         mixture, price = plain.mixture, plain.price
         if (bonus := estimate.optimism(plain)) is not None:
             mixture = (yield SaddleProblem(samples, budget, shift + bonus)).mixture
-        if futures := forecast.futures(samples):
+        if estimate.counts is not None and (futures := forecast.futures(samples)):
             # A unit is worth the mean of its prices in the futures that may come, which is not its
             # price in the mean future: the randomised LP of Talluri and van Ryzin (1999).
             price = np.zeros(run.resources)

@@ -94,7 +94,7 @@ class Forecast:
 
     def futures(self, blend: Samples) -> list[Samples]:
         """Samples of one class, split into a possible future for each of several seasons."""
-        step = self.past.seasons if len(blend.shares) == 1 else 1
+        step = self.past.seasons
         return [
             Samples(blend.values[..., first::step].copy(), (blend.sizes - first + step - 1) // step)
             for first in range(min(step, _MOST_FUTURES) if 1 < step <= blend.sizes.min() else 0)

@@ -50,6 +50,9 @@ from replay.scenarios.queueing import Queueing
 # The arrays start with this much room, and grow when they are full.
 _FIRST_SAMPLES, _FIRST_STAYS = 1000, 64
 _REVISED = 0.05  # of the requests to come; a planner's budget for each moves by as much
+SEASONS_NEED_A_BUDGET = (
+    "Capacity can't be saved up for a better season, so without a budget adaptive ignores seasons."
+)
 STALE_PLAN = (
     "made a plan whose Until was already past, so it planned again after one request. Until counts "
     "from the start of the run: for 100 more periods, give Until(run.period + 100)."

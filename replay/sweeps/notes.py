@@ -6,6 +6,7 @@ from itertools import islice
 
 import numpy as np
 
+from replay.engine.run import SEASONS_NEED_A_BUDGET
 from replay.scenarios.scenario import Scenario, Setting, TraceScenario
 from replay.scenarios.windows import Rows
 from replay.sweeps.experiment import Experiment, TraceExperiment
@@ -36,6 +37,8 @@ def notes_on(
 def _on_idle_keys(experiment: TraceExperiment, scenario: TraceScenario) -> Iterator[str]:
     if experiment.trace.wait and not experiment.queue:
         yield "trace.wait is shown only beside the waits of a queue. Add a [queue] table."
+    if scenario.seasons and scenario.held.all():
+        yield SEASONS_NEED_A_BUDGET
     if experiment.trace.speedup != 1 and (scenario.by_default & scenario.held).any():
         yield "A default capacity follows the load, and so undoes trace.speedup. Give [capacity]."
 

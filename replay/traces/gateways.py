@@ -68,7 +68,10 @@ def gateway_of(settings: TraceSettings) -> Gateway | None:
         for name, code in summary.groups.items()
         if name and name.strip() and name.isprintable()
     }
-    if not 2 <= len(largest) <= _MOST_MODELS:
+    # A table with a column of quality for each model has every outcome.
+    qualities = [words(name) for name in columns.numeric if says(name, _REWARDS)]
+    is_wide = all(any(f" {words(m)} " in f" {each} " for each in qualities) for m in largest)
+    if is_wide or not 2 <= len(largest) <= _MOST_MODELS:
         return None
     context = _label(columns, _CLASSES, _MOST_CLASSES, model)
     means = dict(zip(resources, np.mean(uses, axis=0).tolist(), strict=True))

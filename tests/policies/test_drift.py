@@ -74,7 +74,8 @@ def test_a_history_in_any_units_gives_the_same_decisions(seasons):
 
 def test_under_capacity_a_history_says_which_configuration_to_start_with():
     rewards, uses = np.tile([1.0, 3.0, 1.0], (50, 1)), np.ones((50, 3, 1))
-    gate = spucb.Controller("adaptive", 3, capacity=[9], history=(rewards, uses), seasons=2)
+    with pytest.warns(UserWarning, match="ignores seasons"):
+        gate = spucb.Controller("adaptive", 3, capacity=[9], history=(rewards, uses), seasons=2)
     for time in range(6):
         ticket = gate.open(time)
         assert ticket.configuration == min(time, 1)

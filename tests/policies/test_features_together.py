@@ -85,3 +85,9 @@ def test_no_feature_turns_another_off(pair):
 def test_all_of_them_together_survive_a_reload():
     everything = set(FEATURES)
     assert share_of_the_best(everything, reload_at=1700) == share_of_the_best(everything) > 0.9
+
+
+def test_seasons_without_the_historys_classes_are_pointed_out():
+    history = np.ones((9, 2)), np.ones((9, 2, 1))
+    with pytest.warns(UserWarning, match="third item"):
+        spucb.Controller("adaptive", 2, [5], 9, contexts=[0, 1], history=history, seasons=1)

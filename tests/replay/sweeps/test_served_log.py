@@ -87,3 +87,11 @@ def test_init_recognises_a_gateways_log():
         "assumes" in Path("o/report.html").read_text()
         and "assumed" in Path("o/summary.tex").read_text()
     )
+
+
+def test_a_table_with_every_outcome_is_no_such_log():
+    table = prompts().select("tokens", small_quality="small", large_quality="large")
+    write("t.csv", table.with_columns(best_model=wide_log()["model"]).write_csv())
+    assert (
+        cli("init", "t.csv").status == 0 and "served_by" not in Path("experiment.toml").read_text()
+    )
