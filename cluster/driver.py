@@ -1,6 +1,7 @@
 """A sweep from start to end. The driver alone writes results, and MLflow follows them."""
 
 import errno
+import gc
 import os
 import re
 import signal
@@ -201,6 +202,9 @@ class _Driver:
                 write_bytes(folder.path / "failures.txt", text.encode(errors="replace"))
             notes = [*writer.notes, *caveats(folder.manifest(), runs, folder.series())]
             listener.played(folder.manifest(), runs, notes)
+            if not self.options.local:
+                # Or the drawing thread might free a handle while Ray stops, which ends the process.
+                gc.collect()
             drawing = stack.enter_context(ThreadPoolExecutor(1)).submit(self._report, runs)
         drawing.result()
         listener.stage(Stage.LOGGING)
