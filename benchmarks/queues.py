@@ -53,17 +53,7 @@ def _against_easy(jobs: pl.DataFrame, capacity: float | None) -> pl.DataFrame:
         file = _experiment(folder, capacity or max(enough, max(jobs["size"])), _GROUP + _QUEUE)
         for move in range(_MOVES):
             moved = jobs["submit"] + np.random.default_rng(move).random(jobs.height)
-            runs.append(
-                spucb.run(
-                    file,
-                    trace=jobs.with_columns(moved),
-                    policy=list(SCHEDULERS),
-                    out=f"{folder}/{move}",
-                    local=True,
-                    no_mlflow=True,
-                    no_report=True,
-                )
-            )
+            runs.append(spucb.evaluate(file, trace=jobs.with_columns(moved), policy=[*SCHEDULERS]))
     means = pl.concat(runs).group_by("policy", maintain_order=True).agg(pl.mean(*_FIGURES))
     return means.with_columns(pl.col(n) / pl.col(n).filter(policy="easy").first() for n in _FIGURES)
 

@@ -15,6 +15,7 @@ from replay.results.presentation import (
     percent,
     ratio,
 )
+from replay.results.tables import is_resampled
 
 
 class Sheet(NamedTuple):
@@ -46,11 +47,12 @@ def summary_sheet(view: SweepView, most: int | None = None) -> Sheet:
         if "overspent_worst" in row:
             shared["Overspent"] = excess(row["overspent_worst"])
         if not view.capacities:
+            seers = {"CR, hindsight": ratio(row["cr_hindsight"])}
             return shared | {
                 "Regret": interval(row, "regret"),
                 "Admitted": percent(row["accepted"] / row["horizon"]),
                 "CR, fixed": ratio(row["cr_fixed"]),
-                "CR, hindsight": ratio(row["cr_hindsight"]),
+                **({} if is_resampled(view.manifest) else seers),
             }
         return shared | {
             of_invented_rewards("Gain", view.manifest): interval(row, "gain"),
