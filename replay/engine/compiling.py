@@ -77,7 +77,8 @@ def _class_at(run: Run, now: float) -> int:
 def _for_live_plans(name: str, kind: Kind, has_history: bool) -> None:
     for run in _runs(name, kind, has_history):
         for now in _RISING.tolist():
-            _, k = solve_inline(run.open(now, _class_at(run, now)), _any_solution)
+            allowed = np.ones(1, np.bool_) if now == _REQUESTS * 3 // 4 else None  # a setback
+            _, k = solve_inline(run.open(now, _class_at(run, now), allowed), _any_solution)
             run.decide(k, now, np.ones(2), 1.0)
             run.close(k)
 

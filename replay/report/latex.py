@@ -146,4 +146,5 @@ def for_a_paper(view: SweepView, width: float | None) -> bytes:
     table = _tabular(
         header, blocks, [" ".join(notes)], f"p{{{(width or _NOTES_WIDTH) - 0.2:.2f}in}}"
     )
-    return rb"{\footnotesize\setlength{\tabcolsep}{3pt}" + b"\n" + table + b"}\n"
+    # Without the % signs, each line break would be a space, and add to the width.
+    return rb"{\footnotesize\setlength{\tabcolsep}{3pt}%" + b"\n" + table.rstrip() + b"}%\n"

@@ -155,7 +155,7 @@ def test_the_key_follows_every_source_that_a_loop_reads():
 from policies.dual_descent import DualDescent
 from policies.helpers.code_cache import sources_of
 from replay.engine import loop, rule_code
-print(sources_of(loop.__name__) + rule_code.compiled_methods([DualDescent.admit])[1])
+print(sources_of(loop.__name__) + rule_code.compiled_methods([DualDescent.select])[1])
 """
 
     def key_after_editing(file):

@@ -63,7 +63,7 @@ def test_what_init_invented_is_called_so_until_it_is_changed(timed):
     frame = jobs(0, 200).frame().select("time", "gpu", duration="stay")
     (frame if timed else frame.drop("duration")).write_csv("jobs.csv")
     assert cli("init", "jobs.csv").status == 0
-    limit = (r"\ngpu = [\d.]+\n", "\ngpu = 7.5\n")
+    limit = (r"\ngpu = [\d.]+", "\ngpu = 7.5")
     edits = {
         "rewards, limits and configurations": ("^$", ""),
         "limits and configurations": (r"\nreward = .*", '\nreward = "2 * gpu"'),
