@@ -32,7 +32,7 @@ class Prompts(NamedTuple):
 
     @classmethod
     def read(cls, path: Path) -> "Prompts":
-        rows = [json.loads(line) for line in path.read_text().splitlines()]
+        rows = [json.loads(line) for line in path.read_bytes().splitlines()]
         sources = [row["source"].partition("/")[0] for row in rows]
         arms = [{n.partition("/")[0]: arm for n, arm in row["arms"].items()} for row in rows]
         rewards, bills = (

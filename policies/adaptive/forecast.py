@@ -2,7 +2,7 @@
 
 With seasons, they should be like the history's rows from the same share of a season on. Without,
 the history is so many more samples. Either way it is checked against the run so far: scaled where
-its level is off by more than noise, and given less weight where its course is.
+its level is off by more than noise or has stepped, and given less weight where its course is off.
 """
 
 from typing import NamedTuple
@@ -12,6 +12,7 @@ import numpy as np
 from policies.adaptive.blocks import BLOCKS, COUNT, GROUPS, SURPLUS, USE, block_sums
 from policies.adaptive.cells import FEWEST, Cells, Memory
 from policies.adaptive.forgetting import class_counts
+from policies.adaptive.levels import OFF, fitted
 from policies.adaptive.optimism import surpluses
 from policies.adaptive.past import Past
 from policies.base import RunView
@@ -19,7 +20,6 @@ from policies.helpers.arrays import Floats, Integers
 from policies.helpers.compiled import compiled
 from policies.samples import Samples
 
-_OFF = 2.5  # standard errors, past which the history's level is taken to be wrong
 _HALF_TRUSTED = 0.3  # the relative error at which the history gets half its weight
 _MOST_FUTURES = 16  # each costs a solve at every plan
 _WARM = 0.25  # a history without seasons counts as at most this share of the horizon
@@ -87,8 +87,8 @@ class Forecast:
             course = self.past.course(0, self.past.size * run.period / run.horizon, BLOCKS)
             means = np.einsum("ckb,ckj->kjb", sums[COUNT], self.past.levels) * course
             uses = (means[:, 1:] / run.budget[:, None]).sum(axis=1)
-            factors[:, :1], of_rewards = _fitted(sums[SURPLUS].sum(axis=0), means[:, 0])
-            factors[:, 1:], of_uses = _fitted(sums[USE].sum(axis=0), uses)
+            factors[:, :1], of_rewards = fitted(sums[SURPLUS].sum(axis=0), means[:, 0])
+            factors[:, 1:], of_uses = fitted(sums[USE].sum(axis=0), uses)
             miss = max(of_rewards, of_uses)
         return factors, miss
 
@@ -110,34 +110,8 @@ def in_season(blend: Blend, price: Floats) -> Floats | None:
     near = np.maximum(ahead - later, 1)
     leads = (means - surpluses(samples.values, later, price)[0]) * later / near * (near >= FEWEST)
     leads, errors = (each.reshape(len(samples.shares), -1) for each in (leads, variances / near))
-    apart = np.ptp(leads, axis=1) > 2 * _OFF * np.sqrt(errors.max(axis=1))
+    apart = np.ptp(leads, axis=1) > 2 * OFF * np.sqrt(errors.max(axis=1))
     return (leads * apart[:, None]).ravel() * ahead / samples.sizes if apart.any() else None
-
-
-def _factor(seen: Floats, expected: Floats) -> float:
-    """The ratio of seen to expected, shrunk toward 1. It is 1 unless they clearly differ."""
-    seen, expected = (each.reshape(GROUPS, -1).sum(axis=1) for each in (seen, expected))
-    groups = np.count_nonzero(expected)
-    if groups < GROUPS // 2 or not seen.sum() > 0:
-        return 1.0
-    ratio = seen.sum() / expected.sum()
-    variance = ((seen - ratio * expected) ** 2).sum() / seen.sum() ** 2 * groups / (groups - 1)
-    squared = np.log(ratio) ** 2
-    return float(ratio ** (1 - variance / squared)) if squared > _OFF**2 * variance else 1.0
-
-
-def _fitted(seen: Floats, expected: Floats) -> tuple[Floats, float]:
-    """Both are (K, BLOCKS). A configuration that was hardly tried is scaled like the others."""
-    common = _factor(seen.sum(axis=0), expected.sum(axis=0))
-    factors = np.full(len(seen), common)
-    if len(seen) > 1:
-        factors *= [_factor(own, common * its) for own, its in zip(seen, expected, strict=True)]
-    scaled = factors @ expected
-    if not (scaled > 0).all():
-        return factors[:, None], 0.0
-    errors = ((seen.sum(axis=0) - scaled) / scaled.mean()).reshape(GROUPS, -1)
-    noise = errors.var(axis=1, ddof=1).mean() / errors.shape[1]
-    return factors[:, None], max(0.0, (errors.mean(axis=1) ** 2).mean() - 2 * noise)
 
 
 @compiled

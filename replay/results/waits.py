@@ -110,7 +110,7 @@ def on_lost_jobs(manifest: Mapping[str, Any], runs: pl.DataFrame) -> Iterator[st
 
 
 def on_the_evidence(manifest: Mapping[str, Any], runs: pl.DataFrame) -> Iterator[str]:
-    if is_one_sample(runs):
+    if _is_one_sample(runs):
         yield (
             "This is one sample, so it has no interval. Schedules are chaotic: moving arrivals by "
             "a second can change these figures by a few per cent, and at times by a third."
@@ -122,6 +122,7 @@ def on_the_evidence(manifest: Mapping[str, Any], runs: pl.DataFrame) -> Iterator
         )
 
 
-def is_one_sample(runs: pl.DataFrame) -> bool:
-    spread = runs.group_by(statistics.CASE).agg(pl.col("wait_mean").n_unique())["wait_mean"]
-    return bool((spread == 1).all())
+def _is_one_sample(runs: pl.DataFrame) -> bool:
+    """Where nothing waits, seeds still differ in the work that they start."""
+    outcomes = pl.struct("wait_mean", "accepted", "^utilisation/.*$").n_unique().alias("outcomes")
+    return bool((runs.group_by(statistics.CASE).agg(outcomes)["outcomes"] == 1).all())

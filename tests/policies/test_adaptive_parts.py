@@ -9,6 +9,7 @@ from policies.adaptive.cells import FEWEST, Cells
 from policies.adaptive.classes import evidence
 from policies.adaptive.forecast import Forecast
 from policies.adaptive.forgetting import class_counts, remembered
+from policies.adaptive.levels import fitted
 from policies.adaptive.optimism import optimism, surpluses
 from policies.adaptive.past import Past
 from policies.helpers import changes
@@ -84,6 +85,25 @@ def test_the_forecast_is_the_rest_of_the_season_at_the_runs_level(told, seasons,
     samples = forecast.blended(run, remembered(run, cells)).memory.samples
     means = surpluses(samples.values, samples.sizes, np.zeros(1))[0]
     assert means == pytest.approx([mean] * 2, rel=0.05 if seasons else 0.4)
+
+
+@pytest.mark.parametrize(
+    ("blocks", "times", "factor"),
+    [(slice(40, 64), 0.2, 0.2), (slice(58, 64), 3, 3), (slice(62, 63), 20, 1), (slice(0), 0, 1)],
+    ids=["a fall", "a recent rise", "a burst", "no change"],
+)
+def test_a_history_is_scaled_to_the_level_since_a_configurations_own_step(blocks, times, factor):
+    expected = np.outer([1, 1, 0], 2 + np.sin(np.arange(64) / 9))  # the last was never tried
+    seen = expected * np.random.default_rng(0).normal(1, 0.1, expected.shape)
+    seen[0, blocks] *= times
+    assert fitted(seen, expected)[0].ravel() == pytest.approx([factor, 1, 1], rel=0.1)
+
+
+def test_a_step_is_remembered_while_the_configuration_is_not_tried():
+    expected = np.repeat([[1.0, 1.0, 0.0, 0.0], [0.0, 0.0, 1.0, 1.0]], 16, axis=1)
+    seen = expected * np.repeat([1, 0.2, 1, 1], 16)
+    factors, miss = fitted(seen, expected)
+    assert factors.ravel() == pytest.approx([0.2, 1]) and miss == pytest.approx(0)
 
 
 def test_classes_differ_only_beyond_noise():

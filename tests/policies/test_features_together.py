@@ -76,9 +76,7 @@ def share_of_the_best(features, reload_at=None):
 @pytest.mark.slow
 @pytest.mark.parametrize("pair", [*itertools.combinations(FEATURES, 2)], ids="+".join)
 def test_no_feature_turns_another_off(pair):
-    # A history can't foresee a change, and one that is trusted makes it harder to see.
-    least = 0.6 if pair == ("seasons", "drift") else 0.85 if "drift" in pair else 0.9
-    assert share_of_the_best(set(pair)) > least
+    assert share_of_the_best(set(pair)) > 0.9
 
 
 @pytest.mark.slow

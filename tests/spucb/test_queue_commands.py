@@ -193,3 +193,10 @@ def test_bad_input(log, arguments, message):
 def test_a_controller_has_no_queue():
     with pytest.raises(spucb.InputError, match="has no queue"):
         spucb.Controller("easy", 1, capacity=[4])
+
+
+@pytest.mark.parametrize("seeds", ["1", "1-3"])
+def test_seeds_in_which_nothing_waits_are_still_several_samples(seeds):
+    flags = "--set=queue.patience=0", "--horizon=500", "--policy=easy", "--local", "--no-mlflow"
+    status, output = cli("run", "demo-queue", f"--seeds={seeds}", *flags)
+    assert status == 0 and ("one sample" in output) == (seeds == "1")
