@@ -12,6 +12,8 @@ It keeps their two layers and their saddle problem. `Adaptive._solve` puts the p
 Under capacity, the price of a capacity follows the load instead: see `voting`.
 """
 
+from functools import partial
+
 import numpy as np
 
 from policies.adaptive import availability, classes, quotes
@@ -23,7 +25,6 @@ from policies.base import Plan, Planner, Planning, Rule, RunView, Until
 from policies.helpers.arrays import Floats
 from policies.helpers.parameters import SampleLimit, parameters
 from policies.helpers.schedules import grown_by_a_tenth, round_robin, tried_all
-from policies.saddle.problem import SaddleProblem
 
 
 @parameters
@@ -91,16 +92,17 @@ class Adaptive(Planner):
         if run.setbacks:
             shift = shift - availability.losses(run, cells, samples)
 
-        plain = yield SaddleProblem(samples, budget, shift)
+        solved = partial(availability.solved, run, cells)
+        plain = yield from solved(samples, budget, shift)
         mixture, price = plain.mixture, plain.price
         if (bonus := estimate.optimism(plain)) is not None:
-            mixture = (yield SaddleProblem(samples, budget, shift + bonus)).mixture
+            mixture = (yield from solved(samples, budget, shift + bonus)).mixture
         if estimate.counts is not None and (futures := forecast.futures(samples)):
             # A unit is worth the mean of its prices in the futures that may come, which is not its
             # price in the mean future: the randomised LP of Talluri and van Ryzin (1999).
             price = np.zeros(run.resources)
             for future in futures:
-                price += (yield SaddleProblem(future, budget, shift)).price / len(futures)
+                price += (yield from solved(future, budget, shift)).price / len(futures)
 
         if estimate.counts is None:  # cells are many, and each has few samples
             mixture = mixture.reshape(cells.shape)

@@ -1,5 +1,8 @@
 """Configurations that fail, are not allowed, or have got worse, and how they come back."""
 
+from collections.abc import Generator
+from dataclasses import replace
+
 import numpy as np
 
 from policies.adaptive.cells import Cells, Estimate
@@ -7,6 +10,7 @@ from policies.adaptive.optimism import surpluses
 from policies.base import Plan, RunView
 from policies.helpers.arrays import Floats
 from policies.helpers.regression import INTERCEPT
+from policies.saddle.problem import Saddle, SaddleProblem
 from policies.samples import Samples
 
 _DOWN = 0.5  # the rate of failures past which a configuration is only probed
@@ -21,20 +25,43 @@ def _failure_rates(run: RunView) -> Floats:
     return np.minimum(run.failed / (run.tried + 0.5), 1.0)
 
 
-def _lost(run: RunView, cells: Cells, classes: int) -> Floats:
-    """(classes, K) the share of each surplus that is lost. It is 1 for what is to be left out."""
-    rates, barred = _failure_rates(run), run.barred[cells.order]
-    if classes < len(barred):
-        barred = np.average(barred, axis=0, weights=run.class_counts[cells.order] + 1.0)[None]
-    return np.where((rates > _DOWN) | (barred > _BARRED), 1.0, rates)
+def _barred(run: RunView, cells: Cells, samples: Samples) -> Floats:
+    """(classes of the samples, K) the share of the latest requests that may not use each."""
+    barred = run.barred[cells.order]
+    if len(samples.shares) < len(barred):
+        return np.average(barred, axis=0, weights=run.class_counts[cells.order] + 1.0)[None]
+    return barred
+
+
+def _prohibitive(run: RunView, samples: Samples) -> float:
+    """A loss far beyond any surplus, which leaves a row out of the plan."""
+    return 1000 * (surpluses(samples.values, samples.sizes, np.zeros(run.resources))[0].max() or 1)
 
 
 def losses(run: RunView, cells: Cells, samples: Samples) -> Floats:
-    """What to take off each row's mean surplus. What is left out loses far more than it has."""
-    lost = _lost(run, cells, len(samples.shares)).ravel()
-    most = surpluses(samples.values, samples.sizes, np.zeros(run.resources))[0].max() or 1.0
-    means = surpluses(samples.values, samples.sizes, run.price.copy())[0]
-    return np.where(lost == 1, 1000 * most, lost * means)
+    """What to take off each row's mean surplus."""
+    rates = _failure_rates(run)
+    means = surpluses(samples.values, samples.sizes, run.price.copy())[0].reshape(-1, len(rates))
+    is_out = (rates > _DOWN) | (_barred(run, cells, samples) > _BARRED)
+    return np.where(is_out, _prohibitive(run, samples), rates * means).ravel()
+
+
+def solved(
+    run: RunView, cells: Cells, samples: Samples, budget: Floats, shift: Floats
+) -> Generator[SaddleProblem, Saddle, Saddle]:
+    """Requests that are barred from a configuration are priced as a class of their own. Otherwise
+    the price would count on a cheap one, while they spent the budget on a dear one.
+    """
+    barred = _barred(run, cells, samples) if run.setbacks else np.zeros(1)
+    barred = np.where(barred > _BARRED, 0.0, barred)  # those are left out for all requests
+    if barred.max() <= _OVER:
+        return (yield SaddleProblem(samples, budget, shift))
+    part = barred.max(axis=1)
+    shares = np.concatenate([samples.shares * (1 - part), samples.shares * part])
+    both = Samples(np.concatenate([samples.values] * 2), np.tile(samples.sizes, 2), shares)
+    less = shift - _prohibitive(run, samples) * (barred > part[:, None] / 2).ravel()
+    saddle = yield SaddleProblem(both, budget, np.concatenate([shift, less]))
+    return replace(saddle, mixture=samples.mixture_of(saddle.mixture.ravel()[: len(shift)]))
 
 
 def guarded(run: RunView, cells: Cells, estimate: Estimate, plan: Plan) -> Plan:
@@ -42,7 +69,9 @@ def guarded(run: RunView, cells: Cells, estimate: Estimate, plan: Plan) -> Plan:
     samples, lines, probes = estimate.samples, estimate.lines, estimate.probes
     if run.setbacks:
         probes = np.where(_failure_rates(run) > _DOWN, _PROBED, probes)
-        means = surpluses(samples.values, samples.sizes, np.array(plan.price))[0]
+        # The price sits on a tie of a cheap one with a dear one. A little more favours the first.
+        price = 1.01 * np.array(plan.price)
+        means = surpluses(samples.values, samples.sizes, price)[0] + estimate.shift
         plan = plan._replace(fallback=samples.mixture_of(means - losses(run, cells, samples)))
         if max(run.failed.max(), run.barred.max()) > _OVER:
             soon = min(plan.until.period or 0, run.period + _SOON)

@@ -119,6 +119,26 @@ class Timing(spucb.Rule):
         state[0] = stay.duration
 
 
+@pytest.mark.parametrize("late", [False, True])
+@pytest.mark.parametrize("barred", ["always", "every other", "for a spell"])
+def test_requests_that_are_barred_from_the_favourite_do_not_burn_the_budget(barred, late):
+    """The budget pays for the favourite throughout, and for the dear one only 72 times."""
+    qualities, bills, count = [0.5, 0.9, 0.95], [0.01, 1.0, 100.0], 6000
+    now, random = np.arange(count), np.random.default_rng(0)
+    is_barred = {"always": now >= 0, "every other": now % 2, "for a spell": now // 300 == 2}[barred]
+    gate = spucb.Controller("adaptive", 3, [1.2 * count], count, contexts=range(15), late=late)
+    earned = 0.0
+    for t in now:
+        ticket = gate.open(context=t % 15, allowed=[0, 2] if is_barred[t] else None)
+        quality, bill = qualities[ticket.configuration], [bills[ticket.configuration]]
+        quality *= random.uniform(0.9, 1.1) * (1 + t % 15 / 15)
+        if gate.decide(ticket, 1.0 if late else quality, bill):
+            earned += qualities[ticket.configuration]
+            if late:
+                gate.settle(ticket, quality, bill)
+    assert earned > 0.98 * np.where(is_barred, 0.5, 0.9).sum()
+
+
 def test_a_stay_begins_at_admission():
     gate = spucb.Controller(Timing, 1, capacity=[4])
     ticket = gate.open(0.0)
