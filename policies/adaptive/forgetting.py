@@ -3,6 +3,9 @@
 It looks for one in the surplus and in the use of what it wants. A step costs the samples before
 it, and a trend the older half; what is left is tested again. Under a trend, those that
 stay are scaled along it, so that a configuration tried long ago compares fairly.
+
+A fall in one configuration's surplus is tested for by itself. That is seen sooner, and still shows
+once the configuration is no longer tried.
 """
 
 import math
@@ -10,7 +13,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from policies.adaptive.blocks import BLOCKS, COUNT, GROUPS, SURPLUS, USE, block_sums
+from policies.adaptive.blocks import (
+    BLOCKS,
+    COUNT,
+    GROUPS,
+    LEAST_CHANGE,
+    SURPLUS,
+    USE,
+    after_steps,
+    block_sums,
+)
 from policies.adaptive.cells import Arrays, Cells, Memory, arrays_of
 from policies.base import RunView
 from policies.helpers.arrays import Floats, Integers
@@ -21,7 +33,6 @@ from policies.samples import Samples
 # Thresholds, in standard errors. One full period of a wave stays below both.
 _TREND, _STEP = 4.5, 7.0
 _WITH_CLASSES = 2.0  # times those, as a false alarm loses what many cells took long to learn
-_LEAST_CHANGE = 1e-3  # of the level; smaller changes are ignored, however certain
 _LEAST_IN_A_GROUP = 5  # with fewer samples in some group, no test is made
 # Each configuration keeps at least this many of its latest samples. Under a trend it keeps more,
 # since they can be scaled along it.
@@ -34,8 +45,9 @@ def remembered(run: RunView, cells: Cells | None = None) -> Memory:
     """With `cells`, another mix of classes is no change."""
     own, now = run.samples, run.period
     caution = _WITH_CLASSES if cells and len(run.contexts) > 1 else 1.0
-    first, trending = _changes(block_sums(run, cells, is_priced=True), caution)
-    if first == 0:
+    sums = block_sums(run, cells, is_priced=True)
+    (first, trending), falls = _changes(sums, caution), _falls(sums, run.configurations)
+    if not (first or falls.any()):
         return Memory(own, run.counts.copy(), 0, own.sizes)
     since, origin = first * now // BLOCKS, trending * now // BLOCKS
     growth, least = np.zeros(1 + run.resources), _KEPT_AFTER_A_STEP
@@ -45,11 +57,24 @@ def remembered(run: RunView, cells: Cells | None = None) -> Memory:
             _growth(sums, trending, of) / (now - origin) for of in (SURPLUS, USE)
         )
     aim = now + _AHEAD * min(now - origin, run.outlook - now)
-    oldest = np.array([_oldest(own.periods[k, :n], since, least) for k, n in enumerate(own.sizes)])
+    starts = np.maximum(falls, first) * now // BLOCKS
+    oldest = np.array(
+        [_oldest(own.periods[k, :n], starts[k], least) for k, n in enumerate(own.sizes)]
+    )
     values, sizes, contexts = _kept(arrays_of(own), oldest, origin, aim, growth)
     kept = Samples(values, sizes)
     kept.contexts = contexts
     return Memory(kept, run.counts * sizes // np.maximum(own.sizes, 1), since, sizes)
+
+
+def _falls(sums: Floats, configurations: int) -> Integers:
+    """(K,) the block at which each one's surplus last stepped, if to below its mean; else 0."""
+    if configurations == 1:  # there is no other to turn to
+        return np.zeros(1, np.int64)
+    counts, seen = (sums[each].reshape(-1, configurations, BLOCKS) for each in (COUNT, SURPLUS))
+    usual = seen.sum(axis=2, keepdims=True) / np.maximum(counts.sum(axis=2, keepdims=True), 1)
+    ratios = after_steps(seen.sum(axis=0), (counts * usual).sum(axis=0), _STEP)
+    return (ratios != ratios[:, -1:]).sum(axis=1) * (ratios[:, -1] < 1)
 
 
 def class_counts(run: RunView, cells: Cells, earlier: Integers) -> Integers:
@@ -130,7 +155,7 @@ def _edge(first: int, group: int) -> int:
 
 @inlined
 def _is_significant(trend: _Trend, explained: float, errors: float) -> bool:
-    noticeable = trend.scatter > GROUPS * (_LEAST_CHANGE * trend.level) ** 2
+    noticeable = trend.scatter > GROUPS * (LEAST_CHANGE * trend.level) ** 2
     return noticeable and explained * (GROUPS - 2) > errors**2 * (trend.scatter - explained)
 
 

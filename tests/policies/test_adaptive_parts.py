@@ -45,6 +45,14 @@ def test_a_step_is_forgotten_and_the_classes_are_kept():
     assert cells.sorted(memory, np.full(2, 0.5)).owned == pytest.approx([250] * 4, abs=15)
 
 
+def test_a_fall_of_one_configuration_costs_only_its_own_samples():
+    gate = spucb.Controller(Watching, 2, [1e9], 4000)
+    for t, reward in enumerate(noisy(1, 1)):
+        gate.admit(reward / 2 if gate.select() == 0 and t >= 1850 else reward, [1.0])
+    kept = remembered(gate._run.view).samples
+    assert kept.rewards(0).mean() < 0.6 and len(kept.rewards(1)) == gate._run.view.counts[1]
+
+
 def test_another_mix_of_classes_is_no_change_in_them_but_changes_their_shares():
     classes = np.repeat([0, 1, 1, 1], 500)
     run = run_after(noisy(1, 1) + 2 * classes, classes)
