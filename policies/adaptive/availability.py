@@ -52,10 +52,10 @@ def solved(
     """Requests that are barred from a configuration are priced as a class of their own. Otherwise
     the price would count on a cheap one, while they spent the budget on a dear one.
     """
-    barred = _barred(run, cells, samples) if run.setbacks else np.zeros(1)
-    barred = np.where(barred > _BARRED, 0.0, barred)  # those are left out for all requests
-    if barred.max() <= _OVER:
+    if not (run.setbacks and run.barred.max() > _OVER):
         return (yield SaddleProblem(samples, budget, shift))
+    barred = _barred(run, cells, samples)
+    barred = np.where(barred > _BARRED, 0.0, barred)  # those are left out for all requests
     part = barred.max(axis=1)
     shares = np.concatenate([samples.shares * (1 - part), samples.shares * part])
     both = Samples(np.concatenate([samples.values] * 2), np.tile(samples.sizes, 2), shares)

@@ -67,14 +67,23 @@ def remembered(run: RunView, cells: Cells | None = None) -> Memory:
     return Memory(kept, run.counts * sizes // np.maximum(own.sizes, 1), since, sizes)
 
 
+@compiled
 def _falls(sums: Floats, configurations: int) -> Integers:
     """(K,) the block at which each one's surplus last stepped, if to below its mean; else 0."""
+    short_loops()
+    falls = np.zeros(configurations, np.int64)
     if configurations == 1:  # there is no other to turn to
-        return np.zeros(1, np.int64)
-    counts, seen = (sums[each].reshape(-1, configurations, BLOCKS) for each in (COUNT, SURPLUS))
-    usual = seen.sum(axis=2, keepdims=True) / np.maximum(counts.sum(axis=2, keepdims=True), 1)
-    ratios = after_steps(seen.sum(axis=0), (counts * usual).sum(axis=0), _STEP)
-    return (ratios != ratios[:, -1:]).sum(axis=1) * (ratios[:, -1] < 1)
+        return falls
+    seen, expected = np.zeros((configurations, BLOCKS)), np.zeros((configurations, BLOCKS))
+    for cell in range(sums.shape[1]):
+        usual = sums[SURPLUS, cell].sum() / max(sums[COUNT, cell].sum(), 1.0)
+        for block in range(BLOCKS):
+            seen[cell % configurations, block] += sums[SURPLUS, cell, block]
+            expected[cell % configurations, block] += sums[COUNT, cell, block] * usual
+    for k, ratios in enumerate(after_steps(seen, expected, _STEP)):
+        while ratios[-1] < 1.0 and ratios[falls[k]] != ratios[-1]:
+            falls[k] += 1
+    return falls
 
 
 def class_counts(run: RunView, cells: Cells, earlier: Integers) -> Integers:
