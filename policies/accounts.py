@@ -66,4 +66,5 @@ class Accounts(NamedTuple):
     # Live. These fade with each request: see `replay.engine.setbacks`.
     tried: Floats  # (K,) admitted requests
     failed: Floats  # (K,) those that their configuration didn't serve
+    unretried: Floats  # (K,) failures that no retry has followed
     barred: Floats  # (C, K) the share of a class's requests that a configuration wasn't allowed

@@ -16,7 +16,7 @@ from policies.base import Outcome, Stay
 from policies.helpers.arrays import Floats
 from policies.helpers.errors import InputError
 from replay.common import checks, limits
-from replay.engine import compiling, settling
+from replay.engine import compiling, setbacks, settling
 from replay.engine.rates import FIRST_GUESS
 from replay.engine.run import SEASONS_NEED_A_BUDGET, STALE_PLAN, Run, RunSetup
 from replay.engine.solving import solve_inline
@@ -214,6 +214,8 @@ class Controller:
                 )
             had_one = run.has_had_a_stale_plan
             ticket = self._book.issue(*solve_inline(run.open(now, number, mask)), now, number)
+            if mask is not None:
+                self._book.find(ticket).is_retry = setbacks.count_retry(run.accounts, mask)
             if run.has_had_a_stale_plan and not had_one and self._label is None:
                 warnings.warn(f"{type(run.policy).__name__} {STALE_PLAN}", stacklevel=2)
             return ticket
@@ -236,13 +238,13 @@ class Controller:
             run.enter_class(pending.context)
             if run.must_plan:
                 solve_inline(run.plan_again())
-            admitted = run.decide(k, reward, use, estimate)
+            admitted = run.decide(k, reward, use, estimate, pending.is_retry)
             run.close(k)
             if admitted and self._capacities:
                 pending.stay = Stay(k, reward, use, estimate, math.nan, run.tag, pending.context)
                 pending.start = run.view.time
             elif admitted and not run.view.late:
-                self._book.remember(ticket, reward, use.tolist())
+                self._book.remember(pending, reward, use.tolist())
             if admitted and run.view.late:
                 period = run.view.period - 1
                 pending.outcome = Outcome(pending.context, k, math.nan, use, reward, use, period)
@@ -282,7 +284,7 @@ class Controller:
             )
             is_lost = not pending.outcome and math.isnan(outcome.reward)
             if is_lost and settling.is_unbilled(self._run.accounts, outcome):
-                self._run.count_failure(ticket.configuration)
+                self._run.count_failure(ticket.configuration, pending.is_retry)
 
     def _settle(self, pending: Pending, reward: float | None, use: Floats | None) -> Outcome:
         outcome = pending.outcome
@@ -307,7 +309,7 @@ class Controller:
         with self._lock:
             run = self._run
             if served := self._book.take_back(ticket):
-                run.fail(ticket.configuration, served[0], np.array(served[1]))
+                run.fail(ticket.configuration, served.reward, np.array(served.use), served.is_retry)
                 return
             pending = self._book.find(ticket)
             if not (admitted := pending.stay or pending.outcome):
@@ -315,7 +317,7 @@ class Controller:
                     f"Ticket {ticket.number} is not admitted. Call decide() first, or withdraw it "
                     "with release()."
                 )
-            run.fail(ticket.configuration, admitted.reward, admitted.consumption)
+            run.fail(ticket.configuration, admitted.reward, admitted.consumption, pending.is_retry)
             stay, pending.stay = pending.stay, None
             if stay:  # a stay of no length teaches nothing about durations
                 run.release(stay, run.view.time, run.view.time)

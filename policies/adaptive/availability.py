@@ -66,9 +66,10 @@ def solved(
 
 def guarded(run: RunView, cells: Cells, estimate: Estimate, plan: Plan) -> Plan:
     """The plan with its probes, its correction, and its second choices."""
-    samples, lines, probes = estimate.samples, estimate.lines, estimate.probes
+    samples, lines = estimate.samples, estimate.lines
+    is_probed = estimate.is_worse | (_failure_rates(run) > _DOWN)
+    probes = is_probed * np.minimum(estimate.affordable, _PROBED) / max(is_probed.sum(), 1)
     if run.setbacks:
-        probes = np.where(_failure_rates(run) > _DOWN, _PROBED, probes)
         # The price sits on a tie of a cheap one with a dear one. A little more favours the first.
         price = 1.01 * np.array(plan.price)
         means = surpluses(samples.values, samples.sizes, price)[0] + estimate.shift
@@ -76,11 +77,8 @@ def guarded(run: RunView, cells: Cells, estimate: Estimate, plan: Plan) -> Plan:
         if max(run.failed.max(), run.barred.max()) > _OVER:
             soon = min(plan.until.period or 0, run.period + _SOON)
             plan = plan._replace(until=plan.until._replace(period=soon))
-    if np.any(probes):
-        probes, mixture = (
-            np.minimum(probes, _PROBED) / np.count_nonzero(probes),
-            np.array(plan.mixture),
-        )
+    if probes.any():
+        mixture = np.array(plan.mixture)
         plan = plan._replace(mixture=mixture * (1 - probes.sum()) + probes)
         if lines is not None:  # a probe must be served, so it is priced as the best, and as free
             only_probed = (mixture.reshape(cells.shape) == 0) & (probes > 0)

@@ -1,7 +1,7 @@
 """A run's samples sorted into cells, one for each class under each configuration."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -41,7 +41,8 @@ class Estimate(NamedTuple):
     optimism: Callable[[Saddle], Floats | None] = lambda _: None  # given the solution without it
     counts: Integers | None = None  # (K,) if the samples are by configuration
     lines: Floats | None = None  # with late outcomes: see `Plan.correction`
-    probes: Floats | float = 0.0  # (K,) the share of requests that a worsened one can be tried on
+    is_worse: Any = False  # (K,) whether its outcomes are clearly worse than they were
+    affordable: Floats | float = np.inf  # (K,) the share of requests that probes can be paid for
 
 
 class Cells:

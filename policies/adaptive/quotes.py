@@ -74,8 +74,9 @@ def corrected(run: RunView, forecast: Forecast, memory: Memory, capacity: Floats
     _correct(samples.values, samples.sizes, lines, room, course)
     # The last requests must fit beside reservations too, however much of those comes back.
     budget = np.where(held, capacity, np.maximum(np.minimum(left - owed, room), 0) / periods)
-    probes = np.where(is_worse, np.maximum(affordable.sum(axis=0), 0) * _EXPLORED / periods, 0.0)
-    return Estimate(samples, budget, np.zeros(len(samples.sizes)), lines=lines, probes=probes)
+    share = np.maximum(affordable.sum(axis=0), 0) * _EXPLORED / periods
+    shift = np.zeros(len(samples.sizes))
+    return Estimate(samples, budget, shift, lines=lines, is_worse=is_worse, affordable=share)
 
 
 def _evidence(run: RunView, forecast: Forecast) -> tuple[Floats, Floats, Floats, Any]:

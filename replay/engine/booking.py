@@ -57,6 +57,7 @@ def new_accounts(
         outcome_counts=np.zeros(rings, np.int64),
         tried=np.zeros(configurations),
         failed=np.zeros(configurations),
+        unretried=np.zeros(configurations),
         barred=np.zeros((max(classes, 1), configurations)),
     )
 

@@ -79,7 +79,7 @@ def _for_live_plans(name: str, kind: Kind, has_history: bool) -> None:
         for now in _RISING.tolist():
             allowed = np.ones(1, np.bool_) if now == _REQUESTS * 3 // 4 else None  # a setback
             _, k = solve_inline(run.open(now, _class_at(run, now), allowed), _any_solution)
-            run.decide(k, now, np.ones(2), 1.0)
+            run.decide(k, now, np.ones(2), 1.0, is_retry=False)
             run.close(k)
 
 

@@ -350,14 +350,14 @@ class Run:
             raise self._no_such_configuration()
         return k
 
-    def decide(self, k: int, reward: float, use: Floats, estimate: float) -> bool:
+    def decide(self, k: int, reward: float, use: Floats, estimate: float, is_retry: bool) -> bool:
         """Whether the request is admitted. Any capacity is then held until `release`."""
         self._request.offer[0] = k, reward, estimate, math.inf
         self._request.consumption[:] = use
         if self._is_asked:
             self._ask_to_admit()
         admitted, is_full = self.loop.decide(self.reference, self.rule.state)
-        setbacks.count_decision(self.accounts, k, admitted)
+        setbacks.count_decision(self.accounts, k, admitted and not is_retry)
         is_held_up = self._plans and self.totals["setbacks"] and self._control["over"]
         if is_held_up and setbacks.lend_a_sample(self.accounts, self.view.samples, k):
             is_full = True
@@ -365,9 +365,9 @@ class Run:
             self.make_room()
         return admitted
 
-    def fail(self, k: int, reward: float, use: Floats) -> None:
+    def fail(self, k: int, reward: float, use: Floats, is_retry: bool) -> None:
         """An admitted request wasn't served: take back what it earned and used, and its period."""
-        self.count_failure(k)
+        self.count_failure(k, is_retry)
         if not self.accounts.late:
             self.totals["reward"] -= reward
             self.accounts.used[...] = (self.accounts.used - use * ~self.accounts.held).clip(0)
@@ -375,8 +375,8 @@ class Run:
             self.totals["horizon"] = self.totals["outlook"] = self.view.horizon + 1
             self.make_room()
 
-    def count_failure(self, k: int) -> None:
-        if setbacks.count_failure(self.accounts, k):
+    def count_failure(self, k: int, is_retry: bool) -> None:
+        if setbacks.count_failure(self.accounts, k, is_retry):
             self._end_the_plan()
 
     def settle(self, outcome: Outcome, of_reward: bool, of_use: bool, is_whole: bool) -> None:

@@ -16,17 +16,31 @@ _LATELY = 0.1  # a share of barred requests, which takes three in a row
 _WARM_UP = 2  # the most samples of a configuration that a built-in planner waits for
 
 
-def count_decision(accounts: Accounts, k: int, admitted: bool) -> None:
+def count_decision(accounts: Accounts, k: int, is_tried: bool) -> None:
     accounts.tried[...] *= _KEPT
     accounts.failed[...] *= _KEPT
-    accounts.tried[k] += admitted
+    accounts.unretried[...] *= _KEPT
+    accounts.tried[k] += is_tried
 
 
-def count_failure(accounts: Accounts, k: int) -> bool:
+def count_failure(accounts: Accounts, k: int, is_retry: bool) -> bool:
     """Returns whether the failures have doubled, which is worth a new plan."""
     accounts.totals[0]["setbacks"] += 1
-    accounts.failed[k] += 1
-    return int(accounts.failed[k]).bit_count() == 1
+    accounts.unretried[k] += 1
+    accounts.failed[k] += not is_retry
+    return not is_retry and int(accounts.failed[k]).bit_count() == 1
+
+
+def count_retry(accounts: Accounts, allowed: Mask) -> bool:
+    """Whether a request is taken for a retry, as it is barred from one that has just failed.
+
+    A retry is not counted as tried or failed. The request itself may be at fault, and would then
+    make each configuration that it goes on to look down.
+    """
+    waiting = accounts.unretried * ~allowed
+    if is_retry := bool(waiting.max() > 0.5):
+        accounts.unretried[waiting.argmax()] = max(waiting.max() - 1, 0.0)
+    return is_retry
 
 
 def count_restriction(accounts: Accounts, context: int, allowed: Mask | None) -> bool:

@@ -36,10 +36,20 @@ class Pending:
     awaits_reward: bool = False
     awaits_use: bool = False
     start: float | None = None  # of its stay
+    is_retry: bool = False
 
     @property
     def is_admitted(self) -> bool:
         return bool(self.stay or self.outcome)
+
+
+class Served(NamedTuple):
+    """What is kept of a ticket that admission closed, since it can still fail."""
+
+    issuer: str
+    reward: float
+    use: list[float]
+    is_retry: bool
 
 
 @dataclass
@@ -47,8 +57,7 @@ class TicketBook:
     issuer: str = field(default_factory=lambda: secrets.token_hex(8))
     selected: int | None = None  # the ticket of `Controller.select`
     open: dict[int, Pending] = field(default_factory=dict)
-    # Those that admission closed, which can still fail: each one's issuer, reward and use.
-    served: dict[int, tuple[str, float, list[float]]] = field(default_factory=dict)
+    served: dict[int, Served] = field(default_factory=dict)
 
     def issue(self, number: int, configuration: int, time: float | None, context: int) -> Ticket:
         ticket = Ticket(number, configuration, time, self.issuer)
@@ -69,15 +78,16 @@ class TicketBook:
             f"more are admitted.{lost if ticket.issuer != self.issuer else ''}"
         )
 
-    def remember(self, ticket: Ticket, reward: float, use: list[float]) -> None:
-        self.served[ticket.number] = ticket.issuer, reward, use
+    def remember(self, pending: Pending, reward: float, use: list[float]) -> None:
+        ticket = pending.ticket
+        self.served[ticket.number] = Served(ticket.issuer, reward, use, pending.is_retry)
         if len(self.served) > REMEMBERED:
             del self.served[next(iter(self.served))]
 
-    def take_back(self, ticket: Any) -> tuple[float, list[float]] | None:
-        """The reward and use of a ticket that is remembered, which it then no longer is."""
+    def take_back(self, ticket: Any) -> Served | None:
+        """A ticket that is remembered, which it then no longer is."""
         entry = self.served.get(ticket.number) if isinstance(ticket, Ticket) else None
-        return self.served.pop(ticket.number)[1:] if entry and entry[0] == ticket.issuer else None
+        return self.served.pop(ticket.number) if entry and entry.issuer == ticket.issuer else None
 
     def close_if_done(self, pending: Pending) -> None:
         """Call after a ticket is decided, released or settled."""
@@ -101,7 +111,7 @@ class TicketBook:
         for entry in saved["open"]:
             records = {name: _from_json(kind, entry.get(name)) for name, kind in _RECORDS.items()}
             book.open[entry["ticket"]["number"]] = Pending(**entry | records)
-        book.served = {number: tuple(entry) for number, *entry in saved.get("served", [])}
+        book.served = {number: Served(*entry) for number, *entry in saved.get("served", [])}
         return book
 
 

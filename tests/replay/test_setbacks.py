@@ -139,6 +139,42 @@ def test_requests_that_are_barred_from_the_favourite_do_not_burn_the_budget(barr
     assert earned > 0.98 * np.where(is_barred, 0.5, 0.9).sum()
 
 
+@pytest.mark.parametrize("late", [False, True])
+def test_requests_that_fail_everywhere_make_no_configuration_look_down(late):
+    gate, first = spucb.Controller("adaptive", 3, [1e6], 3000, late=late), []
+    for t in range(3000):
+        allowed = {0, 1, 2}
+        while allowed:
+            k = (ticket := gate.open(allowed=allowed)).configuration
+            first += [k] * (len(allowed) == 3)
+            quality = [0.5, 0.6, 0.9][k]
+            if not gate.decide(ticket, 1.0 if late else quality, [1.0]):
+                break
+            if t % 20 < 19:
+                if late:
+                    gate.settle(ticket, quality, [1.0])
+                break
+            gate = pickle.loads(pickle.dumps(gate)) if t == 1999 else gate
+            gate.fail(ticket)
+            allowed.remove(k)
+    assert first[1000:].count(2) > 1990 and gate._run.view.failed[:2].max() < 0.5
+
+
+def test_probes_of_a_dear_configuration_that_sometimes_answers_keep_to_the_budget():
+    gate, spent = spucb.Controller("adaptive", 2, [6000.0], 6000, late=True), [0.0, 0.0]
+    for t in range(3000):
+        is_forced = t % 10 == 0  # and then it fails, so that it stays down
+        k = (ticket := gate.open(allowed=[1] if is_forced else None)).configuration
+        bill = [0.1, 30.0][k]
+        if gate.decide(ticket, 1.0, [bill]):
+            if is_forced:
+                gate.fail(ticket)
+            else:
+                gate.settle(ticket, [0.9, 0.5][k], [bill])
+                spent[k] += bill
+    assert 0 < spent[1] < 6000 / 16  # 1.5% of these requests would cost 1,350
+
+
 def test_a_stay_begins_at_admission():
     gate = spucb.Controller(Timing, 1, capacity=[4])
     ticket = gate.open(0.0)
