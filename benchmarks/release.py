@@ -60,6 +60,8 @@ def _play(tree: Path, arguments: list[str]) -> list[pl.DataFrame]:
 
 def main() -> None:
     traces = Path(sys.argv[1] if sys.argv[1:] else "../shared/traces")
+    for tree in (released(), OURS):  # the process that compiles the solver gets other last digits
+        _play(tree, ["demo", "--seeds=1"])
     verdicts = []
     for name in sorted(path.stem for path in released().glob("replay/experiments/*.toml")):
         arguments = [name]
