@@ -17,8 +17,9 @@ from policies.helpers.arrays import Floats
 from policies.helpers.errors import InputError
 from replay.common import checks, limits
 from replay.engine import compiling, setbacks, settling
+from replay.engine.live_run import LiveRun
 from replay.engine.rates import FIRST_GUESS
-from replay.engine.run import SEASONS_NEED_A_BUDGET, STALE_PLAN, Run, RunSetup
+from replay.engine.run import SEASONS_NEED_A_BUDGET, STALE_PLAN, RunSetup
 from replay.engine.solving import solve_inline
 from replay.engine.tickets import OrderError, Pending, Ticket, TicketBook
 from replay.plugins.specs import Spec, parse_spec
@@ -136,9 +137,9 @@ class Controller:
                 warnings.warn(SEASONS_NEED_A_BUDGET, stacklevel=2)
             elif len(names) > 1 and past_classes is None and not late:
                 warnings.warn(_SEASONS_NEED_CLASSES, stacklevel=2)
-        self._begin(Run(built, setup).start(), None if spec.code else spec.label, TicketBook())
+        self._begin(LiveRun(built, setup).start(), None if spec.code else spec.label, TicketBook())
 
-    def _begin(self, run: Run, label: str | None, book: TicketBook) -> None:
+    def _begin(self, run: LiveRun, label: str | None, book: TicketBook) -> None:
         self._run = run
         self._label = label
         self._book = book

@@ -20,8 +20,9 @@ from policies.saddle.program import solve_with
 from policies.saddle.solve import solve
 from policies.samples import Samples
 from replay.engine import holdings
+from replay.engine.live_run import LiveRun
 from replay.engine.loop import Kind
-from replay.engine.run import Run, RunSetup
+from replay.engine.run import RunSetup
 from replay.engine.solving import solve_inline
 from replay.scenarios.arrivals import Arrivals
 from replay.scenarios.queueing import Queueing
@@ -37,7 +38,7 @@ def _any_solution(problem: SaddleProblem) -> Saddle:
     return Saddle(mixture, np.zeros(2), 0.0, 0.0)
 
 
-def _runs(name: str, kind: Kind, has_history: bool = False) -> list[Run]:
+def _runs(name: str, kind: Kind, has_history: bool = False) -> list[LiveRun]:
     """Of one configuration, a budget and another limit. Between them they have all that one can."""
     plain = RunSetup(
         configurations=1,
@@ -55,7 +56,7 @@ def _runs(name: str, kind: Kind, has_history: bool = False) -> list[Run]:
         setups.append(replace(plain, delay=0, history=_PAST))
     if kind.by_cell or has_history:
         setups.append(replace(plain, history=_PAST, contexts=("a",) * kind.by_cell))
-    return [Run(BY_NAME[name](), each).start() for each in setups]
+    return [LiveRun(BY_NAME[name](), each).start() for each in setups]
 
 
 @cache
@@ -68,7 +69,7 @@ def for_replays(name: str, kind: Kind) -> None:
         solve_inline(run.advance(arrivals), _any_solution)
 
 
-def _class_at(run: Run, now: float) -> int:
+def _class_at(run: LiveRun, now: float) -> int:
     """Of two classes, the second earns more, so that they differ."""
     return int(len(run.view.contexts) > 1 and now > _REQUESTS / 2)
 
@@ -95,7 +96,7 @@ def _for_arguments(function: Any, *arguments: object) -> None:
     function.compile(tuple(map(numba.typeof, arguments)))
 
 
-def for_live_use(run: Run) -> None:
+def for_live_use(run: LiveRun) -> None:
     """All that a Controller of this run may call, so that no request waits for the compiler."""
     loop, own, use = run.loop, (run.reference, run.rule.state), np.zeros(1)
     _for_arguments(loop.choose, *own, 0)

@@ -15,7 +15,8 @@ from policies.adaptive.voting import Voting
 from policies.base import History, Rule
 from policies.helpers.arrays import read_only
 from policies.saddle.shells import new_shells
-from replay.engine.run import Run, RunSetup
+from replay.engine.live_run import LiveRun
+from replay.engine.run import RunSetup
 from replay.engine.solving import ALL
 from replay.engine.tickets import TicketBook
 from replay.plugins.specs import parse_spec
@@ -23,17 +24,17 @@ from replay.saving.arrays import Arrays, flattened, of_samples, refill_samples, 
 from replay.saving.upgrades import FORMAT, reopen_selected, upgraded
 
 
-def _of_a_sample(run: Run) -> tuple[str, ...]:
+def _of_a_sample(run: LiveRun) -> tuple[str, ...]:
     return ("values", "periods", "contexts") if run.view.contexts else ("values", "periods")
 
 
-def _fixed_arrays(run: Run) -> Arrays:
+def _fixed_arrays(run: LiveRun) -> Arrays:
     """Those whose shapes follow from the run's setup."""
     flat = flattened("accounts", run.accounts) | flattened("plan", run.plan)
     return flat | {"near": run.screener.near}
 
 
-def take(run: Run, label: str | None, book: TicketBook) -> dict[str, Any]:
+def take(run: LiveRun, label: str | None, book: TicketBook) -> dict[str, Any]:
     """`label` is the SPEC of a built-in policy. The result shares nothing with the run."""
     view = run.view
     # `holdings` and `unsettled` are left out: live, the tickets have the stays and the quotes.
@@ -86,17 +87,17 @@ def _setup(facts: dict[str, Any], saved: Arrays) -> RunSetup:
     )
 
 
-def restore(snapshot: dict[str, Any]) -> tuple[Run, str | None, TicketBook]:
+def restore(snapshot: dict[str, Any]) -> tuple[LiveRun, str | None, TicketBook]:
     """The arguments of `take`, from a snapshot of any format."""
     snapshot = upgraded(snapshot)
     facts, saved = snapshot["facts"], snapshot["arrays"]
     if facts["policy"] is not None:
-        run = Run(parse_spec(facts["policy"]).build(), _setup(facts, saved)).start()
+        run = LiveRun(parse_spec(facts["policy"]).build(), _setup(facts, saved)).start()
         rule = run.rule
     else:
         # The policy may hold on to its view and its samples, so they stay the same objects.
         policy, view, rule = snapshot["policy"], snapshot["view"], snapshot["rule"]
-        run = Run(policy, _setup(facts, saved))
+        run = LiveRun(policy, _setup(facts, saved))
         view.attach(run.view)
         run.view = view
         if rule is None:  # a built-in rule that an old format kept in another way

@@ -24,8 +24,8 @@ from policies.exponential import Seen
 from policies.helpers.errors import InputError
 from policies.helpers.means import sums_so_far
 from replay.engine.active_plan import BY_THE_RULE
+from replay.engine.live_run import LiveRun
 from replay.engine.rates import memory_of
-from replay.engine.run import Run
 from replay.engine.tickets import Ticket, TicketBook
 from replay.saving.arrays import Arrays, flattened, of_samples
 
@@ -102,7 +102,7 @@ def _from_1(old: Arrays, snapshot: Snapshot) -> Arrays:
     return {name: np.array(value) for name, value in numbers.items()}
 
 
-def reopen_selected(facts: dict[str, Any], run: Run, book: TicketBook) -> None:
+def reopen_selected(facts: dict[str, Any], run: LiveRun, book: TicketBook) -> None:
     """Give a ticket to a request that format 1 had selected. Its configuration was not stored."""
     if facts["format"] == 1 and facts["selected"]:
         by_policy, period = isinstance(run.policy, Policy), run.view.period
