@@ -126,12 +126,8 @@ def warn_of(notes: Iterable[str]) -> None:
         warnings.warn(note, stacklevel=4)
 
 
-def notes_of(sweep: Sweep) -> list[str]:
-    return [*sweep.notes, *(sweep.trace.notes if sweep.trace else [])]
-
-
 def _played(case: Case, again: bool) -> pl.DataFrame:
-    warn_of(notes_of(case.sweep))
+    warn_of(case.sweep.all_notes)
     finished = run_sweep(case.sweep, case.options, _WarningListener(), again)
     warn_of(finished.caveats)
     if problem := messages.about_mlflow(finished.tracked, finished.runs.height, finished.folder):
@@ -176,7 +172,7 @@ def evaluate(
 
 
 def _evaluated(sweep: Sweep, own: changes.Changes, debug: bool) -> pl.DataFrame:
-    warn_of(notes_of(sweep))
+    warn_of(sweep.all_notes)
     runs, failures, notes = evaluated(sweep, debug)
     warn_of(notes)
     if failures:

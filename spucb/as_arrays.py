@@ -15,7 +15,7 @@ from replay.sweeps import changes
 from replay.sweeps.last_trace import from_the_last_trace
 from replay.sweeps.measuring import measure
 from replay.sweeps.sweep import Sweep
-from spucb.api import notes_of, warn_of
+from spucb.api import warn_of
 
 
 class Requests(NamedTuple):
@@ -52,7 +52,7 @@ def one_setting(
     if wrong := [name for name in several if flags[name] is not None] + ["set"] * bool(others):
         raise InputError(f"Give one value for {wrong[0].replace('seeds', 'seed')}, not a list.")
     taken = [f"The experiment has several values of {n}; {axes[n][0]} is taken." for n in several]
-    warn_of([*notes_of(sweep), *taken])
+    warn_of([*sweep.all_notes, *taken])
     return sweep, Setting(*(values[0] for values in axes.values()))
 
 

@@ -372,7 +372,7 @@ def fetch(
 @app.command("compile")
 def compile_all() -> None:
     """Compile everything now, as when building a node's image."""
-    say("Compiling whatever is not cached. From nothing, that takes a minute or two.")
+    say("Compiling whatever is not cached. From nothing, that takes a few minutes.")
     say(f"Everything is compiled, and kept in {spucb.compile()}")
 
 

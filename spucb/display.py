@@ -67,7 +67,7 @@ def show_trace(trace: TraceSummary) -> None:
 def show_sweeps(sweeps: Sequence[Sweep]) -> None:
     """The first, and whatever else should be known of the others."""
     show_sweep(sweeps[0])
-    notes = [[*each.notes, *(each.trace.notes if each.trace else [])] for each in sweeps]
+    notes = [each.all_notes for each in sweeps]
     for note in dict.fromkeys(chain(*notes[1:])):
         if note not in notes[0]:
             warn(f"Note: {note}")

@@ -88,9 +88,8 @@ class Adaptive(Planner):
         else:
             estimate = yield from classes.estimated(run, forecast, memory, budget)
         samples, budget = estimate.samples, estimate.budget
-        shift = estimate.shift
-        if run.setbacks:
-            shift = shift - availability.losses(run, cells, samples)
+        lost = availability.losses(run, cells, samples) if run.setbacks else 0.0
+        shift = estimate.shift - lost
 
         solved = partial(availability.solved, run, cells)
         plain = yield from solved(samples, budget, shift)
@@ -111,7 +110,7 @@ class Adaptive(Planner):
             mixture, price, Until(until, grown_by_a_tenth(run, estimate.counts)), evenly=True
         )
         if run.setbacks or run.late:
-            plan = availability.guarded(run, cells, estimate, plan)
+            plan = availability.guarded(run, cells, estimate, lost, plan)
         return cells.in_the_runs_order(plan) if run.contexts else plan
 
 

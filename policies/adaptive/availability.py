@@ -33,9 +33,13 @@ def _barred(run: RunView, cells: Cells, samples: Samples) -> Floats:
     return barred
 
 
+def _best_if_free(run: RunView, samples: Samples) -> float:
+    return surpluses(samples.values, samples.sizes, np.zeros(run.resources))[0].max()
+
+
 def _prohibitive(run: RunView, samples: Samples) -> float:
     """A loss far beyond any surplus, which leaves a row out of the plan."""
-    return 1000 * (surpluses(samples.values, samples.sizes, np.zeros(run.resources))[0].max() or 1)
+    return 1000 * (_best_if_free(run, samples) or 1)
 
 
 def losses(run: RunView, cells: Cells, samples: Samples) -> Floats:
@@ -64,8 +68,10 @@ def solved(
     return replace(saddle, mixture=samples.mixture_of(saddle.mixture.ravel()[: len(shift)]))
 
 
-def guarded(run: RunView, cells: Cells, estimate: Estimate, plan: Plan) -> Plan:
-    """The plan with its probes, its correction, and its second choices."""
+def guarded(
+    run: RunView, cells: Cells, estimate: Estimate, lost: Floats | float, plan: Plan
+) -> Plan:
+    """The plan with its probes, its correction, and its second choices. `lost` is `losses`."""
     samples, lines = estimate.samples, estimate.lines
     is_probed = estimate.is_worse | (_failure_rates(run) > _DOWN)
     probes = is_probed * np.minimum(estimate.affordable, _PROBED) / max(is_probed.sum(), 1)
@@ -73,7 +79,7 @@ def guarded(run: RunView, cells: Cells, estimate: Estimate, plan: Plan) -> Plan:
         # The price sits on a tie of a cheap one with a dear one. A little more favours the first.
         price = 1.01 * np.array(plan.price)
         means = surpluses(samples.values, samples.sizes, price)[0] + estimate.shift
-        plan = plan._replace(fallback=samples.mixture_of(means - losses(run, cells, samples)))
+        plan = plan._replace(fallback=samples.mixture_of(means - lost))
         if max(run.failed.max(), run.barred.max()) > _OVER:
             soon = min(plan.until.period or 0, run.period + _SOON)
             plan = plan._replace(until=plan.until._replace(period=soon))
@@ -82,7 +88,6 @@ def guarded(run: RunView, cells: Cells, estimate: Estimate, plan: Plan) -> Plan:
         plan = plan._replace(mixture=mixture * (1 - probes.sum()) + probes)
         if lines is not None:  # a probe must be served, so it is priced as the best, and as free
             only_probed = (mixture.reshape(cells.shape) == 0) & (probes > 0)
-            best = surpluses(samples.values, samples.sizes, np.zeros(run.resources))[0].max()
             lines[only_probed] = 0.0
-            lines[only_probed, 0, INTERCEPT] = best
+            lines[only_probed, 0, INTERCEPT] = _best_if_free(run, samples)
     return plan._replace(correction=lines)

@@ -18,9 +18,10 @@ _WARM_UP = 2  # the most samples of a configuration that a built-in planner wait
 
 def count_decision(accounts: Accounts, k: int, is_tried: bool) -> None:
     accounts.tried[...] *= _KEPT
-    accounts.failed[...] *= _KEPT
-    accounts.unretried[...] *= _KEPT
     accounts.tried[k] += is_tried
+    if accounts.totals[0]["setbacks"]:  # until then, these are 0
+        accounts.failed[...] *= _KEPT
+        accounts.unretried[...] *= _KEPT
 
 
 def count_failure(accounts: Accounts, k: int, is_retry: bool) -> bool:

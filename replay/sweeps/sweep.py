@@ -52,6 +52,11 @@ class Sweep:
     decisions: bool  # whether each run's decisions are to be stored
     changed_keys: tuple[str, ...] = ()  # by --set
 
+    @property
+    def all_notes(self) -> list[str]:
+        """Its own, and its trace's."""
+        return [*self.notes, *(self.trace.notes if self.trace else [])]
+
     def _corrections(self, horizon: int) -> str:
         """Part of the id of those runs alone that earlier releases may have got wrong."""
         scenario, found = self.scenario, ""
