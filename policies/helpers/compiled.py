@@ -36,11 +36,6 @@ def for_arguments(function: Function, *arguments: Any) -> Function:
     return cast(Function, cast(Any, function).compile(tuple(map(numba.typeof, arguments))))
 
 
-def compiled_sum(function: Function) -> Function:
-    """Like `compiled`, but a sum may be regrouped into vector lanes, the same way on one CPU."""
-    return compiled(function, fastmath={"reassoc", "nsz"})
-
-
 def called(function: Function, **options: Any) -> Function:
     """A function that compiled code calls. Called from Python, it is plain Python."""
     return cast(Function, register_jitable(**_OPTIONS | options)(function))
@@ -58,3 +53,19 @@ def inlined(function: Function, **options: Any) -> Function:
 def apart(function: Function) -> Function:
     """Like `inlined`, but too large or too seldom called to be copied into each caller."""
     return inlined(function, forceinline=False)
+
+
+def compiled_sum(function: Function) -> Function:
+    """Like `compiled`, but a sum may be regrouped into vector lanes, the same way on one CPU.
+
+    Each caller optimises its copy of a function again, and a process runs whichever copy it met
+    first. The second pass reorders how the lanes are added up, and later ones don't. So the
+    function gets its second pass here, inside a wrapper, and all copies give the same bits.
+    """
+    in_lanes = called(function, fastmath={"reassoc", "nsz"}, forceinline=True)
+
+    def wrapper(*arguments: Any) -> Any:
+        return in_lanes(*arguments)
+
+    wrapper.__module__, wrapper.__qualname__ = function.__module__, function.__qualname__
+    return cast(Function, compiled(wrapper))

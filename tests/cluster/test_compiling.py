@@ -128,6 +128,44 @@ def test_processes_that_start_together_compile_a_function_once(monkeypatch):
     assert [words[-2] for words in said] == ["0", "0", "1"] and said[-1][:2] == ["True", "False"]
 
 
+# Defines what calls each function whose sums are regrouped, and gives a digest of the results.
+SUMS = """
+import hashlib
+import numpy as np
+from policies.adaptive import optimism
+from policies.saddle import passes
+
+PRICE = np.array([0.2, 0.3])
+
+def admitted(values, sizes):
+    means = np.zeros((2, 3))
+    passes.admitted(values, sizes, PRICE, passes.workspace(values, sizes), means)
+    return means
+
+def bonuses(values, sizes):
+    return optimism.bonuses(values, sizes, sizes + [0, 5], np.array([0.5, 0.5]), PRICE, 10**5)
+
+def surpluses(values, sizes):
+    return np.hstack(optimism.surpluses(values, sizes, PRICE))
+
+def digest(function):
+    random = np.random.default_rng(0)
+    results = [function(random.random((2, 1, 3, n)), np.array([n, n])) for n in range(2, 300)]
+    return hashlib.sha256(np.array(results).tobytes()).hexdigest()
+"""
+
+
+def test_sums_have_the_same_bits_whether_compiled_or_loaded_and_in_any_order(monkeypatch):
+    def digests(*names):
+        said = python(f"{SUMS}\nprint(*map(digest, [{', '.join(names)}]))")
+        return dict(zip(names, said, strict=True))
+
+    monkeypatch.setenv("NUMBA_CACHE_DIR", "cache")
+    compiling = digests("admitted", "bonuses", "surpluses")
+    assert digests("admitted", "bonuses", "surpluses") == compiling
+    assert digests("surpluses", "bonuses", "admitted") == compiling
+
+
 @pytest.mark.parametrize(
     "damaged",
     [lambda code: b"", lambda code: code[:-1000], lambda code: code[:500].ljust(len(code), b"\0")],
