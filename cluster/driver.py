@@ -63,6 +63,11 @@ class RunOptions:
         if self.workers is not None and not 1 <= self.workers <= _MOST_WORKERS:
             raise InputError(f"--workers must be from 1 to {_MOST_WORKERS:,}; got {self.workers}.")
 
+    @property
+    def embeds_ray(self) -> bool:
+        """Whether neither --local nor any address is given."""
+        return not (self.local or self.address or os.environ.get("RAY_ADDRESS"))
+
 
 class Stage(StrEnum):
     STARTING_RAY = "Starting Ray"
@@ -108,7 +113,7 @@ def prepared(
     options: RunOptions, prepare: Callable[..., Sweep], notify: Notify = silent
 ) -> Iterator[Sweep]:
     """The sweep that `prepare` returns. If that takes long, an embedded Ray starts meanwhile."""
-    if options.local or options.address or os.environ.get("RAY_ADDRESS"):
+    if not options.embeds_ray:
         yield prepare(notify=notify)
         return
     with EarlyStart(options.workers) as ray:

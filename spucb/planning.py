@@ -1,6 +1,5 @@
 """What one `run` plays: a sweep, or with a list in --set, a sweep for each value."""
 
-import os
 import re
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -49,7 +48,7 @@ def planned(
         out = root / (folder if is_its_own else f"{number}-{folder}")
         cases.append(Case(sweep, replace(options, out=out), own))
     with ExitStack() as stack:
-        if not (options.local or options.address or os.environ.get("RAY_ADDRESS")):
+        if options.embeds_ray:
             stack.enter_context(ray_session(None, options.workers))
         yield cases
 
