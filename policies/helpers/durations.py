@@ -25,9 +25,8 @@ class Memory(NamedTuple):
     That of all requests never fades.
     """
 
-    priors: tuple[
-        float, ...
-    ]  # the requests that the coarser mean counts as, in shrinking toward it
+    # The requests that the coarser mean counts as, in shrinking toward it.
+    priors: tuple[float, ...]
     kept: tuple[float, ...]  # the share of its requests that it keeps when it gets another
 
 

@@ -13,9 +13,8 @@ from replay.scenarios.scenario import Scenario, Setting
 from replay.scenarios.windows import Rows
 
 QUANTILES = np.array([*np.arange(100) / 100, 0.995, 0.998, 0.999, 0.9999, 1.0])
-SIZES = np.array(
-    [0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 1.0]
-)  # each class's largest share of a capacity
+# Each class's largest share of a capacity.
+SIZES = np.array([0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 1.0])
 # A wait's bin is its exponent and its 7 leading bits, so a bin's middle is within 0.4% of it.
 _DROPPED_BITS = 45
 _BINS = 96 * 2**7  # from 2^-48 times `short` to 2^48 times
