@@ -35,12 +35,12 @@ TRACES |= {
 
 
 @cache
-def released() -> Path:
-    """Its source, from this repository's history. It runs on the same installed libraries."""
-    folder = OURS / "build" / f"release-{COMMIT}"
+def released(commit: str = COMMIT) -> Path:
+    """A release's source, from git's history. It runs on the same installed libraries."""
+    folder = OURS / "build" / f"release-{commit}"
     if not folder.exists():
         archive = subprocess.run(
-            ["git", "archive", COMMIT], cwd=OURS, capture_output=True, check=True
+            ["git", "archive", commit], cwd=OURS, capture_output=True, check=True
         )
         with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as tar:
             tar.extractall(folder, filter="data")
@@ -60,8 +60,8 @@ def _play(tree: Path, arguments: list[str]) -> list[pl.DataFrame]:
 
 def main() -> None:
     traces = Path(sys.argv[1] if sys.argv[1:] else "../shared/traces")
-    for tree in (released(), OURS):  # the process that compiles the solver gets other last digits
-        _play(tree, ["demo", "--seeds=1"])
+    # At the release, the process that compiles the solver gets other last digits than later ones.
+    _play(released(), ["demo", "--seeds=1"])
     verdicts = []
     for name in sorted(path.stem for path in released().glob("replay/experiments/*.toml")):
         arguments = [name]

@@ -2,9 +2,6 @@
 
 `--sample` names real rows of Alibaba 2018. Without them, the synthetic trace stands in.
 
-Each line is measured beside its baseline. --sample names real rows of Alibaba 2018; without those,
-a synthetic trace stands in.
-
 - HiGHS solves the paper's LP through SciPy, with default options. A run on HiGHS is our engine with
   that solver, on all the samples. A cold solve checks and copies its input, but compiles nothing.
 - The fixed plan is the slower of `oracle` and `random` on the synthetic trace, and includes reading
@@ -39,6 +36,7 @@ from benchmarks.departures import capacity
 from benchmarks.evaluating import evaluate
 from benchmarks.logging_speed import tracking
 from benchmarks.long_runs import long_runs, whole_trace
+from benchmarks.manual import write_manuals_policies
 from benchmarks.marginal import PAPERS, runs
 from benchmarks.paper_lp import paper_lp
 from benchmarks.queues import queue
@@ -137,12 +135,9 @@ def engine(sample: Path) -> Iterator[Line]:
 
 
 def rules(sample: Path) -> Iterator[Line]:
-    """The manual's own examples, so that the figure is about what people copy."""
-    manual = (Path(__file__).parents[1] / "docs/own-policies.md").read_text()
     size = 200_000
     with tempfile.TemporaryDirectory() as folder:
-        source = Path(folder, "mine.py")
-        source.write_text("\n".join(re.findall(r"```python\n(.*?)```", manual, re.S)))
+        source = write_manuals_policies(Path(folder))
         spucb.write_synthetic_trace(trace := Path(folder, "trace.csv"), 220_000)
         specs = ("dual-descent", f"{source}:Pacing", f"{source}:Pacer")
         sweeps = [prepare("alibaba", trace, policies=each, horizon=size) for each in specs]

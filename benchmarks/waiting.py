@@ -1,7 +1,6 @@
 """How long a small sweep makes a person wait: the part `waiting` of `benchmarks.speed`."""
 
 import os
-import re
 import shutil
 import subprocess
 import tempfile
@@ -10,12 +9,14 @@ from functools import partial
 from pathlib import Path
 from unittest import mock
 
+from benchmarks.manual import write_manuals_policies
 from benchmarks.release import OURS, released
 from benchmarks.timing import Line, at_most, command, faster, in_turn
 from policies.helpers.code_cache import cache_root
 from replay.plugins.origins import OUR_PACKAGES
 
 _SMALL = "run", "--local", "--no-mlflow", "--no-report"
+_SLOW_TO_COMPILE = "8206e66"  # the release that the first run's target is set against
 
 
 def _with_nothing_compiled(tree: Path) -> None:
@@ -31,9 +32,7 @@ def _from_a_read_only_cache(image: Path) -> None:
 
 
 def _kept_code(folder: Path) -> Iterator[Line]:
-    examples = re.findall(r"```python\n(.*?)```", (OURS / "docs/own-policies.md").read_text(), re.S)
-    (folder / "mine.py").write_text("\n".join(examples))
-    rule = partial(command, *_SMALL, f"--policy={folder / 'mine.py'}:Pacing")
+    rule = partial(command, *_SMALL, f"--policy={write_manuals_policies(folder)}:Pacing")
     rule()
     for package in OUR_PACKAGES:
         shutil.copytree(OURS / package, folder / package, ignore=shutil.ignore_patterns("compiled"))
@@ -48,9 +47,11 @@ def _kept_code(folder: Path) -> Iterator[Line]:
 
 
 def waiting(sample: Path) -> Iterator[Line]:
-    trees = OURS, released()
+    trees = OURS, released(_SLOW_TO_COMPILE)
     times = in_turn([partial(_with_nothing_compiled, tree) for tree in trees], 1)
-    yield faster("The first `spucb run`, with nothing compiled, against the release", *times, 1.3)
+    work = f"The first `spucb run`, with nothing compiled, against {_SLOW_TO_COMPILE}"
+    yield faster(work, *times, 1.3)
+    trees = OURS, released()
     command("run", tree=released())  # compiles
     for work, flags in (
         ("A later one", []),
