@@ -1,3 +1,4 @@
+import gc
 import os
 import re
 import sys
@@ -7,6 +8,7 @@ import numpy as np
 import polars as pl
 import pytest
 from polars.testing import assert_frame_equal
+from ray.actor import ActorHandle
 
 import spucb
 from cluster.driver import RunOptions, SweepListener, run_sweep
@@ -77,6 +79,24 @@ class TestInOneSession:
         run_sweep(sweep, RunOptions("ray", workers=1, chunk_size=53), SweepListener())
         here = play(file, policies=list(sweep.policies))
         assert_frame_equal(spucb.load_results("ray"), here, check_exact=True)
+
+    def test_no_handle_is_left_for_the_drawing_thread_to_free(self, monkeypatch):
+        """Ray stops meanwhile, and ends a process that frees one just then."""
+
+        def handles():
+            return {id(each) for each in gc.get_objects() if type(each) is ActorHandle}
+
+        seen = []
+        monkeypatch.setattr("replay.report.page.write_report", lambda _: seen.append(handles()))
+        sweep = prepare("demo", policies="random", seeds=1, horizon=100)
+        gc.collect()
+        before = handles()
+        gc.disable()  # or a collection by chance would hide what is left
+        try:
+            run_sweep(sweep, RunOptions("o", workers=1), SweepListener())
+        finally:
+            gc.enable()
+        assert [found - before for found in seen] == [set()]
 
     def test_they_agree_under_capacity_too(self):
         sweep = prepare("demo-capacity", policies=list(POLICIES), seeds="1-2", horizon=600, rho=1)
