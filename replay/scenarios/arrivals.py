@@ -18,6 +18,13 @@ UNQUOTED = np.zeros((0, 0), np.int64)
 NO_CONTEXT = NO_COLUMN = -1
 
 
+def classes_of(table: Floats, context: int) -> Integers:
+    """(n,) all 0 without a context."""
+    if context == NO_CONTEXT:
+        return np.zeros(len(table), np.int64)
+    return table[:, context].astype(np.int64)
+
+
 class QueueColumns(NamedTuple):
     """Where a table has what only a queue needs."""
 
@@ -53,10 +60,7 @@ class Arrivals(NamedTuple):
 
     @property
     def classes(self) -> Integers:
-        """(n,) all 0 without a context."""
-        if self.context == NO_CONTEXT:
-            return np.zeros(len(self.table), np.int64)
-        return self.table[:, self.context].astype(np.int64)
+        return classes_of(self.table, self.context)
 
     def as_seen(self) -> "Arrivals":
         """With any quotes in place of the truth."""

@@ -12,7 +12,7 @@ import numpy as np
 
 from policies.helpers import keyed
 from policies.helpers.arrays import Floats, Integers
-from replay.scenarios.arrivals import NO_CONTEXT
+from replay.scenarios.arrivals import classes_of
 from replay.scenarios.windows import Rows
 
 
@@ -47,9 +47,3 @@ class ServedLog:
         for k, columns in enumerate(self.own):
             table[np.ix_(table[:, self.served] != k, columns)] = np.nan
         return table
-
-
-def classes_of(table: Floats, context: int) -> Integers:
-    return (
-        np.zeros(len(table), np.int64) if context == NO_CONTEXT else table[:, context].astype(int)
-    )

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from replay.scenarios.served import ServedLog, classes_of
+from replay.scenarios.arrivals import classes_of
+from replay.scenarios.served import ServedLog
 from replay.traces.spool import Spool
 
 _COPIED = 2**16  # rows at a time
