@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import polars as pl
 
+from policies.helpers.arrays import Floats, Integers
 from replay.common import parquet
 
 _NUMBERS = ("v_mix", "v_fixed", "v_hindsight", "bound_gap", "first_come", "surplus")
@@ -61,3 +62,17 @@ def packed(records: Sequence[dict[str, Any]]) -> Part:
     return Part(
         frame["run_id"].to_list(), parquet.packed(frame, compression="lz4", statistics=False)
     )
+
+
+def rows_of(column: pl.Series, width: int) -> Floats:
+    """A column of lists, each of whole rows of that width, as one array."""
+    return np.reshape(column.explode(empty_as_null=False).to_numpy(), (-1, width))
+
+
+def rows_or_nan(records: pl.DataFrame, name: str, counts: Integers, width: int) -> Floats:
+    """Likewise, with `counts` rows for each record: NaN where an earlier release stored none."""
+    rows = np.full((counts.sum(), width), np.nan)
+    if name in records.columns:
+        is_stored = records[name].is_not_null().to_numpy().repeat(counts)
+        rows[is_stored] = rows_of(records[name].drop_nulls(), width)
+    return rows

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from policies.helpers.arrays import Floats
+from replay.results.parts import rows_of, rows_or_nan
 
 CAUSES = {
     "regret_choice": "choice of configuration",
@@ -20,35 +20,24 @@ def is_charged_evenly(manifest: Mapping[str, Any]) -> bool:
     return bool(manifest["format"] < 3)
 
 
-def _rows(records: pl.DataFrame, column: str, width: int) -> Floats:
-    return np.reshape(records[column].explode(empty_as_null=False).to_numpy(), (-1, width))
-
-
-def _accrued(records: pl.DataFrame, points: np.ndarray) -> Floats:
-    """NaN for the runs of earlier releases, which didn't record it."""
-    shares = np.full(points.sum(), np.nan)
-    if "accrued" in records.columns:
-        known = records["accrued"].is_not_null().to_numpy().repeat(points)
-        shares[known] = records["accrued"].drop_nulls().explode(empty_as_null=False).to_numpy()
-    return shares
-
-
 def curves_and_causes(
     records: pl.DataFrame, resources: int, timed: bool
 ) -> tuple[pl.DataFrame, pl.DataFrame]:
     """`benchmark` and `regret` for each point of the series, and the `CAUSES` for each run."""
     points = records["step"].list.len().to_numpy().astype(np.int64)
-    lasts, accrued = points.cumsum() - 1, _accrued(records, points)
-    reward, step = (_rows(records, name, 1)[:, 0] for name in ("reward", "step"))
+    lasts, accrued = points.cumsum() - 1, rows_or_nan(records, "accrued", points, 1)[:, 0]
+    reward, step = (rows_of(records[name], 1)[:, 0] for name in ("reward", "step"))
     whole = (records["horizon"] * records["v_mix"]).to_numpy()
     causes = np.full((len(CAUSES), records.height), np.nan)
     if timed:
         benchmark = accrued * whole.repeat(points)
         regret = benchmark - reward
     else:
-        price = _rows(records, "oracle_price", resources)
-        budget_worth = (price * _rows(records, "budget", resources)).sum(axis=1)
-        used_worth = (price.repeat(points, axis=0) * _rows(records, "used", resources)).sum(axis=1)
+        price, budget, used = (
+            rows_of(records[name], resources) for name in ("oracle_price", "budget", "used")
+        )
+        budget_worth = (price * budget).sum(axis=1)
+        used_worth = (price.repeat(points, axis=0) * used).sum(axis=1)
         best, kept = whole - budget_worth, reward - used_worth  # surpluses
         unspent, elapsed = budget_worth - used_worth[lasts], step / step[lasts].repeat(points)
         best_so_far = accrued * best.repeat(points)

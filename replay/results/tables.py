@@ -97,10 +97,7 @@ def _work_of_groups(records: pl.DataFrame, manifest: Mapping[str, Any]) -> dict[
     resources, columns = manifest["resources"], {}
     counts = records["group"].list.len().to_numpy().astype(np.int64)
     for kind in ("asked", "received"):
-        work = np.full((counts.sum(), len(resources)), np.nan)
-        if (stored := records.get_column(f"group_{kind}", default=None)) is not None:
-            known = stored.drop_nulls().explode(empty_as_null=False).to_numpy()
-            work[stored.is_not_null().to_numpy().repeat(counts)] = known.reshape(-1, len(resources))
+        work = parts.rows_or_nan(records, f"group_{kind}", counts, len(resources))
         for name in capacities(manifest):
             columns[f"{kind}/{name}"] = pl.Series(work[:, resources.index(name)], nan_to_null=True)
     return columns
@@ -120,7 +117,7 @@ def _class_choices(records: pl.DataFrame, configurations: Sequence[str]) -> pl.D
 
 def _by_name(records: pl.DataFrame, column: str, names: Sequence[str]) -> dict[str, Floats]:
     """A column of lists, each of whole rows of `names`, as an array for each name."""
-    table = np.reshape(records[column].explode(empty_as_null=False).to_numpy(), (-1, len(names)))
+    table = parts.rows_of(records[column], len(names))
     return {name: table[:, j] for j, name in enumerate(names)}
 
 
