@@ -2,7 +2,6 @@
 
 import os
 import pickle
-import re
 import shutil
 import subprocess
 import sys
@@ -269,8 +268,7 @@ def test_a_users_rule_is_compiled_once_and_again_after_any_edit(monkeypatch):
 
 @pytest.mark.slow
 def test_the_manuals_rule_is_compiled_once():
-    examples = re.findall(r"```python\n(.*?)```", (ROOT / "docs/own-policies.md").read_text(), re.S)
-    write("mine.py", "\n".join(examples))
+    documented("Rule").replace("mine.py")
     flags = "--local", "--no-mlflow", "--no-report", "--again", "--seeds=1", "--horizon=300"
     for _ in range(2):
         status, output = ended(start("run", "demo", "--policy=mine.py:Pacing", *flags))
